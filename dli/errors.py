@@ -1,0 +1,40 @@
+"""Errors, sorted by whose fault they are. Anything else that escapes is a bug in dli."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """The user's input cannot be used. The message names the value and the way out."""
+
+    def __init__(self, message: str, *, file: Path | str | None = None, key: str | None = None):
+        super().__init__(message)
+        self.message = message
+        self.file = file
+        self.key = key
+
+    def __str__(self) -> str:
+        return ": ".join(str(part) for part in (self.file, self.key, self.message) if part)
+
+
+class RunError(RuntimeError):
+    """A run cannot go on: it diverged, a user's function raised, or the disk is full."""
+
+
+class PeerError(RuntimeError):
+    """Another process broke the protocol."""
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Names for a message, cut short where there are many."""
+    words = [str(name) for name in names]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The way out of a misspelt name: the nearest known one, or else the choices."""
+    choices = list(known)
+    nearest = get_close_matches(word.lower(), choices, n=1)
+    return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {listing(choices, 12)}"
