@@ -12,3 +12,16 @@ FRAME_BYTES = 2**28 - 1
 ROUNDS = 2**31 - 1
 # Ids appear in metric labels, certificates and file names.
 ID_CHARACTERS = 64
+# A text file is held in memory several times over while it is decoded and split.
+TEXT_BYTES = 2**28
+# YAML takes a few seconds for each million values; large arrays belong in files of their own.
+YAML_BYTES = 2**24
+# Counted with aliases expanded, since a few hundred bytes of aliases can stand for billions.
+YAML_VALUES = 2_000_000
+# Whatever walks a document recurses once for each level.
+YAML_DEPTH = 64
+# Each line and cell of a table is a Python object until it is converted. EDGES must fit.
+TABLE_LINES = 2_500_000
+TABLE_CELLS = 10_000_000
+# One gibibyte as float64, which holds an AGENTS by AGENTS matrix.
+ARRAY_NUMBERS = 2**27

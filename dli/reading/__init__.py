@@ -1,0 +1,18 @@
+"""The one reader of users' files. Whatever it cannot read for certain is an `InputError`."""
+
+from dli.reading.documents import parse_yaml, read_yaml
+from dli.reading.matrices import read_array, read_labelled_matrix
+from dli.reading.pairs import read_pairs
+from dli.reading.scalars import Plain, typed
+from dli.reading.text import read_text
+
+__all__ = [
+    "Plain",
+    "parse_yaml",
+    "read_array",
+    "read_labelled_matrix",
+    "read_pairs",
+    "read_text",
+    "read_yaml",
+    "typed",
+]
