@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import yaml
 
@@ -26,6 +27,7 @@ _JSON_ESCAPE = re.compile(r"\\ud[89ab]\w\w\\ud[c-f]\w\w|\\.", re.IGNORECASE)
 # Text copied from a web page is often indented with no-break spaces.
 _INDENT = re.compile("^[ \u00a0]+", re.MULTILINE)
 _SPACE_ONLY = re.compile(r"^[ \t]+(?=#|$)", re.MULTILINE)
+_TOO_DEEP = f"nested deeper than the limit of {limits.YAML_DEPTH} levels"
 
 
 def read_yaml(path: Path) -> object:
@@ -77,6 +79,9 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, origin: Path | str) ->
     lines = text.rstrip("\n").split("\n")
     number = min(error.problem_mark.line + 1 if error.problem_mark else 1, len(lines))
     line = lines[number - 1]
+    if "nesting depth" in str(error.problem):
+        # The scanner looks ahead, and may meet its own limit before the builder meets ours.
+        return line_error(_TOO_DEEP, origin, number)
     if re.match(r"[ -]*\t", line):
         return line_error("a tab is used to indent; YAML allows only spaces", origin, number)
     message = f"{error.problem} in {shown(line.strip())}"
@@ -89,14 +94,21 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, origin: Path | str) ->
     return line_error(message, origin, number)
 
 
+class _Anchor(NamedTuple):
+    value: object
+    values: int
+    levels: int
+
+
 class _Builder:
-    """Turns events into values. An alias becomes a copy, so changing one place changes no other."""
+    """Turns events into values. It measures aliases, and expands them only if the whole fits."""
 
     def __init__(self, events: Iterator[yaml.Event], origin: Path | str):
         self._events = events
         self._origin = origin
-        self._anchors: dict[str, object] = {}
+        self._anchors: dict[str, _Anchor] = {}
         self._count = 0
+        self._deepest = 0
 
     def document(self) -> object:
         document = None
@@ -106,28 +118,34 @@ class _Builder:
                 if value is not None and document is not None:
                     raise self._error("a second document starts here; keep one in a file", event)
                 document = document if value is None else value
-        return document
+        return _unshared(document) if self._anchors else document
 
     def _value(self, event: yaml.Event, depth: int) -> object:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise self._error(f"*{event.anchor} names no complete &anchor above it", event)
-            return self._copy(self._anchors[event.anchor], depth, event)
+            anchor = self._anchors[event.anchor]
+            self._admit(anchor.values, depth + anchor.levels, event)
+            return anchor.value
         assert isinstance(event, yaml.ScalarEvent | yaml.CollectionStartEvent)
-        self._admit(depth, event)
+        if not event.anchor:
+            return self._node(event, depth)
+        count, deepest, self._deepest = self._count, self._deepest, depth
+        value = self._node(event, depth)
+        self._anchors[event.anchor] = _Anchor(value, self._count - count, self._deepest - depth)
+        self._deepest = max(self._deepest, deepest)
+        return value
+
+    def _node(self, event: yaml.ScalarEvent | yaml.CollectionStartEvent, depth: int) -> object:
+        self._admit(1, depth, event)
         if event.tag not in _TAGS:
             tag = str(event.tag).replace(_CORE, "!!")
             raise self._error(f"the tag {shown(tag)} is not supported; write plain values", event)
-        value: object
         if isinstance(event, yaml.ScalarEvent):
-            value = self._scalar(event)
-        elif isinstance(event, yaml.SequenceStartEvent):
-            value = [self._value(item, depth + 1) for item in self._children()]
-        else:
-            value = self._mapping(depth + 1)
-        if event.anchor:
-            self._anchors[event.anchor] = value
-        return value
+            return self._scalar(event)
+        if isinstance(event, yaml.SequenceStartEvent):
+            return [self._value(item, depth + 1) for item in self._children()]
+        return self._mapping(depth + 1)
 
     def _children(self) -> Iterator[yaml.Event]:
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
@@ -172,18 +190,11 @@ class _Builder:
             for key, item in source.items():
                 mapping.setdefault(key, item)
 
-    def _copy(self, value: object, depth: int, alias: yaml.Event) -> object:
-        self._admit(depth, alias)
-        if isinstance(value, dict):
-            return {key: self._copy(item, depth + 1, alias) for key, item in value.items()}
-        if isinstance(value, list):
-            return [self._copy(item, depth + 1, alias) for item in value]
-        return value
-
-    def _admit(self, depth: int, event: yaml.Event) -> None:
-        self._count += 1
+    def _admit(self, values: int, depth: int, event: yaml.Event) -> None:
+        self._count += values
+        self._deepest = max(self._deepest, depth)
         if depth > limits.YAML_DEPTH:
-            raise self._error(f"nested deeper than the limit of {limits.YAML_DEPTH} levels", event)
+            raise self._error(_TOO_DEEP, event)
         if self._count > limits.YAML_VALUES:
             raise self._error(
                 f"more than the limit of {limits.YAML_VALUES:,} values, with aliases expanded; "
@@ -193,6 +204,13 @@ class _Builder:
 
     def _error(self, message: str, event: yaml.Event) -> InputError:
         return line_error(message, self._origin, _line(event))
+
+
+def _unshared(value: object) -> object:
+    """A copy for each alias, so that changing one place changes no other."""
+    if isinstance(value, dict):
+        return {key: _unshared(item) for key, item in value.items()}
+    return [_unshared(item) for item in value] if isinstance(value, list) else value
 
 
 def _line(event: yaml.Event) -> int:

@@ -13,10 +13,12 @@ from dli.reading.rows import Row, Table, read_table
 from dli.reading.text import require_decoded, shown
 
 _LABEL_HEADER = re.compile(
-    r"|#|unnamed: 0|index|idx|id|name|label|agent|node|bus|site|row|step|time|timestamp|date",
+    r"|#|unnamed: 0|index|idx|id|name|label|agent|node|bus|site|row|step",
     re.IGNORECASE,
 )
-_DATE_OR_TIME = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}([ T].*)?|\d\d?:\d\d(:\d\d)?")
+_DATE_OR_TIME = re.compile(
+    r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?|\d\d?:\d\d(:\d\d)?"
+)
 _DECIMAL_COMMA = re.compile(r"[-+\u2212]?\d+(,\d+([eE][-+]?\d+)?)?")
 # No program writes 05 or -0 for an integer.
 _SURE_DECIMAL_COMMA = re.compile(r".*,0\d+.*|[-\u2212]0,.*")
@@ -32,8 +34,8 @@ def read_array(path: Path) -> Matrix:
         table = replace(table, delimiter="\n")
         rows = [Row(row.line, [",".join(row.cells)], 1) for row in rows]
     labelled = _has_labels(headers, rows)
-    if headers:
-        rows = _with_last_header(headers[-1], rows, labelled)
+    if labelled:
+        _refuse_label_without_numbers(table, headers, rows[0])
     _require_rectangle(table, headers, rows)
     _refuse_bare_column_numbers(table, headers, rows)
     return to_matrix(table, rows, first_column=int(labelled))
@@ -75,7 +77,7 @@ def _only_words(row: Row) -> bool:
     if len(row.cells) > 1 and re.search(r"\w \w.* \w", row.cells[0]) and is_word(row.cells[0]):
         # A sentence, cut up by its own commas: "Exported on March 3, 2025".
         return all(is_word(cell) or re.fullmatch(r"(19|20)\d\d", cell) for cell in row.cells)
-    return all(is_word(cell) for cell in row.cells if cell)
+    return all(_is_label(cell) for cell in row.cells if cell)
 
 
 def _names_columns(first: Row, rest: list[Row]) -> bool:
@@ -115,18 +117,26 @@ def _has_labels(headers: list[Row], rows: list[Row]) -> bool:
     if all(_is_label(row.cells[0]) for row in rows):
         return True
     names = headers[-1].cells if headers else []
+    column = [row.cells[0] for row in rows]
     if len(names) == width - 1 > 1:
         # R leaves out the corner above its row numbers.
-        return len(rows) > 1 and _counts([row.cells[0] for row in rows])
-    return len(names) == width and bool(_LABEL_HEADER.fullmatch(names[0]))
+        return len(rows) > 1 and _counts(column)
+    if len(names) != width or not _LABEL_HEADER.fullmatch(names[0]):
+        return False
+    keys = all(cell.isdigit() or _is_label(cell) for cell in column)
+    return not names[0] or (keys and len(set(column)) == len(column))
 
 
-def _with_last_header(header: Row, rows: list[Row], labelled: bool) -> list[Row]:
-    """A lone word right above labelled rows may be one of them, with its numbers missing."""
-    lone_word = len(header.cells) == 1 and " " not in header.cells[0]
-    if labelled and lone_word and header.width > 1 and header.line + 1 == rows[0].line:
-        return [header, *rows]
-    return rows
+def _refuse_label_without_numbers(table: Table, headers: list[Row], first: Row) -> None:
+    """Such a row looks like a title, but stands under the header or right above the data."""
+    if not headers or len(headers[-1].cells) > 1:
+        return
+    *above, row = headers
+    under_header = any(len(other.cells) == len(first.cells) for other in above)
+    adjacent = row.line + 1 == first.line and row.width > 1
+    if under_header or (adjacent and row.cells[0].count(" ") == first.cells[0].count(" ")):
+        message = f"{shown(row.cells[0])} has no numbers; fill them in, or put '# ' before a title"
+        raise table.error(message, row)
 
 
 def _require_rectangle(table: Table, headers: list[Row], rows: list[Row]) -> None:
@@ -155,12 +165,12 @@ def _require_width(table: Table, row: Row, width: int, model: Row) -> None:
 
 def _refuse_bare_column_numbers(table: Table, headers: list[Row], rows: list[Row]) -> None:
     first, *rest = rows
-    if headers or not rest or len(first.cells) < 3:
+    if headers or not rest or len(first.cells) < 3 or first.cells[0] != "0":
         return
-    if first.cells[0] == "0" and _counts(first.cells):
-        if not any(cell.lstrip("-").isdigit() for row in rest for cell in row.cells):
-            message = "0, 1, 2, … may be column numbers or data; delete the row, or write 0.0"
-            raise table.error(message, first)
+    integers = (cell.lstrip("-").isdigit() for row in rest for cell in row.cells)
+    if _counts(first.cells) and not any(integers):
+        message = "0, 1, 2, … may be column numbers or data; delete the row, or write 0.0"
+        raise table.error(message, first)
 
 
 def _split_names(table: Table) -> tuple[Row, list[Row]]:

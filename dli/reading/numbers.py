@@ -14,7 +14,7 @@ from dli.reading.text import require_decoded, shown
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u221e": "inf"})
 _INFINITY = re.compile(r"[-+]?\.?inf(inity)?", re.IGNORECASE)
 _MISSING = re.compile(
-    r"[-+.]?nan|<?n/?a>?|null|none|missing|true|false|#+|#n/a|#nv|#[\w/]+[!?]|err:\d+",
+    r"[-+.]?nan|<?n/?a>?|null|none|missing|true|false|#+|#n/a|#nv|#[\w/]+[!?]|err:\d+|=\w.*",
     re.IGNORECASE,
 )
 _LOOKALIKES = str.maketrans("OoIl", "0011")

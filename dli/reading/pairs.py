@@ -1,6 +1,7 @@
 """Edge lists: two ids a row."""
 
 import re
+from collections import Counter
 from collections.abc import Collection
 from difflib import get_close_matches
 from pathlib import Path
@@ -11,12 +12,15 @@ from dli.reading.rows import Row, Table, read_table
 from dli.reading.text import UNDECODED, require_decoded, shown
 
 _ROLE = r"(agent|node|bus|vertex|site|id|end|endpoint|peer)"
-_SOURCE = re.compile(rf"{_ROLE}?(from|source|src|start|tail|first|origin|parent|f){_ROLE}?(id)?")
+_SOURCE = re.compile(
+    rf"{_ROLE}?(from|source|src|start|tail|first|origin|parent|sender|f){_ROLE}?(id)?"
+)
 _TARGET = re.compile(
-    rf"{_ROLE}?(to|target|dst|dest|destination|end|head|second|child|t|neighbou?r){_ROLE}?(id)?"
+    rf"{_ROLE}?(to|target|dst|dest|destination|end|head|second|child|receiver|t|neighbou?r){_ROLE}?(id)?"
 )
 _NUMBERED = re.compile(rf"{_ROLE}([1aiu]) \1[2bjv]|{_ROLE} neighbou?r")
 _LETTERS = (["u", "v"], ["i", "j"])
+_MOST_TITLES = 50
 _CODE_PAGES = (*(f"cp{page}" for page in range(1250, 1259)), "cp850", "cp932", "gbk", "mac-roman")
 
 
@@ -40,14 +44,23 @@ def read_pairs(path: Path, known: Collection[str] | None = None) -> list[tuple[s
 
 def _first_edge(rows: list[Row], ids: frozenset[str] | None) -> int:
     """The index of the first row that is neither a title nor the header."""
-    for index, row in enumerate(rows):
-        if ids is not None and any(_known(cell, ids) for cell in row.cells) and not _indexed(row):
-            return index
-        if _indexed(row) or _is_header(row, rows[index + 1 :], ids):
+    uses = Counter(cell for row in rows for cell in row.cells[:3])
+    opening = rows[:_MOST_TITLES]
+    for index, row in enumerate(opening):
+        if _indexed(row):
             return index + 1
-        if not _is_title(row):
+        # In a connected graph, one end of every edge comes up again.
+        recurs = any(uses[cell] > 1 for cell in row.cells if cell)
+        if recurs if ids is None else any(_known(cell, ids) for cell in row.cells):
             return index
-    return len(rows)
+        if _named_columns(row):
+            return index + 1
+        following = opening[index + 1 : index + 2]
+        if _is_title(row) or any(_is_header(other, uses) for other in following):
+            continue
+        unusual_header = ids and not recurs and not any(_resembles(c, ids) for c in row.cells)
+        return index + 1 if unusual_header else index
+    return len(opening)
 
 
 def _is_title(row: Row) -> bool:
@@ -57,16 +70,8 @@ def _is_title(row: Row) -> bool:
     return len(row.cells[0].split()) > 2
 
 
-def _is_header(row: Row, rest: list[Row], ids: frozenset[str] | None) -> bool:
-    if len(row.cells) < 2:
-        return False
-    if ids is not None:
-        return bool(_named_columns(row)) or not (
-            _is_title(row) or any(_resembles(cell, ids) for cell in row.cells)
-        )
-    # node1,node2 is an edge if either name comes up again.
-    names = set(row.cells)
-    return bool(_named_columns(row)) and all(names.isdisjoint(other.cells) for other in rest)
+def _is_header(row: Row, uses: Counter[str]) -> bool:
+    return bool(_named_columns(row)) and all(uses[cell] <= 1 for cell in row.cells if cell)
 
 
 def _indexed(row: Row) -> bool:
@@ -84,7 +89,7 @@ def _resembles(cell: str, ids: frozenset[str]) -> bool:
 
 
 def _named_columns(header: Row) -> tuple[int, int] | None:
-    words = [re.sub(r"[\W_]", "", cell).casefold() for cell in header.cells]
+    words = [re.sub(r"[\W_]", "", cell).casefold() for cell in header.cells[:100]]
     sources = [index for index, word in enumerate(words) if _SOURCE.fullmatch(word)]
     targets = [index for index, word in enumerate(words) if _TARGET.fullmatch(word)]
     if sources and targets:

@@ -23,7 +23,20 @@ def clip(values: Vector, lower: Vector | float, upper: Vector | float) -> Vector
 def clip_to_sum(
     point: Vector, lower: Vector | float, upper: Vector | float, total: float
 ) -> Vector:
-    """The projection on {lower ≤ x ≤ upper, Σx = total}, which is clip(point − τ) for one τ.
+    """The projection on {lower ≤ x ≤ upper, Σx = total}."""
+    if not np.isfinite(point).all():
+        return np.full(len(point), math.nan)
+    nearest = _shifted_and_clipped(point, lower, upper, total)
+    if not math.isclose(nearest.sum(), total, rel_tol=1e-12, abs_tol=1e-12):
+        # The point was so far away that rounding blurred the bounds. This one is near.
+        return _shifted_and_clipped(nearest, lower, upper, total)
+    return nearest
+
+
+def _shifted_and_clipped(
+    point: Vector, lower: Vector | float, upper: Vector | float, total: float
+) -> Vector:
+    """clip(point − τ), for the τ at which it sums to `total`.
 
     The sum falls with τ and is linear between the kinks where a coordinate meets a bound, so a
     search over the kinks and one division give τ exactly.
@@ -40,7 +53,7 @@ def clip_to_sum(
         # Centred first, so that a far point's size does not swallow the total.
         centred = point[free] - point[free][0]
         nearest[free] = centred + (total - nearest[~free].sum() - centred.sum()) / free.sum()
-    return clip(nearest, lower, upper) if np.isfinite(point).all() else point * math.nan
+    return clip(nearest, lower, upper)
 
 
 class Box(FeasibleSet):
