@@ -1,0 +1,44 @@
+"""Distributed vector assembly (D+LI): every agent gets the whole vector from its neighbours alone.
+
+The names listed here are the library's public interface. Each is imported on first use, so that
+an agent's process loads only what it runs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dli.certificate.plan import Plan as Plan
+    from dli.certificate.plan import plan as plan
+    from dli.errors import InputError as InputError
+    from dli.errors import RunError as RunError
+    from dli.record.run import Run as Run
+    from dli.record.run import load_run as load_run
+    from dli.scenario import Scenario as Scenario
+    from dli.scenario import load as load
+    from dli.simulator import simulate as simulate
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "InputError": "dli.errors",
+    "Plan": "dli.certificate.plan",
+    "Run": "dli.record.run",
+    "RunError": "dli.errors",
+    "Scenario": "dli.scenario",
+    "load": "dli.scenario",
+    "load_run": "dli.record.run",
+    "plan": "dli.certificate.plan",
+    "simulate": "dli.simulator",
+}
+__all__ = list(_HOMES)
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'dli' has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name]), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,5 +1,6 @@
 """Errors, sorted by whose fault they are. Anything else that escapes is a bug in dli."""
 
+import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
@@ -38,3 +39,17 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     choices = list(known)
     nearest = get_close_matches(word.lower(), choices, n=1)
     return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {listing(choices, 12)}"
+
+
+def describe(error: BaseException) -> str:
+    """An exception from a user's code in one line, with the last place of theirs that it passed."""
+    ours = str(Path(__file__).parent)
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [
+        frame
+        for frame in frames
+        if not frame.filename.startswith((ours, "<frozen"))
+        and "site-packages" not in frame.filename
+    ]
+    where = f" ({Path(theirs[-1].filename).name}, line {theirs[-1].lineno})" if theirs else ""
+    return f"{type(error).__name__}: {error}{where}"

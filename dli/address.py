@@ -1,0 +1,45 @@
+"""HOST:PORT, where the host is a name, an IPv4 address or an IPv6 address in brackets."""
+
+import ipaddress
+import re
+import socket
+from typing import NamedTuple
+
+from dli.errors import InputError
+
+_FORM = re.compile(
+    r"(?:\[(?P<six>[0-9A-Fa-f:.]+(?:%[\w.-]+)?)\]|(?P<host>[\w.-]*))(?::(?P<port>\d{1,5}))?",
+    re.ASCII,
+)
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str, key: str, default_port: int | None = None) -> "Address":
+        """`key` names the flag or scenario key in errors. `:7001` means every interface."""
+        match = _FORM.fullmatch(text.strip())
+        port = match and (int(match["port"]) if match["port"] else default_port)
+        if not match or port is None or port > 65535 or not text.strip():
+            raise InputError(
+                f"{text!r} should read HOST:PORT, as in 127.0.0.1:7000 or [::1]:7000", key=key
+            )
+        return cls(match["six"] or match["host"] or "0.0.0.0", port)
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_wildcard(self) -> bool:
+        return self.host in ("0.0.0.0", "::")
+
+    @property
+    def is_loopback(self) -> bool:
+        """Whether every address of the host is this machine's loopback."""
+        try:
+            found = socket.getaddrinfo(self.host, None)
+        except (OSError, UnicodeError):
+            return False
+        return all(ipaddress.ip_address(entry[4][0]).is_loopback for entry in found)

@@ -1,0 +1,1 @@
+"""What the theory guarantees: before a run (`plan`) and during it (`running`)."""

@@ -1,0 +1,40 @@
+"""Refuses a run that would not fit in memory, before it starts to fill it."""
+
+import os
+import resource
+from pathlib import Path
+
+from dli.errors import InputError
+from dli.scenario import Scenario
+
+# A group holds its replicas, the next round's, the last step's and scratch space; the record
+# holds them once more, and a frame or report in flight is one more.
+_COPIES = 6
+# Python with numpy and gRPC, before any replica.
+_PROCESS_BYTES = 60e6
+
+
+def require_memory(scenario: Scenario, agents: int, processes: int = 1) -> None:
+    """Raise InputError unless this machine can hold `agents` of the scenario's agents."""
+    needed = _COPIES * 8 * agents * scenario.dimension + processes * _PROCESS_BYTES
+    available = _available_bytes(processes)
+    if needed > available:
+        way_out = "use --workers, smaller blocks" if processes > 2 else "use smaller blocks"
+        raise InputError(
+            f"{agents:,} replicas of dimension {scenario.dimension:,} need about "
+            f"{needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is the limit here; "
+            f"{way_out} or more machines",
+            file=scenario.path,
+            key="agents",
+        )
+
+
+def _available_bytes(processes: int) -> float:
+    caps = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    each = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if each != resource.RLIM_INFINITY:
+        caps.append(each * processes)
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdecimal():
+        caps.append(int(text))
+    return min(caps)

@@ -1,0 +1,47 @@
+"""Where a group finds each replica that its agents read."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dli.topology import Topology
+
+
+class Layout:
+    """A group's own rows come first, then the rows that each peer sends, peer after peer.
+
+    `peers` are the groups that share an edge with this one, each as its agents in agent order.
+    """
+
+    def __init__(
+        self, topology: Topology, members: Sequence[int], peers: Sequence[Sequence[int]] = ()
+    ) -> None:
+        self.topology = topology
+        self.members = tuple(members)
+        self.dimension = topology.partition.dimension
+        row = {agent: place for place, agent in enumerate(members)}
+        self.sends = [tuple(row[a] for a in topology.border(members, peer)) for peer in peers]
+        self.receives: list[slice] = []
+        # For each outside row, the peer that sends it and its place in that peer's frame.
+        self.senders: dict[int, tuple[int, int]] = {}
+        for number, peer in enumerate(peers):
+            first = len(row)
+            for place, agent in enumerate(topology.border(peer, members)):
+                row[agent] = first + place
+                self.senders[first + place] = (number, place)
+            self.receives.append(slice(first, len(row)))
+        self.height = len(row)
+        # In agent order, whichever group a neighbour lives in: this fixes the order of every sum.
+        self.neighbours = [[row[b] for b in topology.graph.neighbours[a]] for a in members]
+
+        self.kept = topology.kept_by(members)
+        self.keeper_rows = np.array([row[topology.keepers[owner]] for owner in self.kept])
+        self.kept_sizes = np.array([topology.partition.sizes[owner] for owner in self.kept])
+        # Where the kept blocks lie in the flattened rows. A lone block is a slice, which spares
+        # an index as long as the block.
+        self.anchors: slice | np.ndarray = (
+            topology.partition.blocks[self.kept[0]]
+            if len(self.kept) == 1
+            else np.repeat(self.keeper_rows, self.kept_sizes) * self.dimension
+            + topology.partition.coordinates(self.kept)
+        )

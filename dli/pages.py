@@ -1,0 +1,87 @@
+"""The read-only HTTP server of both services. It runs on threads, beside their event loops."""
+
+import socket
+import socketserver
+import threading
+from collections.abc import Callable, Mapping
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from typing import NamedTuple, TypeAlias
+from urllib.parse import urlsplit
+
+from prometheus_client import CollectorRegistry, generate_latest
+
+from dli.address import Address
+from dli.errors import InputError
+
+
+class Page(NamedTuple):
+    content_type: str
+    body: bytes
+    headers: tuple[tuple[str, str], ...] = ()
+
+
+Route: TypeAlias = Callable[[], Page]
+_TEXT = "text/plain; charset=utf-8"
+
+
+def monitoring_routes(registry: CollectorRegistry) -> dict[str, Route]:
+    return {
+        "/healthz": lambda: Page(_TEXT, b"ok\n"),
+        "/metrics": lambda: Page(
+            "text/plain; version=0.0.4; charset=utf-8", generate_latest(registry)
+        ),
+    }
+
+
+class PageServer(socketserver.ThreadingTCPServer):
+    """Binds when it is made. `routes` may be changed while it serves."""
+
+    daemon_threads = True
+    allow_reuse_address = True
+
+    def __init__(self, listen: Address) -> None:
+        self.routes: Mapping[str, Route] = {}
+        self.address_family = socket.AF_INET6 if ":" in listen.host else socket.AF_INET
+        try:
+            super().__init__(listen, _Handler)
+        except OSError as error:
+            raise InputError(
+                f"cannot listen on {listen} ({error.strerror}); choose another address",
+                key="--http",
+            ) from None
+        self.address = Address(listen.host, self.server_address[1])
+        threading.Thread(target=self.serve_forever, args=(0.1,), daemon=True).start()
+
+    def stop(self) -> None:
+        self.shutdown()
+        self.server_close()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: PageServer
+    timeout = 30
+
+    def handle(self) -> None:
+        try:
+            super().handle()
+        except OSError:
+            self.close_connection = True  # the client left
+
+    def do_GET(self) -> None:
+        route = self.server.routes.get(urlsplit(self.path).path)
+        page = route() if route else Page(_TEXT, b"not found\n")
+        self.send_response(HTTPStatus.OK if route else HTTPStatus.NOT_FOUND)
+        self.send_header("Content-Type", page.content_type)
+        self.send_header("Content-Length", str(len(page.body)))
+        self.send_header("X-Content-Type-Options", "nosniff")
+        for name, value in page.headers:
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(page.body)
+
+    do_HEAD = do_GET
+
+    def log_message(self, format: str, *args: object) -> None:
+        """Requests are not news."""

@@ -1,0 +1,28 @@
+"""What a step's update does. A new kind is a `ProblemSpec` and a line in `KINDS`."""
+
+from importlib import import_module
+
+from dli.problems.base import Constants, Problem
+from dli.problems.spec import Context, ProblemSpec
+
+# Named rather than imported, so that an agent loads only the kind that it runs.
+KINDS = {
+    "assemble": "dli.problems.assemble:AssembleSpec",
+    "affine": "dli.problems.affine:AffineSpec",
+    "demand": "dli.problems.demand:DemandSpec",
+    "voltage": "dli.problems.voltage:VoltageSpec",
+    "voltage_saddle": "dli.problems.saddle:SaddleSpec",
+    "external": "dli.problems.external:ExternalSpec",
+    "game": "dli.problems.game:GameSpec",
+    "python": "dli.problems.python:PythonSpec",
+    "inverters": "dli.problems.inverters:InvertersSpec",
+}
+
+
+def spec_of(kind: str) -> type[ProblemSpec]:
+    module, name = KINDS[kind].split(":")
+    spec: type[ProblemSpec] = getattr(import_module(module), name)
+    return spec
+
+
+__all__ = ["KINDS", "Constants", "Context", "Problem", "ProblemSpec", "spec_of"]

@@ -1,0 +1,72 @@
+"""Affine maps: quadratic programs, linear games and saddle points."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from pydantic import Field
+
+from dli.arrays import Matrix, Vector
+from dli.fields import Array
+from dli.partition import Partition
+from dli.problems.base import Constants, Problem
+from dli.problems.spec import Context, ProblemSpec, boxes
+from dli.sets import FeasibleSet
+
+
+class Affine(Problem):
+    """g(u) = matrix u + offset. A symmetric matrix gives the potential ½uᵀ matrix u + offsetᵀu."""
+
+    def __init__(
+        self,
+        partition: Partition,
+        sets: Sequence[FeasibleSet],
+        matrix: Matrix,
+        offset: Vector,
+        start: Vector | None = None,
+    ) -> None:
+        super().__init__(partition, sets, start)
+        self.matrix = matrix
+        self.offset = offset
+        self._symmetric = bool(np.array_equal(matrix, matrix.T))
+
+    def block_map(self, agent: int, view: Vector, step: int) -> Vector:
+        block = self.partition.blocks[agent]
+        return self.matrix[block] @ view + self.offset[block]
+
+    def objective(self, u: Vector, step: int) -> float | None:
+        return float(u @ (0.5 * (self.matrix @ u) + self.offset)) if self._symmetric else None
+
+    def constants(self) -> Constants:
+        modes = np.linalg.eigvalsh((self.matrix + self.matrix.T) / 2)
+        norm = float(np.abs(modes).max() if self._symmetric else np.linalg.norm(self.matrix, 2))
+        reach = norm * self.norm_bound() + float(np.linalg.norm(self.offset))
+        return Constants(
+            block_lipschitz=max(
+                float(np.linalg.norm(self.matrix[rows], 2)) for rows in self.partition.blocks
+            ),
+            lipschitz=norm,
+            map_bound=reach if math.isfinite(reach) else None,
+            has_potential=self._symmetric,
+            monotonicity=float(modes[0]),
+            why_not="" if self._symmetric else "the matrix is not symmetric, so g has no potential",
+        )
+
+
+class AffineSpec(ProblemSpec):
+    matrix: Array = Field(description="d by d.")
+    offset: Array = Field(0.0, description="d values.")
+    lower: Array = Field(-math.inf, description="Lower bound of each coordinate.")
+    upper: Array = Field(math.inf, description="Upper bound of each coordinate.")
+    start: Array = Field(0.0, description="The first vector, moved into the box if outside.")
+
+    def build(self, context: Context) -> Problem:
+        partition = context.partition
+        size = partition.dimension
+        return Affine(
+            partition,
+            boxes(partition, *context.bounds(self.lower, self.upper, size)),
+            context.sources.array(self.matrix, "problem.matrix", (size, size)),
+            context.vector(self.offset, "offset", size),
+            context.vector(self.start, "start", size),
+        )

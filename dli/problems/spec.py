@@ -1,0 +1,76 @@
+"""The `problem:` section of a scenario, and what a kind is given to build itself from."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from dli.arrays import Vector
+from dli.errors import InputError
+from dli.feeder import Feeder
+from dli.fields import Keyword, Section
+from dli.partition import Partition
+from dli.problems.base import Problem
+from dli.sets import Box
+from dli.sources import Sources
+
+
+@dataclass(frozen=True)
+class Context:
+    """The rest of the scenario. `ids` is empty where it leaves the agents to the problem."""
+
+    sources: Sources
+    ids: tuple[str, ...]
+    # None where the scenario gives no size.
+    sizes: tuple[int | None, ...]
+    maybe_feeder: Feeder | None
+
+    @property
+    def partition(self) -> Partition:
+        """The blocks as the scenario sizes them, one value each unless it says otherwise."""
+        if not self.ids:
+            raise InputError("is missing; list the agents, or give {count: 4}", key="agents")
+        return Partition(tuple(size or 1 for size in self.sizes))
+
+    @property
+    def feeder(self) -> Feeder:
+        if self.maybe_feeder is None or not self.ids:
+            raise InputError(
+                "this problem needs a feeder and agents on its buses; add "
+                "`feeder: {lines: [[1, 2], ...]}` and give each agent a `bus`",
+                key="feeder",
+            )
+        return self.maybe_feeder
+
+    def vector(self, value: object, name: str, size: int, *, finite: bool = True) -> Vector:
+        return self.sources.array(value, f"problem.{name}", (size,), finite=finite)
+
+    def bounds(self, lower: object, upper: object, size: int) -> tuple[Vector, Vector]:
+        low = self.vector(lower, "lower", size, finite=False)
+        high = self.vector(upper, "upper", size, finite=False)
+        empty = np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))
+        if len(empty):
+            at = empty[0]
+            raise InputError(
+                f"value {at + 1} is {low[at]:g} and its upper bound is {high[at]:g}, which "
+                "leaves no room; lower must not exceed upper",
+                key="problem.lower",
+            )
+        return low, high
+
+
+def boxes(partition: Partition, lower: Vector, upper: Vector) -> list[Box]:
+    return [Box(lower[block], upper[block]) for block in partition.blocks]
+
+
+class ProblemSpec(Section):
+    """A kind's keys. Arrays and files are read through `context.sources`, which remembers them."""
+
+    kind: Keyword
+
+    @abstractmethod
+    def build(self, context: Context) -> Problem: ...
+
+    def agent_ids(self, problem: Problem) -> tuple[str, ...]:
+        """The agents' ids, where the scenario leaves them to the problem."""
+        return tuple(str(agent) for agent in range(len(problem.sets)))

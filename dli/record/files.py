@@ -1,0 +1,106 @@
+"""The names and encodings of the files in a run's folder."""
+
+import csv
+import io
+import json
+import math
+import re
+import time
+from collections.abc import Iterable, Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from dli.errors import InputError
+
+FORMAT = 1
+SUMMARY = "summary.json"
+RUN = "run.json"
+PLAN = "plan.json"
+STEPS = "steps.csv"
+EARLIER_STEPS = "steps.earlier.csv"
+FINAL = "final.npz"
+TRAJECTORY = "trajectory.npy"
+AGENTS = "agents.csv"
+EDGES = "edges.csv"
+CHECKPOINT = "checkpoint"
+
+_FORMULA = re.compile(r"'*[=+\-@]")
+
+
+def as_cell(text: str) -> str:
+    """A name that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def from_cell(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def slug(name: str) -> str:
+    """`name` as part of a file name. Different names may share a slug."""
+    return re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:40] or "x"
+
+
+def to_json(value: object, indent: int | None = 1) -> str:
+    """Strict JSON: a number that it can't hold is null."""
+    return json.dumps(_finite(value), indent=indent, ensure_ascii=False, allow_nan=False)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    for row in (header, *rows):
+        table.writerow(as_cell(cell) if isinstance(cell, str) else _finite(cell) for cell in row)
+    return text.getvalue()
+
+
+def replace(path: Path, content: str | memoryview) -> None:
+    """Write a whole file, so that a reader finds the old content or the new."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def new_folder(out: Path | None, name: str) -> Path:
+    """`out` if it is new or empty, or by default a new folder under runs/."""
+    try:
+        if out is None:
+            return _numbered(Path("runs") / f"{slug(name)}-{time.strftime('%Y%m%d-%H%M%S')}")
+        out.mkdir(parents=True, exist_ok=True)
+        if any(entry.name != "lost+found" for entry in out.iterdir()):
+            raise InputError(
+                "is not empty, and nothing is ever overwritten; name a new folder",
+                file=out,
+                key="--out",
+            )
+    except OSError as error:
+        raise InputError(
+            f"cannot be used as a folder ({error.strerror}); name another",
+            file=out or "runs",
+            key="--out",
+        ) from None
+    return out
+
+
+def _numbered(stem: Path) -> Path:
+    stem.parent.mkdir(exist_ok=True)
+    for number in count(1):
+        folder = stem if number == 1 else stem.with_name(f"{stem.name}-{number}")
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            continue
+        return folder
+    raise AssertionError

@@ -1,0 +1,273 @@
+"""From the groups' reports on a step to its row, and the run's running totals. No I/O."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dli.arrays import Indices, Matrix, Vector
+from dli.certificate.plan import Plan
+from dli.certificate.running import BoundMemory, RunningBound
+from dli.certificate.tuning import for_survivors
+from dli.errors import RunError, describe
+from dli.group import Norm
+from dli.record.costs import Costs
+from dli.scenario import Scenario
+from dli.topology import Topology
+
+# An endless run remembers this many of its latest degraded stretches.
+_STRETCHES = 100
+
+
+class Vectors(NamedTuple):
+    """What a group shows under full telemetry."""
+
+    coordinates: Indices
+    blocks: Vector
+    next_blocks: Vector
+    replicas: Matrix
+
+
+class Report(NamedTuple):
+    """One group's account of one step."""
+
+    members: Indices
+    norms: Matrix
+    vectors: Vectors | None
+    # Whether the group began the step without its saved state.
+    cold: bool = False
+
+
+class Row(NamedTuple):
+    """A line of steps.csv. The objective, violation and Ψ are taken after the step's update."""
+
+    step: int
+    error: float | None
+    error_bound: float | None
+    delta_u: float
+    objective: float | None
+    violation: float | None
+    seconds: float
+    elapsed_seconds: float
+    bytes_sent: int
+    delta_s: float
+    lyapunov: float | None
+    path_length: float
+    absent_agents: int
+    cut_edges: int
+
+
+@dataclass
+class Totals:
+    """All that the ledger must know to go on after a restart."""
+
+    steps: int = 0
+    last: Row | None = None
+    error_max: float | None = None
+    converged: bool = False
+    recoveries: int = 0
+    healed: list[str] = field(default_factory=list)
+    # Stretches without some agents or edges: first_step, last_step, absent, cut, alpha, sigma.
+    degraded: list[dict[str, Any]] = field(default_factory=list)
+    bound: BoundMemory = field(default_factory=BoundMemory)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**vars(self), "bound": vars(self.bound)}
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Totals":
+        last = saved["last"] and Row(*saved["last"])
+        return cls(**{**saved, "last": last, "bound": BoundMemory(**saved["bound"])})
+
+
+class Ledger:
+    def __init__(self, scenario: Scenario, plan: Plan) -> None:
+        self.scenario = scenario
+        self.plan = plan
+        self.totals = Totals()
+        if scenario.first_replicas is not None:
+            self.totals.bound.last = float(np.linalg.norm(scenario.first_replicas))
+        self.costs = Costs(scenario.graph)
+        # The vector after the last update, and each agent's last error, where they are known.
+        self.u: Vector | None = None
+        self.errors = np.full(len(scenario.ids), np.nan)
+        self._reports: Sequence[Report] = ()
+        self.topology = scenario.topology
+        self.settings, self.spectrum = plan.settings, plan.spectrum
+        self._bound = RunningBound(self.settings, self.spectrum)
+
+    @property
+    def finished(self) -> bool:
+        return self.totals.converged or self.totals.steps == self.settings.steps
+
+    def adopt(self, topology: Topology) -> None:
+        """The coming steps run on `topology`."""
+        if topology == self.topology:
+            return
+        self.topology = topology
+        self.settings, self.spectrum = self.plan.settings, self.plan.spectrum
+        if topology.degraded:
+            self.settings, self.spectrum = for_survivors(self.settings, topology)
+        self._bound = RunningBound(self.settings, self.spectrum)
+
+    def enter(self, reports: Sequence[Report], seconds: float) -> Row:
+        """Count the next step as done."""
+        totals, last = self.totals, self.totals.last
+        seen = self._observe(reports)
+        squares = np.zeros((len(self.scenario.ids), len(Norm)))
+        for report in reports:
+            squares[report.members] = report.norms
+        norms = np.sqrt(squares.sum(axis=0))
+        self._note_faults(reports)
+        external = self.scenario.problem.is_external
+        delta_u = float(norms[Norm.BLOCK_ARRIVAL if external else Norm.BLOCK_CHANGE])
+        delta_s = float(norms[Norm.REPLICA_CHANGE])
+        row = Row(
+            step=totals.steps,
+            error=seen.error,
+            error_bound=self._bound.after(norms, totals.bound),
+            delta_u=delta_u,
+            objective=seen.objective,
+            violation=seen.violation,
+            seconds=seconds,
+            elapsed_seconds=seconds + (last.elapsed_seconds if last else 0.0),
+            bytes_sent=self.costs.total_bytes,
+            delta_s=delta_s,
+            lyapunov=seen.lyapunov,
+            path_length=math.hypot(delta_u, delta_s) + (last.path_length if last else 0.0),
+            absent_agents=len(self.topology.absent),
+            cut_edges=len(self.topology.cut),
+        )
+        totals.steps += 1
+        totals.last = row
+        totals.converged = self._converged(row)
+        if row.error is not None:
+            totals.error_max = max(totals.error_max or 0.0, row.error)
+        return row
+
+    def replicas(self) -> Matrix | None:
+        """All replicas after the last step entered. An absent agent's row is NaN."""
+        if not self._reports:
+            return None
+        replicas = np.full((len(self.scenario.ids), self.scenario.dimension), np.nan)
+        for report in self._reports:
+            assert report.vectors
+            replicas[report.members] = report.vectors.replicas
+        return replicas
+
+    def _observe(self, reports: Sequence[Report]) -> "_Seen":
+        shown = [(report.members, report.vectors) for report in reports if report.vectors]
+        if len(shown) < len(reports):
+            return _Seen()
+        target, u = np.empty((2, self.scenario.dimension))
+        for _, vectors in shown:
+            target[vectors.coordinates] = vectors.blocks
+            u[vectors.coordinates] = vectors.next_blocks
+        objective, violation, potential = self._evaluate(u)
+        squares = self._squared_distances(shown, target)
+        lyapunov = None
+        if potential is not None and self.plan.kappa_s is not None:
+            tracking = float(self._squared_distances(shown, u).sum())
+            lyapunov = potential + self.plan.kappa_s / 2 * tracking
+        self.u, self._reports, self.errors = u, reports, np.sqrt(squares)
+        if self.topology.absent:
+            self.errors[list(self.topology.absent)] = np.nan
+        return _Seen(math.sqrt(squares.sum()), objective, violation, lyapunov)
+
+    def _evaluate(self, u: Vector) -> tuple[float | None, float | None, float | None]:
+        problem, step = self.scenario.problem, self.totals.steps
+        try:
+            with np.errstate(all="ignore"):
+                potential = None if self.plan.kappa_s is None else problem.potential(u)
+                return problem.objective(u, step), problem.violation(u, step), potential
+        except Exception as error:
+            raise RunError(f"the objective failed at step {step}: {describe(error)}") from error
+
+    def _squared_distances(self, shown: list[tuple[Indices, Vectors]], point: Vector) -> Vector:
+        squares = np.zeros(len(self.scenario.ids))
+        for members, vectors in shown:
+            apart = vectors.replicas - point
+            squares[members] = np.square(apart, out=apart).sum(axis=1)
+        return squares
+
+    def _note_faults(self, reports: Sequence[Report]) -> None:
+        totals, graph = self.totals, self.scenario.graph
+        for report in reports:
+            if report.cold:
+                totals.healed = sorted({*totals.healed, *graph.names(report.members)})
+                totals.bound.forget()
+        stretch = totals.degraded[-1] if totals.degraded else None
+        if stretch and stretch["last_step"] < totals.steps - 1:
+            stretch = None
+        if not (stretch or self.topology.degraded):
+            return
+        missing = {
+            "absent": graph.names(sorted(self.topology.absent)),
+            "cut": [graph.names(edge) for edge in sorted(self.topology.cut)],
+        }
+        if stretch and missing.items() <= stretch.items():
+            stretch["last_step"] = totals.steps
+            return
+        totals.bound.forget()
+        if self.topology.degraded:
+            steps = {"first_step": totals.steps, "last_step": totals.steps}
+            tuning = {"alpha": self.spectrum.alpha, "sigma": self.spectrum.sigma}
+            totals.degraded = [*totals.degraded[1 - _STRETCHES :], steps | missing | tuning]
+
+    def _converged(self, row: Row) -> bool:
+        tolerance, problem = self.scenario.spec.control.tolerance, self.scenario.problem
+        if tolerance is None or (problem.is_given and row.step + 1 < (problem.default_steps or 0)):
+            return False
+        # A vector that stands still may only be waiting for its replicas to catch up.
+        unsettled = row.delta_s if row.error_bound is None else row.error_bound
+        return max(row.delta_u, unsettled) <= tolerance
+
+    def summary(self, status: str, reason: str) -> dict[str, Any]:
+        totals, last = self.totals, self.totals.last
+        rounds = totals.steps * self.settings.rounds
+        shown = self.u is not None and len(self.u) <= 10_000
+        return {
+            "name": self.scenario.name,
+            "status": status,
+            "reason": reason,
+            "agents": len(self.scenario.ids),
+            "dimension": self.scenario.dimension,
+            "steps": totals.steps,
+            "rounds": rounds,
+            "u": self.u.tolist() if self.u is not None and shown else None,
+            "objective": last and last.objective,
+            "violation": last and last.violation,
+            "error_final": last and last.error,
+            "error_max": totals.error_max,
+            "error_bound": last and last.error_bound,
+            "path_length": last and last.path_length,
+            "seconds": last and last.elapsed_seconds,
+            "seconds_per_round": last and last.elapsed_seconds / rounds,
+            "bytes_sent": self.costs.total_bytes,
+            "recoveries": totals.recoveries,
+            "exact": not (totals.healed or totals.degraded),
+            "healed": totals.healed,
+            "degraded": totals.degraded,
+            "emulated": self.scenario.network.emulated,
+            "slowest_agent": self.costs.slowest_agent(),
+            "slowest_edge": self.costs.slowest_edge(),
+            "settings": asdict(self.plan.settings),
+        }
+
+    def ending(self) -> tuple[str, str]:
+        """The status and reason of a run that is `finished`."""
+        if self.totals.converged:
+            tolerance = self.scenario.spec.control.tolerance
+            return "converged", f"a step's move and error fell below {tolerance:g}"
+        return "completed", f"took all {self.totals.steps:,} steps"
+
+
+class _Seen(NamedTuple):
+    """What only full telemetry can tell."""
+
+    error: float | None = None
+    objective: float | None = None
+    violation: float | None = None
+    lyapunov: float | None = None

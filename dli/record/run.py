@@ -1,0 +1,143 @@
+"""A run's folder, read back."""
+
+import csv
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+from zipfile import BadZipFile
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dli.arrays import Indices, Matrix, Vector
+from dli.errors import InputError
+from dli.record import files
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+# Columns by name, as `pandas.DataFrame(table)` takes them. What a run can't know is NaN.
+Table: TypeAlias = dict[str, NDArray[Any]]
+_NAME_COLUMNS = ("agent", "src", "dst")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """A run's results. `dli.simulate` and `dli.load_run` return one."""
+
+    # None for a simulation that was not saved.
+    folder: Path | None
+    # summary.json, plan.json and run.json.
+    summary: dict[str, Any]
+    plan: dict[str, Any]
+    description: dict[str, Any]
+    # steps.csv, agents.csv and edges.csv.
+    steps: Table
+    agents: Table
+    edges: Table
+    # After the last update and the last round. None where the record never saw them.
+    u: Vector | None
+    replicas: Matrix | None
+    # u after each of `trajectory_steps` steps, from 0. Long runs are thinned.
+    trajectory: Matrix | None
+    trajectory_steps: Indices | None
+
+    @property
+    def status(self) -> str:
+        return str(self.summary["status"])
+
+    @property
+    def ids(self) -> list[str]:
+        return list(self.description["ids"])
+
+    def charts(self) -> dict[str, "Figure"]:
+        """The report's charts by name, as Plotly figures."""
+        from dli.charts import run_figures
+
+        return run_figures([self])
+
+    def __repr__(self) -> str:
+        return f"<Run {self.summary['name']!r}: {self.status} after {self.summary['steps']} steps>"
+
+
+def load_run(folder: str | os.PathLike[str]) -> Run:
+    """Read a run's folder. A run that is still going, or was killed, has the status `unfinished`."""
+    folder = Path(folder)
+    try:
+        return _read(folder, describe_run(folder))
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, EOFError, BadZipFile) as error:
+        raise InputError(f"the run is damaged: {error}", file=folder) from error
+
+
+def describe_run(folder: Path) -> dict[str, Any]:
+    """run.json."""
+    if not (folder / files.RUN).is_file():
+        raise InputError(f"is not a run's folder: it has no {files.RUN}", file=folder)
+    description = _json(folder / files.RUN)
+    if description.get("format") != files.FORMAT:
+        raise InputError(
+            f"is in format {description.get('format')}, and this dli reads {files.FORMAT}; "
+            "upgrade dli",
+            file=folder,
+        )
+    return description
+
+
+def _read(folder: Path, description: dict[str, Any]) -> Run:
+    steps = _table(folder / files.EARLIER_STEPS, folder / files.STEPS)
+    if "step" in steps:
+        steps["step"] = steps["step"].astype(np.int64)
+    done = int(steps["step"][-1]) + 1 if len(steps.get("step", ())) else 0
+    summary = {"name": description["name"], "status": "unfinished", "reason": "", "steps": done}
+    if (folder / files.SUMMARY).exists():
+        summary = _json(folder / files.SUMMARY)
+    final: dict[str, Any] = {}
+    if (folder / files.FINAL).exists():
+        with np.load(folder / files.FINAL) as archive:
+            final = dict(archive)
+    points = None
+    if (folder / files.TRAJECTORY).exists():
+        points = np.load(folder / files.TRAJECTORY)
+        points = points[points[:, 0] <= done]
+        points = points[np.argsort(points[:, 0])]
+    return Run(
+        folder,
+        summary,
+        _json(folder / files.PLAN),
+        description,
+        steps,
+        _table(folder / files.AGENTS),
+        _table(folder / files.EDGES),
+        final.get("u"),
+        final.get("replicas"),
+        None if points is None else points[:, 1:],
+        None if points is None else points[:, 0].astype(np.int64),
+    )
+
+
+def _json(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"is damaged: {error}", file=path) from None
+
+
+def _table(*parts: Path) -> Table:
+    header: list[str] = []
+    rows: list[list[str]] = []
+    for path in filter(Path.exists, parts):
+        text = path.read_text(encoding="utf-8-sig")
+        # A run that is still going may be halfway through a line.
+        lines = list(csv.reader(text[: text.rfind("\n") + 1].splitlines()))
+        header, rows = (lines[0], rows + lines[1:]) if lines else (header, rows)
+    columns = zip(*rows, strict=True) if rows else [()] * len(header)
+    return {
+        name: np.array([files.from_cell(cell) for cell in cells], str)
+        if name in _NAME_COLUMNS
+        else np.array([float(cell or "nan") for cell in cells])
+        for name, cells in zip(header, columns, strict=True)
+    }

@@ -1,0 +1,105 @@
+"""The two files that grow as a run goes. Both stay bounded on an endless run."""
+
+import io
+import os
+from pathlib import Path
+
+import numpy as np
+
+from dli.arrays import Vector
+from dli.record import files
+from dli.record.ledger import Row
+
+# An endless run keeps between one and two times this many of its latest rows.
+ROWS_KEPT = 100_000
+# A trajectory that would be larger is thinned, or on an endless run keeps its latest points.
+TRAJECTORY_BYTES = 32 * 2**20
+_HEADER = ",".join(Row._fields) + "\n"
+
+
+def _write_all(descriptor: int, data: bytes, offset: int) -> None:
+    while data:
+        written = os.pwrite(descriptor, data, offset)
+        data, offset = data[written:], offset + written
+
+
+class StepTable:
+    """steps.csv, cut back on opening to the `steps` that were committed."""
+
+    def __init__(self, folder: Path, steps: int, endless: bool) -> None:
+        self._path = folder / files.STEPS
+        self._endless = endless
+        self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o644)
+        self._size, following = self._committed_part(steps)
+        os.ftruncate(self._descriptor, self._size)
+        if not self._size:
+            self._append(_HEADER)
+        # A power cut can keep a commit and lose its row. The step is still listed.
+        for step in range(following, steps):
+            self._append(f"{step}{',' * (len(Row._fields) - 1)}\n")
+
+    def _committed_part(self, steps: int) -> tuple[int, int]:
+        """The length of the file's sound beginning, and the step that comes after it."""
+        size, following = 0, steps - steps % ROWS_KEPT if self._endless else 0
+        with self._path.open("rb") as lines:
+            for number, line in enumerate(lines):
+                step = line.partition(b",")[0]
+                if not line.endswith(b"\n") or (
+                    number and not (step.isdigit() and int(step) < steps)
+                ):
+                    break
+                size += len(line)
+                following = int(step) + 1 if number else following
+        return size, following
+
+    def append(self, row: Row) -> None:
+        if self._endless and row.step % ROWS_KEPT == 0 and self._size > len(_HEADER):
+            self._path.replace(self._path.with_name(files.EARLIER_STEPS))
+            self.close()
+            self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o644)
+            self._size = 0
+            self._append(_HEADER)
+        self._append(",".join(["" if cell is None else repr(cell) for cell in row]) + "\n")
+
+    def _append(self, line: str) -> None:
+        try:
+            _write_all(self._descriptor, line.encode(), self._size)
+        except OSError:
+            os.ftruncate(self._descriptor, self._size)
+            raise
+        self._size += len(line)
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+
+class Trajectory:
+    """trajectory.npy: rows of the number of steps done, then u. It is a valid file at all times.
+
+    A point's place follows from its step, so a step that is repeated overwrites itself.
+    """
+
+    def __init__(self, folder: Path, dimension: int, steps: int | None) -> None:
+        self._width = dimension + 1
+        self._capacity = max(TRAJECTORY_BYTES // (8 * self._width), 1)
+        self._stride = 1 if steps is None else -(-(steps + 1) // self._capacity)
+        self._descriptor = os.open(folder / files.TRAJECTORY, os.O_RDWR | os.O_CREAT, 0o644)
+        header = io.BytesIO()
+        shape = {"descr": "<f8", "fortran_order": False, "shape": (0, self._width)}
+        np.lib.format.write_array_header_1_0(header, shape)
+        # numpy leaves spare blanks in its header so that the first axis can grow in place.
+        self._before, _, after = header.getvalue().partition(b"(0,")
+        self._after = after.rstrip()
+        self._start = header.tell()
+
+    def append(self, steps: int, u: Vector) -> None:
+        if steps % self._stride:
+            return
+        points = steps // self._stride + 1
+        offset = self._start + (points - 1) % self._capacity * 8 * self._width
+        _write_all(self._descriptor, np.float64(steps).tobytes() + u.tobytes(), offset)
+        header = b"%b(%d,%b" % (self._before, min(points, self._capacity), self._after)
+        _write_all(self._descriptor, header.ljust(self._start - 1) + b"\n", 0)
+
+    def close(self) -> None:
+        os.close(self._descriptor)

@@ -1,0 +1,125 @@
+"""Writes a run's folder as the run goes."""
+
+import io
+import platform
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import dli
+from dli.errors import InputError, RunError
+from dli.record import files
+from dli.record.ledger import Ledger, Row
+from dli.record.series import StepTable, Trajectory
+
+# Held back from the start, so that a full disk still has room for the summary that says so.
+_RESERVE = ".reserve"
+_RESERVE_BYTES = 2**19
+
+
+def begin_folder(folder: Path, ledger: Ledger, facts: Mapping[str, object]) -> None:
+    """Write what is known before the first step. `facts` join those in run.json."""
+    scenario = ledger.scenario
+    description = {
+        "format": files.FORMAT,
+        "name": scenario.name,
+        "ids": scenario.ids,
+        "sizes": scenario.partition.sizes,
+        "edges": scenario.graph.edges,
+        "problem": scenario.problem_spec.kind,
+        "versions": {
+            "dli": dli.__version__,
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+            "platform": f"{platform.system()} {platform.machine()}",
+        },
+        **facts,
+    }
+    try:
+        files.replace(folder / files.RUN, files.to_json(description, indent=None))
+        files.replace(folder / files.PLAN, files.to_json(ledger.plan.to_dict()))
+        scenario.save(folder)
+    except OSError as error:
+        raise InputError(
+            f"cannot be written ({error.strerror}); name another folder", file=folder, key="--out"
+        ) from None
+
+
+class RunWriter:
+    """Goes on from the steps that `ledger` has counted."""
+
+    def __init__(self, folder: Path, ledger: Ledger, mode: str) -> None:
+        self.folder = folder
+        self._ledger = ledger
+        self._mode = mode
+        settings, scenario = ledger.settings, ledger.scenario
+        self._trajectory = None
+        try:
+            (folder / files.SUMMARY).unlink(missing_ok=True)
+            self._table = StepTable(folder, ledger.totals.steps, endless=settings.steps is None)
+            if settings.telemetry == "full" or mode == "simulated":
+                self._trajectory = Trajectory(folder, scenario.dimension, settings.steps)
+                if not ledger.totals.steps:
+                    self._trajectory.append(0, scenario.problem.start)
+        except OSError as error:
+            raise self.failure(error, ledger.totals.steps) from None
+        with suppress(OSError):
+            (folder / _RESERVE).write_bytes(bytes(_RESERVE_BYTES))
+
+    def append(self, row: Row) -> None:
+        try:
+            if self._trajectory and self._ledger.u is not None:
+                self._trajectory.append(row.step + 1, self._ledger.u)
+            self._table.append(row)
+            if self._ledger.finished:
+                self._write_final()
+        except OSError as error:
+            raise self.failure(error, row.step) from None
+
+    def failure(self, error: OSError, step: int) -> RunError:
+        return RunError(f"cannot write to {self.folder} at step {step}: {error.strerror}")
+
+    def finish(self, status: str, reason: str, **extra: object) -> dict[str, Any]:
+        """Write the summary and the totals, as far as the disk allows. Returns the summary."""
+        self._table.close()
+        if self._trajectory:
+            self._trajectory.close()
+        (self.folder / _RESERVE).unlink(missing_ok=True)
+        summary = {
+            "format": files.FORMAT,
+            **self._ledger.summary(status, reason),
+            "mode": self._mode,
+            "folder": str(self.folder),
+            **extra,
+        }
+        try:
+            if not self._ledger.finished:
+                self._write_final()
+            self._write_costs()
+        except OSError as error:
+            if status != "failed":
+                failure = self.failure(error, self._ledger.totals.steps)
+                summary |= {"status": "failed", "reason": str(failure)}
+        with suppress(OSError):
+            files.replace(self.folder / files.SUMMARY, files.to_json(summary))
+        return summary
+
+    def _write_final(self) -> None:
+        u, replicas = self._ledger.u, self._ledger.replicas()
+        if u is not None and replicas is not None:
+            content = io.BytesIO()
+            np.savez(content, u=u, replicas=replicas)
+            files.replace(self.folder / files.FINAL, content.getbuffer())
+
+    def _write_costs(self) -> None:
+        costs, ids = self._ledger.costs, self._ledger.scenario.ids
+        agents = zip(ids, self._ledger.errors.tolist(), *costs.seconds.T.tolist(), strict=True)
+        header = ("agent", "error", "compute_seconds", "neighbour_seconds", "barrier_seconds")
+        files.replace(self.folder / files.AGENTS, files.to_csv(header, agents))
+        totals = zip(costs.arcs, costs.sent_bytes, costs.round_trip_seconds.tolist(), strict=True)
+        edges = ((ids[a], ids[b], round(sent), trip) for (a, b), sent, trip in totals)
+        header_ = ("src", "dst", "bytes_sent", "round_trip_seconds")
+        files.replace(self.folder / files.EDGES, files.to_csv(header_, edges))

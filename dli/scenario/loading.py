@@ -1,0 +1,143 @@
+"""From a file, or a mapping of the same shape, to a checked scenario."""
+
+import hashlib
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from dli import limits
+from dli.errors import InputError, suggestion
+from dli.problems import KINDS, Context, Problem, ProblemSpec, spec_of
+from dli.reading import read_yaml
+from dli.scenario.graphs import build_feeder, build_graph, refuse_repeats
+from dli.scenario.links import build_network
+from dli.scenario.model import Scenario
+from dli.scenario.spec import VERSION, AgentCount, AgentSpec, ScenarioSpec
+from dli.sources import Sources
+
+
+def load(path: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> Scenario:
+    """Read and check a scenario file.
+
+    `overrides` replaces keys as `--set` does: `{"assembly.rounds": 20}`. Raises `InputError`.
+    """
+    path = Path(path)
+    with blamed_on(path):
+        document = read_yaml(path)
+        if not isinstance(document, dict):
+            raise InputError("is not a scenario; `dli init` writes one to start from")
+        for key, value in (overrides or {}).items():
+            document = with_value(document, key, value)
+        return assemble(document, path.parent, path)
+
+
+@contextmanager
+def blamed_on(path: Path | None) -> Iterator[None]:
+    """Names the scenario's file in input errors that name none."""
+    try:
+        yield
+    except InputError as error:
+        error.file = error.file or path
+        raise
+
+
+def assemble(document: Mapping[str, object], folder: Path, path: Path | None = None) -> Scenario:
+    _refuse_other_versions(document)
+    spec = ScenarioSpec.read(document)
+    sources = Sources(folder)
+    agents = _agents(spec)
+    feeder = spec.feeder and build_feeder(spec.feeder, agents, sources)
+    if feeder:
+        sources.digests["feeder"] = hashlib.sha256(repr(feeder).encode()).hexdigest()
+    ids = tuple(agent.id for agent in agents)
+    problem_spec = _problem_spec(spec.problem)
+    problem = problem_spec.build(Context(sources, ids, tuple(a.size for a in agents), feeder))
+    if not agents:
+        agents = _checked([AgentSpec.read({"id": i}) for i in problem_spec.agent_ids(problem)])
+    _check_fit(agents, problem)
+    graph = build_graph(spec.graph, [agent.id for agent in agents], feeder, sources)
+    network = build_network(spec.network, graph, agents, sources)
+    replicas = spec.assembly.replicas
+    if replicas is not None:
+        shape = (len(agents), problem.partition.dimension)
+        replicas = sources.array(replicas, "assembly.replicas", shape)
+    return Scenario(path, spec, problem_spec, sources, agents, graph, problem, network, replicas)
+
+
+def with_value(document: Any, key: str, value: object, walked: str = "") -> Any:
+    """A copy of `document` with the dotted `key` set. YAML aliases keep their other uses."""
+    head, _, rest = key.partition(".")
+    walked = f"{walked}.{head}".lstrip(".")
+    place: int | str
+    if isinstance(document, list) and head.isdecimal() and int(head) < len(document):
+        copy: Any = list(document)
+        place, inner = int(head), document[int(head)]
+    elif isinstance(document, dict | None) and head:
+        copy = dict(document or {})
+        place = next((name for name in copy if name.lower() == head.lower()), head)
+        inner = copy.get(place)
+    else:
+        raise InputError("there is no such place to set; check the key", key=walked)
+    copy[place] = with_value(inner, rest, value, walked) if rest else value
+    return copy
+
+
+def _refuse_other_versions(document: Mapping[str, object]) -> None:
+    # Before anything else, since a later format may have keys that this one doesn't know.
+    version = document.get("version")
+    if version is not None and str(version) not in (str(VERSION), f"{VERSION}.0"):
+        raise InputError(
+            f"this dli reads version {VERSION}, not {version}; upgrade dli, or correct the number",
+            key="version",
+        )
+
+
+def _agents(spec: ScenarioSpec) -> tuple[AgentSpec, ...]:
+    if spec.agents is None:
+        return ()
+    if isinstance(spec.agents, AgentCount):
+        size = spec.agents.size
+        return _checked([AgentSpec(id=str(i), size=size) for i in range(spec.agents.count)])
+    return _checked(spec.agents)
+
+
+def _checked(agents: list[AgentSpec]) -> tuple[AgentSpec, ...]:
+    if not 2 <= len(agents) <= limits.AGENTS:
+        raise InputError(
+            f"a run needs at least two agents and at most {limits.AGENTS:,}, not {len(agents):,}",
+            key="agents",
+        )
+    refuse_repeats((agent.id for agent in agents), "agents")
+    dimension = sum(agent.size or 1 for agent in agents)
+    if dimension > limits.DIMENSION:
+        raise InputError(
+            f"the blocks add up to a dimension of {dimension:,}, over the limit of "
+            f"{limits.DIMENSION:,}; use smaller blocks",
+            key="agents",
+        )
+    return tuple(agents)
+
+
+def _problem_spec(section: Mapping[str, object]) -> ProblemSpec:
+    kinds = [value for key, value in section.items() if key.strip().lower() == "kind"]
+    kind = str(kinds[0]).strip().lower() if kinds else ""
+    if kind not in KINDS:
+        fault = f"unknown kind {kind!r}" if kind else "is missing"
+        raise InputError(f"{fault}; {suggestion(kind, KINDS)}", key="problem.kind")
+    return spec_of(kind).read(section, "problem")
+
+
+def _check_fit(agents: tuple[AgentSpec, ...], problem: Problem) -> None:
+    sizes = problem.partition.sizes
+    if len(sizes) != len(agents):
+        raise InputError(
+            f"lists {len(agents)} agents, but the problem has {len(sizes)} blocks", key="agents"
+        )
+    for number, (agent, size) in enumerate(zip(agents, sizes, strict=True)):
+        if agent.size not in (None, size):
+            raise InputError(
+                f"is {agent.size}, but the problem gives {agent.id!r} a block of {size}; remove it",
+                key=f"agents.{number}.size",
+            )

@@ -1,0 +1,88 @@
+"""A scenario that has been checked and has all its data loaded."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from dli.arrays import Matrix
+from dli.graph import Graph
+from dli.network import Network
+from dli.partition import Partition
+from dli.problems import Problem, ProblemSpec
+from dli.scenario.spec import AgentSpec, ScenarioSpec
+from dli.sources import Sources
+from dli.topology import Topology
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenario:
+    """Agents, their graph, their problem and the settings of a run. Get one from `dli.load`."""
+
+    # None for a scenario that was built in Python.
+    path: Path | None
+    spec: ScenarioSpec
+    problem_spec: ProblemSpec
+    sources: Sources
+    agents: tuple[AgentSpec, ...]
+    graph: Graph
+    problem: Problem
+    network: Network
+    first_replicas: Matrix | None
+
+    @property
+    def name(self) -> str:
+        return self.spec.name or (self.path.stem if self.path else "scenario")
+
+    @property
+    def ids(self) -> tuple[str, ...]:
+        return self.graph.ids
+
+    @property
+    def partition(self) -> Partition:
+        return self.problem.partition
+
+    @property
+    def dimension(self) -> int:
+        return self.partition.dimension
+
+    @cached_property
+    def topology(self) -> Topology:
+        return Topology(self.graph, self.partition)
+
+    @property
+    def join_timeout_seconds(self) -> float:
+        return self.spec.runtime.join_timeout or self.spec.runtime.timeout
+
+    @cached_property
+    def fingerprint(self) -> dict[str, str]:
+        """A digest of each part that all processes of a run must agree on."""
+        digests = self.sources.digests
+        problem = {
+            key: value for key, value in self.problem_spec if f"problem.{key}" not in digests
+        }
+        parts = {
+            "agents": self.ids,
+            "blocks": self.partition.sizes,
+            "graph": self.graph.edges,
+            "problem": [problem, digests],
+        }
+        return {
+            name: hashlib.sha256(
+                json.dumps(part, sort_keys=True, default=repr).encode()
+            ).hexdigest()
+            for name, part in parts.items()
+        }
+
+    def save(self, folder: Path | str) -> Path:
+        """Write `scenario.yaml` and every file that it needs into `folder`; return its path."""
+        from dli.scenario.saving import save
+
+        return save(self, Path(folder))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Scenario {self.name!r}: {len(self.ids)} agents, {len(self.graph.edges)} edges, "
+            f"dimension {self.dimension}, problem {self.problem_spec.kind}>"
+        )

@@ -1,0 +1,87 @@
+"""A scenario written out whole, so that it loads on another machine or years later."""
+
+import os
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from dli.scenario.loading import with_value
+from dli.scenario.model import Scenario
+
+FILE = "scenario.yaml"
+# A scenario's own files lie below this folder, where no name can clash with a run's or a bundle's.
+INPUTS = "inputs"
+_INLINE_VALUES = 64
+_WORD = re.compile(r"[A-Za-z][\w./-]*")
+
+
+def save(scenario: Scenario, folder: Path) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    document = scenario.spec.model_dump(exclude_none=True)
+    document["name"] = scenario.name
+    document["problem"] = scenario.problem_spec.model_dump(exclude_none=True)
+    sources = scenario.sources
+    for key, path in sources.files.items():
+        place = _copied(path, sources.folder, folder, f"{key}{path.suffix}")
+        document = with_value(document, key, place + sources.suffixes.get(key, ""))
+    for path in sources.companions:
+        _copied(path, sources.folder, folder, path.name)
+    text = yaml.dump(
+        _plain(document, "", folder),
+        Dumper=_Dumper,
+        sort_keys=False,
+        allow_unicode=True,
+        default_flow_style=None,
+    )
+    (folder / FILE).write_text(text, encoding="utf-8")
+    return folder / FILE
+
+
+def _copied(path: Path, origin: Path, folder: Path, name_if_outside: str) -> str:
+    """Files keep their places relative to each other, since code among them may count on it."""
+    path = Path(os.path.normpath(path))
+    inside = path.is_relative_to(origin)
+    place = path.relative_to(origin) if inside else Path(name_if_outside)
+    if place.parts[0] != INPUTS:
+        place = INPUTS / place
+    target = folder / place
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if not (target.exists() and target.samefile(path)):
+        shutil.copyfile(path, target)
+    return place.as_posix()
+
+
+def _plain(value: Any, key: str, folder: Path) -> object:
+    """The same value in YAML's types, with large arrays moved to files."""
+    if isinstance(value, dict):
+        return {str(k): _plain(v, f"{key}.{k}".lstrip("."), folder) for k, v in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item, f"{key}.{at}", folder) for at, item in enumerate(value)]
+    if isinstance(value, np.ndarray) and value.size > _INLINE_VALUES:
+        (folder / INPUTS).mkdir(exist_ok=True)
+        np.save(folder / INPUTS / f"{key}.npy", value)
+        return f"{INPUTS}/{key}.npy"
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+class _Dumper(yaml.SafeDumper):
+    """Writes what was typed without quotes the same way, and quotes all other text in doubt."""
+
+    def ignore_aliases(self, data: object) -> bool:
+        return True
+
+    def text(self, value: str) -> yaml.Node:
+        if type(value) is str:
+            return self.represent_scalar(
+                "tag:yaml.org,2002:str", value, None if _WORD.fullmatch(value) else "'"
+            )
+        tag = self.resolve(yaml.ScalarNode, value, (True, False))  # type: ignore[no-untyped-call]
+        return self.represent_scalar(tag, str(value))
+
+
+_Dumper.add_representer(str, _Dumper.text)
+_Dumper.add_multi_representer(str, _Dumper.text)

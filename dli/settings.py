@@ -1,0 +1,26 @@
+"""A run's settings, with every `auto` worked out. The orchestrator sends these to the agents."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+Barrier: TypeAlias = Literal["round", "step"]
+OnLoss: TypeAlias = Literal["wait", "continue"]
+Telemetry: TypeAlias = Literal["full", "scalars"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str
+    alpha: float
+    # The interval that holds the eigenvalues of every αL + χ_i χ_iᵀ.
+    spectrum_low: float
+    spectrum_high: float
+    rounds: int
+    # None: until interrupted.
+    steps: int | None
+    eta: float
+    substitute_own: bool
+    barrier: Barrier
+    on_loss: OnLoss
+    telemetry: Telemetry
+    timeout_seconds: float

@@ -1,0 +1,105 @@
+"""A whole run in one process, without sockets: the group of all agents."""
+
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dli.blas import one_thread
+from dli.certificate.plan import Plan, plan
+from dli.errors import InputError, RunError
+from dli.group import Group
+from dli.memory import require_memory
+from dli.record import files
+from dli.record.ledger import Ledger, Report, Row, Vectors
+from dli.record.run import Run, load_run
+from dli.record.writer import RunWriter, begin_folder
+from dli.scenario import Scenario, load
+from dli.virtual_clock import VirtualClock
+
+
+def simulate(
+    scenario: Scenario | str | os.PathLike[str],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    on_step: Callable[[Row], None] | None = None,
+) -> Run:
+    """Run a scenario in this process and return its results; with `out`, keep its folder too.
+
+    A run that fails or is interrupted still returns what it committed: look at `status`.
+    `on_step` is called with each step's row.
+    """
+    scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
+    simulation = Simulation(scenario)
+    if out is not None:
+        folder = files.new_folder(Path(out), scenario.name)
+        simulation.run(folder, on_step)
+        return load_run(folder)
+    with tempfile.TemporaryDirectory(prefix="dli-") as scratch:
+        simulation.run(Path(scratch), on_step)
+        run = load_run(scratch)
+    return replace(run, folder=None, summary=run.summary | {"folder": None})
+
+
+class Simulation:
+    """Checks a scenario when it is made, so that bad input leaves no folder behind."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        if scenario.problem.is_external:
+            raise InputError(
+                "`external` takes its blocks from live controllers, so there is nothing to "
+                "simulate; try its settings with `kind: assemble` and recorded values",
+                file=scenario.path,
+                key="problem.kind",
+            )
+        require_memory(scenario, len(scenario.ids))
+        self._scenario = scenario
+        self.plan: Plan = plan(scenario)
+
+    def run(self, folder: Path, on_step: Callable[[Row], None] | None = None) -> dict[str, Any]:
+        """Run into the empty `folder`, and return the summary."""
+        ledger = Ledger(self._scenario, self.plan)
+        begin_folder(folder, ledger, {"mode": "simulated"})
+        writer = RunWriter(folder, ledger, "simulated")
+        try:
+            with one_thread():
+                self._take_steps(ledger, writer, on_step)
+            status, reason = ledger.ending()
+        except RunError as error:
+            status, reason = "failed", str(error)
+        except KeyboardInterrupt:
+            status, reason = "interrupted", "stopped by a signal"
+        return writer.finish(status, reason)
+
+    def _take_steps(
+        self, ledger: Ledger, writer: RunWriter, on_step: Callable[[Row], None] | None
+    ) -> None:
+        scenario, settings, costs = self._scenario, self.plan.settings, ledger.costs
+        members, coordinates = np.arange(len(scenario.ids)), np.arange(scenario.dimension)
+        senders = np.array(costs.arcs)[:, 0]
+        group = Group(scenario, settings, scenario.topology, members.tolist())
+        clock = VirtualClock(scenario, settings, costs) if scenario.network.emulated else None
+        committed_at = time.perf_counter()
+        while not ledger.finished:
+            group.begin(ledger.totals.steps)
+            sent: Any = 0
+            for _ in range(settings.rounds):
+                frame_bytes = group.method.frame_bytes()
+                sent += frame_bytes
+                if clock:
+                    clock.round(frame_bytes)
+                group.advance()
+            state, norms = group.finish()
+            costs.sent_bytes += sent if isinstance(sent, int) else sent[senders]
+            now = time.perf_counter()
+            seconds, committed_at = clock.step() if clock else now - committed_at, now
+            vectors = Vectors(coordinates, state.blocks, state.next_blocks, state.replicas)
+            row = ledger.enter([Report(members, norms, vectors)], seconds)
+            writer.append(row)
+            if on_step:
+                on_step(row)

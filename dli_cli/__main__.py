@@ -1,0 +1,3 @@
+from dli_cli.main import main
+
+main()

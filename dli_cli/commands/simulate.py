@@ -1,0 +1,30 @@
+"""`dli simulate`."""
+
+import signal
+import sys
+from contextlib import redirect_stdout
+
+from dli_cli.options import AsJson, Overrides, RunFolder, ScenarioFile, load_scenario
+from dli_cli.progress import StepProgress
+from dli_cli.summary import conclude
+
+
+def command(
+    path: ScenarioFile, overrides: Overrides = None, out: RunFolder = None, as_json: AsJson = False
+) -> None:
+    """Run a scenario in one process, without sockets.
+
+    The results have the same bits as those of `dli run`. With a `network:` section, the time
+    reported is a forecast for that network, and nothing waits for it.
+    """
+    from dli.record.files import new_folder
+    from dli.simulator import Simulation
+
+    scenario = load_scenario(path, overrides)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with redirect_stdout(sys.stderr):
+        simulation = Simulation(scenario)
+        folder = new_folder(out, scenario.name)
+        with StepProgress(scenario.name, simulation.plan.settings.steps) as progress:
+            summary = simulation.run(folder, progress.step)
+    conclude(summary, as_json)

@@ -1,0 +1,76 @@
+"""The entry point: finds the subcommand, and turns errors into exit statuses."""
+
+import os
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+import dli
+from dli.blas import start_with_one_thread
+from dli.errors import InputError, RunError
+
+COMMANDS = {
+    "Run a scenario": ("init", "plan", "simulate", "run", "sweep", "reproduce"),
+    "Look at results": ("status", "report"),
+    "Run on other machines": ("deploy", "certs", "orchestrator", "agent"),
+    "Real feeders": ("grid",),
+}
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"dli {dli.__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    """Give every agent on a graph the whole vector, by talking only to neighbours (D+LI).
+
+    Start with `dli init paper-b`, then `dli run paper-b.yaml`.
+
+    Exit status: 0 done, 1 the run failed, 2 bad input, 130 interrupted.
+    """
+
+
+def build_app(only: str | None = None) -> typer.Typer:
+    """The command line. Naming the one subcommand that will run spares importing the others."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    panels = {name: panel for panel, names in COMMANDS.items() for name in names}
+    for name in [only] if only in panels else panels:
+        module = import_module(f"dli_cli.commands.{name}")
+        if hasattr(module, "app"):
+            app.add_typer(module.app, name=name, rich_help_panel=panels[name])
+        else:
+            app.command(name, rich_help_panel=panels[name])(module.command)
+    return app
+
+
+def main() -> None:
+    start_with_one_thread()
+    # Children are spawned, never forked, and gRPC's own log would repeat what we report.
+    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    try:
+        build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="dli")
+    except (InputError, RunError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
