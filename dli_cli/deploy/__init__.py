@@ -1,0 +1,1 @@
+"""Bundles: folders that run a scenario under Compose, on Kubernetes or on plain hosts."""
