@@ -43,6 +43,11 @@ class Graph:
     def names(self, nodes: Iterable[int]) -> list[str]:
         return [self.ids[node] for node in nodes]
 
+    def arcs_between(self, sources: Iterable[int], targets: Iterable[int]) -> list[Edge]:
+        """The edges from one set of nodes to another, each as (source, target)."""
+        ends = set(targets)
+        return [(a, b) for a in sources for b in self.neighbours[a] if b in ends]
+
     def hops_from(self, source: int) -> dict[int, int]:
         """The hop distance to every node that `source` reaches, nearest first."""
         # Every agent runs this as it starts, where importing networkx would double the wait.

@@ -3,16 +3,18 @@
 import socket
 import socketserver
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
-from typing import NamedTuple, TypeAlias
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 from urllib.parse import urlsplit
-
-from prometheus_client import CollectorRegistry, generate_latest
 
 from dli.address import Address
 from dli.errors import InputError
+
+if TYPE_CHECKING:
+    from prometheus_client import Metric
 
 
 class Page(NamedTuple):
@@ -25,13 +27,17 @@ Route: TypeAlias = Callable[[], Page]
 _TEXT = "text/plain; charset=utf-8"
 
 
-def monitoring_routes(registry: CollectorRegistry) -> dict[str, Route]:
-    return {
-        "/healthz": lambda: Page(_TEXT, b"ok\n"),
-        "/metrics": lambda: Page(
-            "text/plain; version=0.0.4; charset=utf-8", generate_latest(registry)
-        ),
-    }
+def monitoring_routes(collect: Callable[[], Iterable["Metric"]]) -> dict[str, Route]:
+    """`collect` is called for each scrape, on another thread."""
+
+    def metrics() -> Page:
+        # Imported by the first scrape, so that a run that nobody scrapes starts sooner.
+        from prometheus_client import generate_latest
+
+        text = generate_latest(SimpleNamespace(collect=collect))
+        return Page("text/plain; version=0.0.4; charset=utf-8", text)
+
+    return {"/healthz": lambda: Page(_TEXT, b"ok\n"), "/metrics": metrics}
 
 
 class PageServer(socketserver.ThreadingTCPServer):

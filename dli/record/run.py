@@ -63,7 +63,7 @@ class Run:
 
 
 def load_run(folder: str | os.PathLike[str]) -> Run:
-    """Read a run's folder. A run that is still going, or was killed, has the status `unfinished`."""
+    """Read a run's folder. One that is still going, or was killed, is `unfinished`."""
     folder = Path(folder)
     try:
         return _read(folder, describe_run(folder))
