@@ -24,8 +24,8 @@ _STAND_IN = "\U0010fffd"
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ud800-\udfff\ufffe\uffff]")
 _JSON_START = re.compile(r'\s*(\{\s*"|\[)')
 _JSON_ESCAPE = re.compile(r"\\ud[89ab]\w\w\\ud[c-f]\w\w|\\.", re.IGNORECASE)
-# Text copied from a web page is often indented with no-break spaces.
-_INDENT = re.compile("^[ \u00a0]+", re.MULTILINE)
+# Text copied from a web page often has no-break spaces in its indents and after its keys.
+_LINE_START = re.compile(r"^[- \u00a0]*(\w+:[ \u00a0]+)?", re.MULTILINE)
 _SPACE_ONLY = re.compile(r"^[ \t]+(?=#|$)", re.MULTILINE)
 _TOO_DEEP = f"nested deeper than the limit of {limits.YAML_DEPTH} levels"
 
@@ -55,7 +55,7 @@ def _for_parser(text: str) -> str:
     """The text without what means nothing to its author but would trip the parser."""
     text = UNDECODED.sub(_STAND_IN, text)
     if "\u00a0" in text:
-        text = _INDENT.sub(lambda indent: " " * len(indent[0]), text)
+        text = _LINE_START.sub(lambda start: start[0].replace("\u00a0", " "), text)
     if "\t" in text:
         text = _SPACE_ONLY.sub(lambda space: space[0].replace("\t", " "), text)
     if _JSON_START.match(text) and _is_json(text):

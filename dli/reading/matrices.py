@@ -24,18 +24,23 @@ _DECIMAL_COMMA = re.compile(r"[-+\u2212]?\d+(,\d+([eE][-+]?\d+)?)?")
 _SURE_DECIMAL_COMMA = re.compile(r".*,0\d+.*|[-\u2212]0,.*")
 
 
-def read_array(path: Path) -> Matrix:
-    """A `.npy` file in its own shape, or a table as a matrix. There may be inf, but no NaN."""
+def read_array(path: Path, *, vector_length: int | None = None) -> Matrix:
+    """A `.npy` file in its own shape, or a table as a matrix. There may be inf, but no NaN.
+
+    A caller that needs a vector gives its length, which settles whether that many lines such as
+    `1,5` are one column or two.
+    """
     if path.suffix.lower() == ".npy":
         return read_npy(path)
     table = read_table(path)
     headers, rows = _split_headers(table)
-    if table.delimiter == "," and _is_decimal_comma_column(headers, rows):
+    if table.delimiter == "," and _is_decimal_comma_column(headers, rows, vector_length):
         table = replace(table, delimiter="\n")
         rows = [Row(row.line, [",".join(row.cells)], 1) for row in rows]
     labelled = _has_labels(headers, rows)
     if labelled:
         _refuse_label_without_numbers(table, headers, rows[0])
+        _refuse_two_orders(table, headers, rows)
     _require_rectangle(table, headers, rows)
     _refuse_bare_column_numbers(table, headers, rows)
     return to_matrix(table, rows, first_column=int(labelled))
@@ -68,7 +73,8 @@ def _split_headers(table: Table) -> tuple[list[Row], list[Row]]:
         if rows:
             raise table.error(f"no row of numbers follows {shown(rows[0].cells[0])}", rows[0])
         raise InputError("the file holds no numbers", file=table.path)
-    if _names_columns(rows[start], rows[start + 1 :]):
+    named_already = any(len(row.cells) == len(rows[start].cells) for row in rows[:start])
+    if not named_already and _names_columns(rows[start], rows[start + 1 :]):
         start += 1
     return rows[:start], rows[start:]
 
@@ -86,7 +92,8 @@ def _names_columns(first: Row, rest: list[Row]) -> bool:
     labels = [row.cells[0] for row in rest]
     if not rest or not names or not _LABEL_HEADER.fullmatch(corner):
         return False
-    if names == labels:
+    # Without a corner, it may as well be a symmetric matrix whose first cell is empty.
+    if corner and names == labels:
         return True
     if all(map(_is_label, labels)):
         return not corner or _counts(names)
@@ -101,13 +108,15 @@ def _is_label(cell: str) -> bool:
     return bool(cell) and (is_word(cell) or bool(_DATE_OR_TIME.fullmatch(cell)))
 
 
-def _is_decimal_comma_column(headers: list[Row], rows: list[Row]) -> bool:
+def _is_decimal_comma_column(headers: list[Row], rows: list[Row], length: int | None) -> bool:
     if any(row.width > 2 for row in rows) or (headers and len(headers[-1].cells) == 2):
         return False
     lines = [",".join(row.cells) for row in rows]
-    return all(map(_DECIMAL_COMMA.fullmatch, lines)) and any(
-        map(_SURE_DECIMAL_COMMA.fullmatch, lines)
-    )
+    if not all(map(_DECIMAL_COMMA.fullmatch, lines)):
+        return False
+    # With 0, 1, 2, … before the commas, it may as well be an index and integers.
+    expected = len(rows) == length and not _counts([row.cells[0] for row in rows])
+    return expected or any(map(_SURE_DECIMAL_COMMA.fullmatch, lines))
 
 
 def _has_labels(headers: list[Row], rows: list[Row]) -> bool:
@@ -137,6 +146,14 @@ def _refuse_label_without_numbers(table: Table, headers: list[Row], first: Row) 
     if under_header or (adjacent and row.cells[0].count(" ") == first.cells[0].count(" ")):
         message = f"{shown(row.cells[0])} has no numbers; fill them in, or put '# ' before a title"
         raise table.error(message, row)
+
+
+def _refuse_two_orders(table: Table, headers: list[Row], rows: list[Row]) -> None:
+    labels = [row.cells[0] for row in rows]
+    names = headers[-1].cells[-len(rows) :] if headers else []
+    if names != labels and sorted(names) == sorted(labels):
+        message = "the columns are in another order than the rows; put both in the agents' order"
+        raise table.error(message, headers[-1])
 
 
 def _require_rectangle(table: Table, headers: list[Row], rows: list[Row]) -> None:

@@ -11,6 +11,7 @@ from dli.arrays import Matrix
 from dli.reading.rows import Row, Table
 from dli.reading.text import require_decoded, shown
 
+_BATCH_CELLS = 10_000
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u221e": "inf"})
 _INFINITY = re.compile(r"[-+]?\.?inf(inity)?", re.IGNORECASE)
 _MISSING = re.compile(
@@ -18,6 +19,8 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _LOOKALIKES = str.maketrans("OoIl", "0011")
+# "about 2.5" or "2.5 approx".
+_HEDGED = re.compile(r"\S+ [-+]?\d+[.,]\d+|[-+]?\d+[.,]\d+ \S+")
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'’ \u00a0\u202f]\d{3})+(\.\d*)?"),
@@ -33,6 +36,8 @@ def is_word(cell: str) -> bool:
         return False
     if re.search(r"\d", cell) and cell.translate(_LOOKALIKES).isdigit() and cell[0] not in "Il":
         return False
+    if _HEDGED.fullmatch(cell):
+        return False
     if re.match(r"\W*\d", cell):
         return bool(re.search(r"[^\W\d_]{4}", cell))
     return bool(re.search(r"[^\W\d_]|[\udc80-\udcff%]|[-=*_]{3}", cell))
@@ -41,27 +46,30 @@ def is_word(cell: str) -> bool:
 def to_matrix(table: Table, rows: list[Row], first_column: int) -> Matrix:
     """The numbers in rows of equal length, from `first_column` (counted from 0) on."""
     cells = list(chain.from_iterable(row.cells[first_column:] for row in rows))
-    values = _ordinary(cells)
+    mark = "."
+    values = _ordinary(cells, mark)
+    if values is None and (mark := _decimal_mark(table, rows, first_column)) == ",":
+        values = _ordinary(cells, mark)
     if values is None:
-        mark = _decimal_mark(table, rows, first_column)
-        if mark == ",":
-            values = _ordinary(cells, decimal_comma=True)
-        if values is None:
-            values = np.fromiter(_one_by_one(table, rows, first_column, mark), float, len(cells))
+        values = np.fromiter(_one_by_one(table, rows, first_column, mark), float, len(cells))
     return values.reshape(len(rows), -1)
 
 
-def _ordinary(cells: list[str], *, decimal_comma: bool = False) -> Matrix | None:
+def _ordinary(cells: list[str], mark: str) -> Matrix | None:
     """The quick way, for a table in which nothing needs a closer look."""
-    if any("_" in cell or (decimal_comma and "." in cell) for cell in cells):
-        return None
-    texts = (cell.replace(",", ".") for cell in cells) if decimal_comma else cells
-    try:
-        values = np.fromiter(map(float, texts), float, len(cells))
-    except ValueError:
-        return None
-    odd = np.flatnonzero(~np.isfinite(values))
-    return values if all(_INFINITY.fullmatch(cells[index]) for index in odd) else None
+    values = np.empty(len(cells))
+    for start in range(0, len(cells), _BATCH_CELLS):
+        batch = slice(start, start + _BATCH_CELLS)
+        text = "\0".join(cells[batch])
+        if "_" in text or (mark == "," and "." in text):
+            return None
+        plain = text.replace(mark, ".").replace("\u2212", "-")
+        try:
+            values[batch] = list(map(float, cells[batch] if plain == text else plain.split("\0")))
+        except ValueError:
+            return None
+    odd = {cells[index] for index in np.flatnonzero(~np.isfinite(values))}
+    return values if all(map(_INFINITY.fullmatch, odd)) else None
 
 
 def _decimal_mark(table: Table, rows: list[Row], first_column: int) -> str:

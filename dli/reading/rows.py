@@ -57,7 +57,7 @@ def read_table(path: Path) -> Table:
     else:
         delimiter = _delimiter(lines)
     if delimiter == " ":
-        lines = [_SPACES.sub(" ", line.strip()) for line in lines]
+        lines = [_single_spaced(line) for line in lines]
     cells = sum(line.count(delimiter) + 1 for line in lines if line)
     _require_within(cells, limits.TABLE_CELLS, "cells", path)
     return Table(path, delimiter, _without_margin(list(_rows(lines, delimiter, path))))
@@ -80,6 +80,13 @@ def _delimiter(lines: list[str]) -> str:
         sample = with_digits
     votes = Counter(map(_line_delimiter, sample))
     return max(votes, key=lambda mark: (votes[mark], mark != "\n"), default="\n")
+
+
+def _single_spaced(line: str) -> str:
+    if "\u00a0" in line or "\u202f" in line:
+        # These group digits, and str.split would cut a number in two at them.
+        return _SPACES.sub(" ", line.strip(), count=limits.TABLE_CELLS)
+    return " ".join(line.split(maxsplit=limits.TABLE_CELLS))
 
 
 def _line_delimiter(line: str) -> str:
@@ -105,9 +112,13 @@ def _rows(lines: list[str], delimiter: str, path: Path) -> Iterator[Row]:
             cells.pop()
         if cells:
             yield Row(number, cells, len(raw))
-        elif line.strip() == '""' and delimiter == "\n":
+        elif line.strip() == '""' and delimiter == "\n" and not _before_word(lines, number):
             # This is how pandas writes a missing value in a single column.
             raise line_error("the cell is empty; fill it in or delete the line", path, number)
+
+
+def _before_word(lines: list[str], number: int) -> bool:
+    return number < len(lines) and lines[number].lstrip('" ')[:1].isalpha()
 
 
 def _quoted_cells(

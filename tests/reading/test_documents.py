@@ -61,7 +61,7 @@ def test_changing_an_alias_leaves_its_anchor_alone():
     [
         "# Évora\na:\n  b: 1 # °C\n".encode("cp1252"),
         "a:\r\n  b: 1\r\n".encode("utf-16"),
-        "a:\n\u00a0\u00a0b: 1\n",
+        "a:\n\u00a0\u00a0b:\u00a01\n",
         "a:\n\t\n\t# note\n  b:\t1\t\n",
         "---\na:\n  b: 1\n---\n",
     ],

@@ -47,6 +47,7 @@ def test_a_matrix_as_people_save_it(saved, content):
     ("content", "expected"),
     [
         ("5", [[5]]),
+        ('Report\n""\noffset\n5\n', [[5]]),
         ("Offsets, in kW\n0.5\n-1\n", [[0.5], [-1]]),
         ("offset\n0,5\n-1\n2\n", [[0.5], [-1], [2]]),
         ("0,05\n1,5\n", [[0.05], [1.5]]),
@@ -62,6 +63,13 @@ def test_a_matrix_as_people_save_it(saved, content):
 )
 def test_columns_rows_and_lookalikes(saved, content, expected):
     assert read_array(saved(content)).tolist() == expected
+
+
+def test_a_vectors_length_settles_what_its_commas_are(saved):
+    path = saved("2,5\n1,5\n")
+    assert read_array(path, vector_length=2).tolist() == [[2.5], [1.5]]
+    assert read_array(path).tolist() == [[2, 5], [1, 5]]
+    assert read_array(saved("0,7\n1,9\n"), vector_length=2).shape == (2, 2)
 
 
 @pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
@@ -84,6 +92,10 @@ def test_a_slip_in_the_first_row_does_not_make_it_a_header(saved, layout, slip):
         ("1,2,3\n\n4,,6\n", 3, "column 2 is empty"),
         ("1,2,\n4,5,6\n", 1, "column 3 is empty"),
         (",2\n3,4\n", 1, "column 1 is empty"),
+        (",0.5\n0.5,4\n", 1, "column 1 is empty"),
+        ("a,b\n,1\n1,4\n", 2, "column 1 is empty"),
+        (",b,a\na,1,2\nb,3,4\n", 1, "another order"),
+        ("offset\nabout 0.5\n1\n", 2, "'about 0.5'"),
         ("a,b\n1,\n2,\n", 2, "column 2 is empty"),
         ('1\n""\n2\n', 2, "empty"),
         ("1,2\n3,4,5\n6,7\n", 2, "3 cells, but line 1 has 2"),
