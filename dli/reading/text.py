@@ -20,7 +20,7 @@ UNDECODED = re.compile("[\udc80-\udcff]")
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 # Every Windows code page from 1250 to 1258 has the no-break space and the en dash here.
-_SHARED_BYTES = {"\udca0": "\u00a0", "\udc96": "\u2013"}
+_SHARED_BYTES = {chr(0xDCA0): "\u00a0", chr(0xDC96): "\u2013"}
 _BINARY_FORMATS = {
     b"PK\x03\x04": "a workbook or a zip archive; save the table as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
