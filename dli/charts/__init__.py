@@ -1,0 +1,26 @@
+"""Charts, and the HTML pages that hold them.
+
+A chart is a plain dict in Plotly's figure format, so the orchestrator can serve one without
+importing Plotly. To make a page:
+
+    chart = figure([line(steps, errors, plain(name), colour(0))], "Error", "step", "‖e‖₂", log_y=True)
+    write_page(path, "A sweep", [Section("Error", ["Some text."], figures={"error": chart})])
+"""
+
+from dli.charts.look import PALETTE, TEMPLATE, Chart, colour, figure, line, plain
+from dli.charts.page import Section, Table, write_page
+from dli.charts.runs import run_figures
+
+__all__ = [
+    "PALETTE",
+    "TEMPLATE",
+    "Chart",
+    "Section",
+    "Table",
+    "colour",
+    "figure",
+    "line",
+    "plain",
+    "run_figures",
+    "write_page",
+]

@@ -1,0 +1,52 @@
+"""Where each agent's time went."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dli.arrays import Matrix
+from dli.charts.look import Chart, colour, figure, plain
+from dli.record.costs import Spent
+
+_BARS = 12
+_PARTS = {
+    Spent.COMPUTE: ("computing", colour(1)),
+    Spent.NEIGHBOURS: ("waiting for neighbours", colour(0)),
+    Spent.BARRIER: ("waiting at the barrier", "#b9c0cb"),
+}
+
+
+def time_chart(ids: Sequence[str], seconds: Matrix, clock: str) -> Chart | None:
+    """`seconds` has a row an agent, and a column for each way that time is `Spent`."""
+    if not np.nan_to_num(seconds).any():
+        return None
+    shown = np.arange(len(ids))
+    note = "An agent that holds the others up waits least at the barrier."
+    if len(ids) > _BARS:
+        shown = np.argsort(seconds[:, Spent.BARRIER], kind="stable")[:_BARS]
+        note += f" These are the {_BARS} of {len(ids):,} that waited least."
+    bars = [
+        {
+            "type": "bar",
+            "orientation": "h",
+            "name": name,
+            "x": seconds[shown, part],
+            "y": np.arange(len(shown)),
+            "marker": {"color": tint},
+            "hovertemplate": "%{x:.3~s}s",
+        }
+        for part, (name, tint) in _PARTS.items()
+        if seconds[:, part].any()
+    ]
+    chart = figure(bars, "Where the time went" + (f" ({clock})" if clock else ""), note=note)
+    layout = chart["layout"]
+    layout |= {"barmode": "stack", "showlegend": True, "legend": {"traceorder": "normal"}}
+    layout["xaxis"] |= {"tickformat": ".3~s", "ticksuffix": "s"}
+    layout["yaxis"] |= {
+        "tickvals": list(range(len(shown))),
+        "ticktext": [plain(ids[agent], 20) for agent in shown],
+        "ticklabelstandoff": 4,
+        "autorange": "reversed",
+        "showgrid": False,
+    }
+    return chart

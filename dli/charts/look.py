@@ -1,0 +1,105 @@
+"""What all charts have in common: colours, layout, lines, and names that stay text."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dli.charts.thinning import thin
+
+# A figure, or one trace of it, in Plotly's format. Series are numpy arrays.
+Chart: TypeAlias = dict[str, Any]
+Trace: TypeAlias = dict[str, Any]
+
+# The first six stay apart under the common kinds of colour blindness.
+PALETTE = (
+    *("#0b6bb5", "#d9620b", "#0c9a73", "#c4649f", "#58aee0", "#e0a309"),
+    *("#5b4aa8", "#8a5a3c", "#7f9a1d", "#b3263e", "#1d7f8c", "#687384"),
+)
+INK, MUTED, FAINT = "#1c2430", "#687384", "#e6e9ee"
+WARNING, DANGER = "#d98a00", "#c62828"
+# A line is thinned to this many points, which is more than a chart has pixels.
+POINTS = 2000
+
+_AXIS = {
+    "gridcolor": FAINT,
+    "linecolor": "#b9c0cb",
+    "showline": True,
+    "zeroline": False,
+    "automargin": True,
+    "exponentformat": "power",
+    "title": {"standoff": 8, "font": {"size": 12, "color": MUTED}},
+}
+# For figures made with plotly.graph_objects: `go.Figure(traces, {"template": TEMPLATE})`.
+TEMPLATE = {
+    "layout": {
+        "colorway": PALETTE,
+        "font": {"family": "Helvetica, Arial, sans-serif", "size": 12, "color": INK},
+        "title": {"x": 0, "xref": "container", "pad": {"l": 12}, "font": {"size": 15}},
+        "paper_bgcolor": "white",
+        "plot_bgcolor": "white",
+        "margin": {"l": 64, "r": 16, "t": 44, "b": 44},
+        "legend": {"orientation": "h", "x": 0, "y": 0, "yref": "container", "yanchor": "bottom"},
+        "hoverlabel": {"namelength": -1},
+        "xaxis": _AXIS,
+        "yaxis": _AXIS,
+    }
+}
+# Plotly reads tags, entities, %{templates} and $TeX$ in any text, and decodes entities last.
+_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "%": "&#37;", "$": "&#36;"})
+
+
+def plain(text: str, most: int = 60) -> str:
+    """A user's text for any place in a chart, shown as written and cut to `most` characters."""
+    if len(text) > most:
+        # Long names tend to differ at their ends.
+        text = f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+    return text.translate(_ENTITIES)
+
+
+def colour(number: int) -> str:
+    return PALETTE[number % len(PALETTE)]
+
+
+def line(
+    x: ArrayLike, y: ArrayLike, name: str, colour: str, dash: str = "solid", points: int = POINTS
+) -> Trace:
+    """A series in the order of `x`. What isn't finite is a gap. Pass names through `plain`."""
+    values = np.asarray(y, float)
+    values = np.where(np.isfinite(values), values, np.nan)
+    kept = thin(values, points)
+    return {
+        "type": "scatter",
+        "mode": "lines" if np.isfinite(values).sum() > 12 else "lines+markers",
+        "x": np.asarray(x, float)[kept],
+        "y": values[kept],
+        "name": name,
+        "line": {"color": colour, "dash": dash, "width": 1.8},
+    }
+
+
+def figure(
+    traces: Sequence[Trace],
+    title: str,
+    x: str = "",
+    y: str = "",
+    *,
+    log_x: bool = False,
+    log_y: bool = False,
+    note: str = "",
+) -> Chart:
+    """A chart in the shared look, with axes titled `x` and `y`. Pages print `note` below it."""
+    layout = {
+        "template": TEMPLATE,
+        "title": {"text": title},
+        "xaxis": _axis(x, log_x),
+        "yaxis": _axis(y, log_y),
+        "meta": {"note": note},
+    }
+    return {"data": list(traces), "layout": layout}
+
+
+def _axis(title: str, log: bool) -> dict[str, Any]:
+    scale = {"type": "log", "minorloglabels": "complete", "nticks": 7} if log else {}
+    return {"title": {"text": title}, **scale}

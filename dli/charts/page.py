@@ -1,0 +1,106 @@
+"""One HTML file of text, tables and charts, which needs nothing else to open."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import dli
+from dli.charts.browser import ASSETS, plotly_script
+from dli.charts.look import Chart
+from dli.charts.quantities import UNKNOWN, number
+from dli.errors import InputError
+from dli.record import files
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+_SIGNATURE = b'<meta name="generator" content="dli '
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells are text. A float is shown to four digits, and None as a dash."""
+
+    # Empty for a table of labels and values.
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+
+
+@dataclass(frozen=True)
+class Section:
+    """Shown in this order. Nothing here is read as HTML."""
+
+    title: str
+    # One paragraph, or several.
+    text: str | Sequence[str] = ()
+    tables: Sequence[Table] = ()
+    # By the name under which each is saved as SVG.
+    figures: Mapping[str, "Chart | Figure"] = field(default_factory=dict)
+    # Files by name, each folded away under it.
+    listings: Mapping[str, str] = field(default_factory=dict)
+
+
+def write_page(path: str | os.PathLike[str], title: str, sections: Sequence[Section]) -> None:
+    """Write the page. It may replace an earlier page of dli's, and no other file."""
+    path = Path(path)
+    content = _render(title, sections).encode(errors="replace")
+    try:
+        if path.exists() and not _replaceable(path):
+            raise InputError(
+                "exists and is not a page that dli wrote, so it is kept; name another file",
+                file=path,
+                key="--out",
+            )
+        path.parent.mkdir(parents=True, exist_ok=True)
+        files.replace(path.resolve(), memoryview(content))
+    except OSError as error:
+        raise InputError(
+            f"cannot be written ({error.strerror}); name another file", file=path, key="--out"
+        ) from None
+
+
+def _replaceable(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        beginning = file.read(256)
+    return not beginning or _SIGNATURE in beginning
+
+
+def _render(title: str, sections: Sequence[Section]) -> str:
+    from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+    templates = Environment(
+        loader=FileSystemLoader(ASSETS),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {"cell": _cell, "chart": _chart_json}
+    return templates.get_template("page.html").render(
+        title=title,
+        sections=sections,
+        version=dli.__version__,
+        style=(ASSETS / "charts.css").read_text(encoding="utf-8"),
+        scripts=[s.read_text(encoding="utf-8") for s in (plotly_script(), ASSETS / "charts.js")],
+    )
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    if isinstance(value, float):
+        return number(value)
+    return UNKNOWN if value is None else str(value)
+
+
+def _chart_json(chart: "Chart | Figure") -> str:
+    """JSON that can stand in a script element, which only a `<` can end."""
+    from plotly.io.json import to_json_plotly
+
+    return str(to_json_plotly(chart, engine="json")).replace("<", "\\u003c")

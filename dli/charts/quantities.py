@@ -1,0 +1,28 @@
+"""Numbers as people read them."""
+
+import math
+
+UNKNOWN = "–"
+
+
+def number(value: float | None) -> str:
+    return UNKNOWN if value is None or math.isnan(value) else f"{value:.4g}"
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return UNKNOWN
+    units = (("h", 3600, 7200), ("min", 60, 120), ("s", 1, 0.9995), ("ms", 1e-3, 0.9995e-3))
+    unit, size = next(((u, size) for u, size, least in units if seconds >= least), ("µs", 1e-6))
+    return f"{_three_digits(seconds / size)} {unit}"
+
+
+def volume(size_bytes: float | None) -> str:
+    if size_bytes is None:
+        return UNKNOWN
+    power = sum(size_bytes >= 999.5 * 1000**below for below in range(4))
+    return f"{_three_digits(size_bytes / 1000**power)} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def _three_digits(value: float) -> str:
+    return f"{value:.3g}" if value < 999 else f"{value:,.0f}"

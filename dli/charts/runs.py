@@ -1,0 +1,147 @@
+"""The charts of recorded runs."""
+
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dli.charts.costs import time_chart
+from dli.charts.decisions import Decisions, Followed, decision_charts
+from dli.charts.look import POINTS, Chart, plain
+from dli.charts.network import NetworkChart
+from dli.charts.steps import Course, error_chart, step_charts
+from dli.charts.voltages import voltage_chart
+from dli.graph import Graph
+from dli.record.run import Run
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+_TIME_COLUMNS = ("compute_seconds", "neighbour_seconds", "barrier_seconds")
+# The settings that tell runs of one scenario apart, and how a label shows each.
+_TELLING = {"method": "{}", "rounds": "T = {}", "barrier": "barrier: {}", "eta": "η = {:.3g}"}
+
+
+def run_figures(runs: Sequence[Run]) -> dict[str, "Figure"]:
+    """The report's charts by name. A chart that the runs have no data for is left out.
+
+    Several runs are laid over each other. The charts that can show only one (`graph`, `time`,
+    `voltages`) then come once a run, as `graph-1`, `graph-2` and so on.
+    """
+    from plotly.graph_objects import Figure
+
+    charts = shared_charts(runs) | own_charts(runs)
+    return {name: Figure(chart, skip_invalid=True) for name, chart in charts.items()}
+
+
+def shared_charts(runs: Sequence[Run]) -> dict[str, Chart]:
+    courses = [_course(run, label) for run, label in zip(runs, labels(runs), strict=True)]
+    charts = step_charts(courses, POINTS)
+    charts |= decision_charts(courses, [_decisions(run) for run in runs], POINTS)
+    if len(runs) > 1:
+        charts |= dict(_cost_comparisons(courses))
+    return {name: chart for name, chart in charts.items() if chart}
+
+
+def own_charts(runs: Sequence[Run]) -> dict[str, Chart]:
+    charts = {}
+    for name, draw in (("graph", _graph), ("time", _time), ("voltages", _voltages)):
+        for number, (run, label) in enumerate(zip(runs, labels(runs), strict=True), 1):
+            if chart := draw(run):
+                charts[name if len(runs) == 1 else f"{name}-{number}"] = chart
+                if len(runs) > 1:
+                    chart["layout"]["title"]["subtitle"] = {"text": plain(label)}
+                    chart["layout"].setdefault("margin", {})["t"] = 64
+    return charts
+
+
+def labels(runs: Sequence[Run]) -> list[str]:
+    """A different label for each run: its name, with what sets it apart if that is needed."""
+    names = [str(run.summary["name"]) for run in runs]
+    settings = [settings_of(run) for run in runs]
+    differing = [key for key in _TELLING if len({each.get(key) for each in settings}) > 1]
+    told = [
+        ", ".join(
+            [name] * (len(set(names)) > 1)
+            + [_TELLING[key].format(each[key]) for key in differing if key in each]
+        )
+        for name, each in zip(names, settings, strict=True)
+    ]
+    folders = [run.folder.resolve().name if run.folder else "" for run in runs]
+    for choice in (names, told, folders):
+        if all(choice) and len(set(choice)) == len(runs):
+            return choice
+    return [f"{name} ({number})" for number, name in enumerate(names, 1)]
+
+
+def settings_of(run: Run) -> dict[str, Any]:
+    return dict(run.summary.get("settings") or run.plan.get("settings") or {})
+
+
+def clock_of(run: Run) -> str:
+    emulated = run.summary.get("emulated", run.plan.get("emulated"))
+    if run.description.get("mode") == "simulated":
+        return "forecast" if emulated else "simulated"
+    return "emulated" if emulated else ""
+
+
+def _course(run: Run, label: str) -> Course:
+    stretches: list[tuple[int, int]] = []
+    if len(run.steps.get("step", ())):
+        degraded = run.steps["absent_agents"] + run.steps["cut_edges"] > 0
+        changes = np.flatnonzero(np.diff(degraded, prepend=False, append=False))
+        steps = run.steps["step"]
+        stretches = [(int(steps[a]), int(steps[b - 1])) for a, b in changes.reshape(-1, 2)]
+    return Course(label, run.steps, clock_of(run), degraded=stretches)
+
+
+def _decisions(run: Run) -> Decisions:
+    followed = Followed.among(run.ids, run.description["sizes"])
+    if run.trajectory is None or run.trajectory_steps is None:
+        return Decisions(followed, np.empty(0), np.empty((0, 0)), run.u)
+    last = run.trajectory[-1] if run.u is None and len(run.trajectory) > 1 else run.u
+    values = run.trajectory[:, followed.coordinates]
+    return Decisions(followed, run.trajectory_steps.astype(float), values, last)
+
+
+def _cost_comparisons(courses: Sequence[Course]) -> Iterator[tuple[str, Chart]]:
+    clocks = " or ".join(sorted({course.clock or "measured" for course in courses}))
+    for name, column, axis, unit in (
+        ("time", "elapsed_seconds", f"time ({clocks})", "s"),
+        ("traffic", "bytes_sent", "bytes between neighbours", "B"),
+    ):
+        if chart := error_chart(courses, POINTS, against=column):
+            chart["layout"]["title"]["text"] = f"Error against {name}"
+            ticks = {"tickformat": ".3~s", "ticksuffix": unit}
+            chart["layout"]["xaxis"] |= {"title": {"text": axis}, **ticks}
+            yield f"error-{name}", chart
+
+
+_network = lru_cache(maxsize=1)(NetworkChart)
+
+
+def _graph(run: Run) -> Chart:
+    graph = Graph.of(run.ids, map(tuple, run.description["edges"]))
+    sent = dict.fromkeys(graph.edges, 0.0)
+    columns = (run.edges.get(name, ()) for name in ("src", "dst", "bytes_sent"))
+    for source, target, size in zip(*columns, strict=True):
+        a, b = sorted((graph.index[source], graph.index[target]))
+        sent[a, b] += size
+    stretches = run.summary.get("degraded", ())
+    last = [s for s in stretches if s["last_step"] == run.summary["steps"] - 1]
+    absent = [graph.index[name] for stretch in last for name in stretch["absent"]]
+    cut = [(graph.index[a], graph.index[b]) for stretch in last for a, b in stretch["cut"]]
+    errors = run.agents.get("error", np.full(len(graph), np.nan))
+    return _network(graph).draw(errors, np.array([*sent.values()]), {"absent": absent}, cut)
+
+
+def _time(run: Run) -> Chart | None:
+    if not run.agents:
+        return None
+    seconds = np.column_stack([run.agents[column] for column in _TIME_COLUMNS])
+    return time_chart(run.ids, seconds, clock_of(run))
+
+
+def _voltages(run: Run) -> Chart | None:
+    return voltage_chart(run.folder)

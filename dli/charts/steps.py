@@ -1,0 +1,158 @@
+"""Charts of what each step measured, for one run or several."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dli.arrays import Vector
+from dli.charts.look import DANGER, MUTED, WARNING, Chart, Trace, colour, figure, line, plain
+
+# Each band or mark is a shape, and a browser slows down on hundreds.
+_MARKS = 40
+
+
+@dataclass(frozen=True)
+class Course:
+    """How one run went."""
+
+    label: str
+    # Columns of steps.csv.
+    columns: Mapping[str, Vector]
+    # How its seconds came about, if not on a real network: simulated, emulated or forecast.
+    clock: str = ""
+    period_seconds: float = 0.0
+    # The first and last step of each stretch without some agents or edges.
+    degraded: Sequence[tuple[int, int]] = ()
+    # The steps that were repeated after a fault.
+    recoveries: Sequence[int] = ()
+
+    def knows(self, column: str) -> bool:
+        return bool(np.isfinite(self.columns.get(column, ())).any())
+
+
+def error_chart(courses: Sequence[Course], points: int, against: str = "step") -> Chart | None:
+    """The error and its bound on a log scale, against a column that grows."""
+    traces = []
+    for number, course in enumerate(courses):
+        for column, dash in (("error", "solid"), ("error_bound", "dash")):
+            if course.knows(column):
+                trace = line(course.columns[against], course.columns[column], "", "", dash, points)
+                traces.append(_named(trace, courses, number, column))
+    if not traces:
+        return None
+    notes = ["The replicas' distance from u after a step's rounds. Dashed: its certified bound."]
+    if not any(course.knows("error") for course in courses):
+        notes = ["With telemetry: scalars the error itself is unknown. This bound on it holds."]
+    log = any((trace["y"] > 0).any() for trace in traces)
+    if log and any((trace["y"][1:] == 0).any() for trace in traces):
+        notes.append("An error of exactly 0 leaves a gap.")
+    for trace in traces if log else ():
+        trace["name"] += "" if (trace["y"] > 0).any() else " (always 0)"
+        trace["y"] = np.where(trace["y"] > 0, trace["y"], np.nan)
+    chart = figure(traces, "Error and bound", "step", "‖e‖₂", log_y=log, note=" ".join(notes))
+    chart["layout"]["showlegend"] = True
+    return over_steps(chart, courses) if against == "step" else chart
+
+
+def _named(trace: Trace, courses: Sequence[Course], number: int, column: str) -> Trace:
+    course, bound = courses[number], column == "error_bound"
+    if len(courses) == 1:
+        trace["line"]["color"] = MUTED if bound else colour(0)
+        return trace | {"name": "certified bound" if bound else "error"}
+    trace["line"] |= {"color": colour(number), "width": 1 if bound else 1.8}
+    return trace | {
+        "name": plain(course.label) + (", bound" if bound else ""),
+        "legendgroup": str(number),
+        "showlegend": not (bound and course.knows("error")),
+    }
+
+
+def step_charts(courses: Sequence[Course], points: int) -> dict[str, Chart | None]:
+    """None stands for a chart that no run has data for."""
+    return {
+        "error": error_chart(courses, points),
+        "latency": _latency_chart(courses, points),
+        "objective": _column_chart(courses, points, "objective", "Objective"),
+        "violation": _column_chart(courses, points, "violation", "Constraint violation"),
+        "movement": _column_chart(courses, points, "delta_u", "Movement of u", "‖Δu‖₂"),
+    }
+
+
+def _column_chart(
+    courses: Sequence[Course], points: int, column: str, title: str, y: str = ""
+) -> Chart | None:
+    traces = [
+        line(c.columns["step"], c.columns[column], plain(c.label), colour(number), points=points)
+        | {"meta": number}
+        for number, c in enumerate(courses)
+        if c.knows(column)
+    ]
+    if not traces:
+        return None
+    chart = figure(traces, title, "step", y or column)
+    chart["layout"]["showlegend"] = len(courses) > 1
+    if column != "objective":
+        chart["layout"]["yaxis"]["rangemode"] = "tozero"
+    return over_steps(chart, courses)
+
+
+def _latency_chart(courses: Sequence[Course], points: int) -> Chart | None:
+    chart = _column_chart(courses, points, "seconds", "Step latency")
+    if chart is None:
+        return None
+    layout, clocks = chart["layout"], {course.clock for course in courses}
+    if len(clocks) > 1:
+        for trace in chart["data"]:
+            trace["name"] += f" ({courses[trace['meta']].clock or 'measured'})"
+    elif any(clocks):
+        layout["title"]["text"] += f" ({courses[0].clock})"
+    layout["yaxis"] |= {"title": {"text": "time a step"}, "tickformat": ".3~s", "ticksuffix": "s"}
+    seconds = np.concatenate([trace["y"] for trace in chart["data"]])
+    # One stall of half a minute would flatten all the other steps.
+    if np.nanmax(seconds) > 30 * np.nanmin(seconds) > 0:
+        layout["yaxis"] |= {"type": "log", "dtick": 1}
+    paced = any(course.period_seconds for course in courses)
+    layout["meta"]["note"] = "From one committed step to the next" + (
+        ", with the pause that control.period adds." if paced else "."
+    )
+    return chart
+
+
+def over_steps(chart: Chart, courses: Sequence[Course]) -> Chart:
+    """Give a chart an axis of whole steps, with degraded stretches and recoveries marked."""
+    drawn = [trace["x"] for trace in chart["data"]]
+    first, last = min(x[0] for x in drawn), max(x[-1] for x in drawn)
+    chart["layout"]["xaxis"] |= {"tickformat": ",d"} | ({"dtick": 1} if last - first < 8 else {})
+    shapes: list[dict[str, Any]] = []
+    for number, course in enumerate(courses):
+        whose = f"{plain(course.label)}: " if len(courses) > 1 else ""
+        band = {
+            "type": "rect",
+            "name": f"{whose}degraded",
+            "fillcolor": colour(number) if whose else WARNING,
+            "opacity": 0.16,
+            "line": {"width": 0},
+        }
+        spans = [(max(a - 0.5, first), min(b + 0.5, last)) for a, b in course.degraded]
+        shapes += _marks(band, [(a, b) for a, b in spans if a <= b])
+        rule = {
+            "type": "line",
+            "name": f"{whose}recovery",
+            "line": {"color": DANGER, "width": 1, "dash": "dot"},
+        }
+        shapes += _marks(rule, [(s, s) for s in course.recoveries if first <= s <= last])
+    if shapes:
+        chart["layout"] |= {"shapes": shapes, "showlegend": True}
+        if len(drawn) == len(courses) == 1:
+            chart["data"][0]["showlegend"] = False
+    return chart
+
+
+def _marks(style: dict[str, Any], spans: Sequence[tuple[float, float]]) -> list[dict[str, Any]]:
+    place = {"yref": "paper", "y0": 0, "y1": 1, "layer": "below", "legendgroup": style["name"]}
+    return [
+        style | place | {"x0": float(a), "x1": float(b), "showlegend": number == 0}
+        for number, (a, b) in enumerate(spans[-_MARKS:])
+    ]

@@ -1,0 +1,83 @@
+"""The steps that the live page draws, in a fixed amount of memory."""
+
+import math
+from collections import deque
+from pathlib import Path
+
+import numpy as np
+
+from dli.arrays import Matrix, Vector
+from dli.charts.decisions import Decisions, Followed
+from dli.record import files
+from dli.record.ledger import Ledger, Row
+
+# An endless run shows this many of its latest steps; any other, up to twice as many of them all.
+SHOWN = 1000
+_FIELDS = len(Row._fields)
+
+
+class History:
+    """One thread records, and any may read."""
+
+    def __init__(self, ledger: Ledger, folder: Path | None) -> None:
+        scenario = ledger.scenario
+        self._ledger = ledger
+        self._followed = Followed.among(scenario.ids, scenario.partition.sizes)
+        self._endless = ledger.settings.steps is None
+        # Rows of a step's fields and then its followed coordinates, and how many are in use.
+        self._table = (self._blank(), 0)
+        # Steps that share a quotient by this share a row, and the latest of them has it.
+        self._stride = 1
+        self._newest = -1
+        self._recoveries_seen = ledger.totals.recoveries
+        self.recoveries: deque[int] = deque(maxlen=100)
+        if folder and ledger.totals.steps:
+            self._recall(folder / files.STEPS)
+
+    def record(self, row: Row) -> None:
+        self._keep(row, self._ledger.u)
+        if self._ledger.totals.recoveries != self._recoveries_seen:
+            self._recoveries_seen = self._ledger.totals.recoveries
+            self.recoveries.append(row.step)
+
+    def read(self) -> tuple[dict[str, Vector], Decisions]:
+        rows, used = self._table
+        rows = rows[max(used - SHOWN, 0) if self._endless else 0 : used].copy()
+        columns = dict(zip(Row._fields, rows.T, strict=False))
+        # A step's update gives the u of the next one.
+        steps = columns["step"] + 1
+        return columns, Decisions(self._followed, steps, rows[:, _FIELDS:], self._ledger.u)
+
+    def _blank(self) -> Matrix:
+        return np.full((2 * SHOWN, _FIELDS + len(self._followed.names)), np.nan)
+
+    def _keep(self, row: tuple[float | None, ...], u: Vector | None) -> None:
+        rows, used = self._table
+        step = int(row[0] or 0)
+        if step // self._stride == self._newest // self._stride:
+            used -= 1
+        elif used == len(rows):
+            # A new array, since a reader may be copying the old one.
+            kept = rows[SHOWN:] if self._endless else rows[1::2]
+            rows, used = self._blank(), SHOWN
+            rows[:SHOWN] = kept
+            self._stride *= 1 if self._endless else 2
+        rows[used, :_FIELDS] = row
+        if u is not None:
+            rows[used, _FIELDS:] = u[self._followed.coordinates]
+        self._table, self._newest = (rows, used + 1), step
+
+    def _recall(self, path: Path) -> None:
+        """Take up a resumed run's earlier steps. The page can do without any that are damaged."""
+        steps = self._ledger.totals.steps
+        if not self._endless:
+            self._stride = 1 << (steps // (2 * SHOWN)).bit_length()
+        try:
+            with path.open("rb") as lines:
+                wanted = (line for n, line in enumerate(lines) if n and n % self._stride == 0)
+                for line in deque(wanted, 2 * SHOWN):
+                    row = tuple(float(cell or math.nan) for cell in line.rstrip().split(b","))
+                    if len(row) == _FIELDS and row[0] < steps:
+                        self._keep(row, None)
+        except (OSError, ValueError):
+            return

@@ -1,0 +1,78 @@
+"""The routes of the live page. They run on HTTP threads, in the process that keeps the barrier."""
+
+import json
+import math
+import threading
+import time
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+
+from dli.charts.browser import ASSETS, encode, plotly_script
+from dli.pages import Page, Route
+from dli.record.ledger import Ledger, Row
+from orchestrator.live.history import History
+from orchestrator.live.status import Status, status_of
+from orchestrator.live.view import View
+from orchestrator.standing import Standing
+
+# However many watch, an answer is built no more often than this.
+FRESH_SECONDS = 0.4
+_OWN_ASSETS = Path(__file__).with_name("assets")
+_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
+# Plotly styles its elements inline, and saves a chart through a blob.
+_POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src data: blob:"
+
+
+class Live:
+    """`folder` is the run's; a resumed run's earlier steps are read from it."""
+
+    def __init__(
+        self, ledger: Ledger, standing: Callable[[], Standing], folder: Path | None = None
+    ) -> None:
+        self._ledger = ledger
+        self._standing = standing
+        self._history = History(ledger, folder)
+        view = View(ledger, self._history)
+        self._answers = {
+            "/status": _Shared(lambda: json.dumps(self._status(), default=vars, allow_nan=False)),
+            "/view": _Shared(lambda: encode(view.of(self._status()))),
+        }
+
+    def record(self, row: Row) -> None:
+        """Call this after each committed step."""
+        self._history.record(row)
+
+    def routes(self) -> dict[str, Route]:
+        files = [*ASSETS.glob("charts.*"), *_OWN_ASSETS.glob("live.*")]
+        return {
+            "/": partial(_file, _OWN_ASSETS / "index.html"),
+            "/assets/plotly.js": lambda: _file(plotly_script(), "max-age=3600"),
+            **{f"/assets/{path.name}": partial(_file, path) for path in files},
+            **self._answers,
+        }
+
+    def _status(self) -> Status:
+        return status_of(self._ledger, self._standing())
+
+
+class _Shared:
+    """A JSON answer that all who ask at about the same time share."""
+
+    def __init__(self, build: Callable[[], str]) -> None:
+        self._build = build
+        self._lock = threading.Lock()
+        self._body, self._built_at = b"", -math.inf
+
+    def __call__(self) -> Page:
+        with self._lock:
+            if time.monotonic() - self._built_at >= FRESH_SECONDS:
+                self._body = self._build().encode()
+                self._built_at = time.monotonic()
+            return Page("application/json", self._body, (("Cache-Control", "no-store"),))
+
+
+@cache
+def _file(path: Path, caching: str = "no-cache") -> Page:
+    headers = (("Cache-Control", caching), ("Content-Security-Policy", _POLICY))
+    return Page(f"{_TYPES[path.suffix]}; charset=utf-8", path.read_bytes(), headers)

@@ -1,0 +1,98 @@
+"""A run's state at one moment: the content of `/status`."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from dli.record.ledger import Ledger
+from dli.settings import Settings
+from orchestrator.standing import Phase, Standing
+
+FORMAT = 1
+# A longer vector would make each answer slow to write.
+_LONGEST_U = 1000
+
+AgentState: TypeAlias = Literal["connected", "awaited", "missing", "absent"]
+
+
+@dataclass(frozen=True)
+class AgentStatus:
+    id: str
+    # Awaited: connected, but overdue. Missing: not connected. Absent: the run goes on without it.
+    state: AgentState
+    error: float | None
+
+
+@dataclass(frozen=True)
+class Status:
+    """The figures are those of the last committed step, and None where they are unknown."""
+
+    format: int
+    name: str
+    phase: Phase
+    notes: tuple[str, ...]
+    attempt: int
+    steps: int
+    error: float | None
+    error_bound: float | None
+    objective: float | None
+    violation: float | None
+    step_seconds: float | None
+    period_seconds: float
+    emulated: bool
+    bytes_sent: int
+    recoveries: int
+    healed: tuple[str, ...]
+    cut: tuple[tuple[str, ...], ...]
+    u: tuple[float | None, ...] | None
+    agents: tuple[AgentStatus, ...]
+    settings: Settings
+
+    @property
+    def ended(self) -> bool:
+        return self.phase not in ("gathering", "running", "recovering")
+
+    def who_is(self, state: AgentState) -> list[str]:
+        return [agent.id for agent in self.agents if agent.state == state]
+
+
+def status_of(ledger: Ledger, standing: Standing) -> Status:
+    scenario, totals, topology = ledger.scenario, ledger.totals, ledger.topology
+    last, u, errors = totals.last, ledger.u, ledger.errors.tolist()
+    return Status(
+        format=FORMAT,
+        name=scenario.name,
+        phase=standing.phase,
+        notes=standing.notes,
+        attempt=standing.attempt,
+        steps=last.step + 1 if last else 0,
+        error=_known(last.error if last else None),
+        error_bound=_known(last.error_bound if last else None),
+        objective=_known(last.objective if last else None),
+        violation=_known(last.violation if last else None),
+        step_seconds=last.seconds if last else None,
+        period_seconds=scenario.spec.control.period,
+        emulated=scenario.network.emulated,
+        bytes_sent=ledger.costs.total_bytes,
+        recoveries=totals.recoveries,
+        healed=tuple(totals.healed),
+        cut=tuple(tuple(scenario.graph.names(edge)) for edge in sorted(topology.cut)),
+        u=None if u is None or len(u) > _LONGEST_U else tuple(map(_known, u.tolist())),
+        agents=tuple(
+            AgentStatus(name, _state(n, standing, topology.absent), _known(errors[n]))
+            for n, name in enumerate(scenario.ids)
+        ),
+        settings=ledger.plan.settings,
+    )
+
+
+def _state(agent: int, standing: Standing, absent: frozenset[int]) -> AgentState:
+    if agent in absent:
+        return "absent"
+    if agent not in standing.connected:
+        return "missing"
+    return "awaited" if agent in standing.awaited else "connected"
+
+
+def _known(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None

@@ -1,0 +1,69 @@
+"""All that the live page shows at one moment."""
+
+from functools import cached_property
+from typing import Any
+
+from dli.charts.costs import time_chart
+from dli.charts.decisions import decision_charts
+from dli.charts.look import Chart
+from dli.charts.network import NetworkChart
+from dli.charts.steps import Course, step_charts
+from dli.record.ledger import Ledger
+from orchestrator.live import wording
+from orchestrator.live.history import History
+from orchestrator.live.status import Status
+
+# About a point for each pixel of a chart's width.
+_POINTS = 500
+_ORDER = ("error", "latency", "decisions", "objective", "violation", "vector", "movement")
+
+
+class View:
+    def __init__(self, ledger: Ledger, history: History) -> None:
+        self._ledger = ledger
+        self._history = history
+
+    def of(self, status: Status) -> dict[str, Any]:
+        return {
+            "name": status.name,
+            "method": wording.method(status),
+            "headline": wording.headline(status),
+            "ended": status.ended,
+            "alerts": list(wording.alerts(status)),
+            "notes": status.notes,
+            "facts": list(wording.facts(status)),
+            "charts": {name: chart for name, chart in self._charts(status).items() if chart},
+        }
+
+    @cached_property
+    def _network(self) -> NetworkChart:
+        """Laid out for the first watcher, so a run that nobody watches never pays for it."""
+        return NetworkChart(self._ledger.scenario.graph)
+
+    def _charts(self, status: Status) -> dict[str, Chart | None]:
+        ledger, (columns, decisions) = self._ledger, self._history.read()
+        course = Course(
+            status.name,
+            columns,
+            "emulated" if status.emulated else "",
+            status.period_seconds,
+            [(stretch["first_step"], stretch["last_step"]) for stretch in ledger.totals.degraded],
+            list(self._history.recoveries),
+        )
+        charts = step_charts([course], _POINTS) | decision_charts([course], [decisions], _POINTS)
+        return {
+            "graph": self._graph(status),
+            **{name: charts[name] for name in _ORDER},
+            "time": time_chart(ledger.scenario.ids, ledger.costs.seconds.copy(), course.clock),
+        }
+
+    def _graph(self, status: Status) -> Chart:
+        ledger = self._ledger
+        # Agents leave when a run ends, which is no trouble.
+        states = ("absent",) if status.ended else ("awaited", "missing", "absent")
+        trouble = {
+            state: [n for n, agent in enumerate(status.agents) if agent.state == state]
+            for state in states
+        }
+        both_ways = ledger.costs.sent_bytes.reshape(-1, 2).sum(axis=1)
+        return self._network.draw(ledger.errors, both_ways, trouble, ledger.topology.cut)

@@ -1,0 +1,66 @@
+"""A run's state in words, the same on the page and in a terminal."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from dli.charts.quantities import duration, number, volume
+from dli.errors import listing
+from orchestrator.live.status import Status
+
+
+class Fact(NamedTuple):
+    label: str
+    value: str
+    detail: str = ""
+
+
+def headline(status: Status) -> str:
+    """The phase, or `waiting` while a running step is held up."""
+    held_up = status.who_is("awaited") or status.who_is("missing")
+    return "waiting" if status.phase == "running" and held_up else status.phase
+
+
+def facts(status: Status) -> Iterator[Fact]:
+    settings = status.settings
+    planned = "endless" if settings.steps is None else f"of {settings.steps:,}"
+    yield Fact("steps", f"{status.steps:,}", planned)
+    if not status.ended:
+        connected = len(status.who_is("connected")) + len(status.who_is("awaited"))
+        yield Fact("agents", f"{connected:,} of {len(status.agents):,}", "connected")
+    if settings.telemetry == "scalars":
+        yield Fact("error bound", number(status.error_bound), "telemetry: scalars")
+    else:
+        bound = "" if status.error_bound is None else f"certified ≤ {number(status.error_bound)}"
+        yield Fact("error", number(status.error), bound)
+    for label, value in (("objective", status.objective), ("violation", status.violation)):
+        if value is not None:
+            yield Fact(label, number(value))
+    yield Fact("last step", duration(status.step_seconds), _pace(status))
+    yield Fact("traffic", volume(status.bytes_sent), "between neighbours")
+    yield Fact("recoveries", f"{status.recoveries:,}")
+
+
+def _pace(status: Status) -> str:
+    parts = []
+    if status.period_seconds:
+        parts.append(f"paced at {duration(status.period_seconds)}")
+    elif status.step_seconds is not None:
+        parts.append(f"{duration(status.step_seconds / status.settings.rounds)} a round")
+    return ", ".join(parts + ["emulated"] * status.emulated)
+
+
+def alerts(status: Status) -> Iterator[tuple[str, str]]:
+    """Who holds the run up, and what it goes on without."""
+    names = {
+        "missing": [] if status.ended else status.who_is("missing"),
+        "awaited": [] if status.ended else status.who_is("awaited"),
+        "going on without": [*status.who_is("absent"), *(" – ".join(e) for e in status.cut)],
+        "healed, not exact": status.healed,
+    }
+    return ((label, listing(found, 20)) for label, found in names.items() if found)
+
+
+def method(status: Status) -> str:
+    settings = status.settings
+    rounds = f"{settings.rounds:,} round{'s' * (settings.rounds != 1)} a step"
+    return f"method {settings.method}, {rounds}, a barrier every {settings.barrier}"
