@@ -1,0 +1,101 @@
+"""`dli deploy`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dli_cli.bundled import bundled
+from dli_cli.options import Overrides, ScenarioFile, Workers, load_scenario
+
+app = typer.Typer(
+    help="Write the files that run a scenario under Compose, on Kubernetes or on plain hosts.",
+    no_args_is_help=True,
+)
+
+Bundle = Annotated[
+    Path,
+    typer.Option(
+        "--out", metavar="DIR", help="Where to write. Nothing is overwritten.", show_default=False
+    ),
+]
+Requirements = Annotated[
+    Path | None,
+    typer.Option(
+        "--requirements", metavar="FILE", help="A pip file of what a Python problem imports."
+    ),
+]
+Insecure = Annotated[
+    bool, typer.Option("--insecure", help="Leave out mutual TLS, on a network that you trust.")
+]
+
+
+@app.command()
+def compose(
+    path: ScenarioFile,
+    out: Bundle,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    tls: Annotated[bool, typer.Option("--tls", help="Mutual TLS on every gRPC stream.")] = False,
+    requirements: Requirements = None,
+) -> None:
+    """A container an agent on this machine, with Prometheus and Grafana."""
+    from dli_cli.deploy.compose import Layout, write_compose
+
+    scenario = load_scenario(path, overrides)
+    # At the top of dli's own checkout, an example as it stands needs no copy of anything.
+    in_place = path.resolve().parent == bundled(
+        "examples"
+    ).resolve() == out.resolve() / "examples" and not (overrides or requirements)
+    layout = Layout.of_checkout(path.resolve().name) if in_place else None
+    lines = write_compose(
+        scenario, out, workers=workers, tls=tls, requirements=requirements, layout=layout
+    )
+    print(*lines, sep="\n")
+
+
+@app.command()
+def kubernetes(
+    path: ScenarioFile,
+    out: Bundle,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    image: Annotated[
+        str | None,
+        typer.Option(
+            "--image",
+            metavar="NAME[:TAG]",
+            help="The name that you will push the image under. Default tag: a digest of its files.",
+        ),
+    ] = None,
+    insecure: Insecure = False,
+    requirements: Requirements = None,
+) -> None:
+    """Manifests and an image for a cluster, with mutual TLS."""
+    from dli_cli.deploy.kubernetes import write_kubernetes
+
+    scenario = load_scenario(path, overrides)
+    lines = write_kubernetes(
+        scenario, out, workers=workers, tls=not insecure, requirements=requirements, image=image
+    )
+    print(*lines, sep="\n")
+
+
+@app.command()
+def hosts(
+    path: ScenarioFile,
+    out: Bundle,
+    overrides: Overrides = None,
+    orchestrator: Annotated[
+        str | None,
+        typer.Option(
+            "--orchestrator", metavar="HOST:PORT", help="Where the agents reach the orchestrator."
+        ),
+    ] = None,
+    insecure: Insecure = False,
+) -> None:
+    """A folder a host, from the agents' addresses, with its key and a systemd unit."""
+    from dli_cli.deploy.hosts import write_hosts
+
+    scenario = load_scenario(path, overrides)
+    print(*write_hosts(scenario, out, orchestrator=orchestrator, tls=not insecure), sep="\n")

@@ -1,0 +1,102 @@
+"""What the Compose and Kubernetes bundles share: the folder, the image's context, the templates."""
+
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import jinja2
+import yaml
+
+from dli.errors import InputError
+from dli.reading import read_text
+from dli.scenario import Scenario
+from dli_cli.bundled import bundled
+from dli_cli.deploy.source import write_source
+
+# Pulling an image and attaching a volume can put minutes between two containers' starts.
+_JOIN_TIMEOUT_SECONDS = 600.0
+
+
+@contextmanager
+def staged(out: Path) -> Iterator[Path]:
+    """A folder to fill. Its entries move into `out` at the end, unless one of them exists there."""
+    try:
+        with TemporaryDirectory(prefix="dli-bundle-") as scratch:
+            yield Path(scratch)
+            entries = sorted(Path(scratch).iterdir())
+            for target in (out / entry.name for entry in entries):
+                if os.path.lexists(target):
+                    raise InputError(
+                        "exists already, and nothing is ever overwritten; use another --out",
+                        file=target,
+                    )
+            out.mkdir(parents=True, exist_ok=True)
+            for entry in entries:
+                shutil.move(entry, out / entry.name)
+    except OSError as error:
+        reason = error.strerror or error
+        raise InputError(f"cannot be written ({reason})", file=out, key="--out") from None
+
+
+def open_to_all(folder: Path) -> None:
+    """Containers run as users of their own, whatever the umask of whoever wrote the files."""
+    for path in (folder, *folder.rglob("*")):
+        path.chmod(0o755 if path.is_dir() else 0o644)
+
+
+def write_scenario(scenario: Scenario, folder: Path) -> None:
+    runtime = scenario.spec.runtime
+    patience = runtime.join_timeout or max(runtime.timeout, _JOIN_TIMEOUT_SECONDS)
+    runtime = runtime.model_copy(update={"join_timeout": patience})
+    replace(scenario, spec=scenario.spec.model_copy(update={"runtime": runtime})).save(folder)
+    open_to_all(folder)
+
+
+def write_image(folder: Path, requirements: Path | None) -> None:
+    """A context for deploy/Dockerfile."""
+    write_source(folder)
+    shutil.copyfile(bundled("deploy") / "Dockerfile", folder / "Dockerfile")
+    (folder / "requirements.txt").write_text(_requirements(requirements), encoding="utf-8")
+    open_to_all(folder)
+
+
+def _requirements(file: Path | None) -> str:
+    if file is None:
+        return "# Packages that the problem imports, one a line. The image installs them.\n"
+    lines = read_text(file).splitlines()
+    for number, line in enumerate(lines, start=1):
+        if line.strip().startswith(_LOCAL) or "file:" in line.partition("#")[0]:
+            raise InputError(
+                f"line {number}, {line.strip()!r}, names a file that the image will not have; "
+                "list packages by name or URL",
+                file=file,
+                key="--requirements",
+            )
+    return "".join(f"{line}\n" for line in lines)
+
+
+_LOCAL = (".", "/", "~", "-r", "--requirement", "-c", "--constraint", "-e .", "-e /")
+
+
+def render(template: str, **values: object) -> str:
+    """A template under deploy/. A value that holds a user's text must pass the `text` filter."""
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(bundled("deploy")),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["text"] = _text
+    return environment.get_template(template).render(values)
+
+
+def _text(value: str) -> str:
+    """Quoted for YAML. Compose and Kubernetes both expand `$`, and both read `$$` as the sign."""
+    escaped = value.replace("$", "$$")
+    return yaml.dump(escaped, default_style='"', width=sys.maxsize, allow_unicode=True).rstrip()

@@ -1,0 +1,102 @@
+"""`dli deploy compose`: an orchestrator, the agents, Prometheus and Grafana on one machine."""
+
+import shlex
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from dli.scenario import Scenario
+from dli_cli.bundled import bundled
+from dli_cli.deploy import bundle
+from dli_cli.deploy.members import (
+    Member,
+    agent_arguments,
+    is_endless,
+    orchestrator_arguments,
+    place,
+)
+
+_MONITORING = ("prometheus", "grafana/provisioning", "grafana/dashboards")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where compose.yaml finds things, from its own folder."""
+
+    context: str = "./image"
+    dockerfile: str = "Dockerfile"
+    monitoring: str = "."
+    scenario: Path = Path("scenario/scenario.yaml")
+
+    @classmethod
+    def of_checkout(cls, example: str) -> "Layout":
+        return cls(".", "deploy/Dockerfile", "./deploy", Path("examples", example))
+
+
+def write_compose(
+    scenario: Scenario,
+    out: Path,
+    *,
+    workers: int | None,
+    tls: bool,
+    requirements: Path | None,
+    layout: Layout | None = None,
+) -> list[str]:
+    """Write the bundle, and return lines to print. With a `layout`, its files are there already."""
+    members = place(scenario, workers)
+    with bundle.staged(out) as folder:
+        if layout is None:
+            bundle.write_image(folder / "image", requirements)
+            bundle.write_scenario(scenario, folder / "scenario")
+            for part in _MONITORING:
+                shutil.copytree(bundled("deploy") / part, folder / part)
+            for entry in folder.iterdir():
+                bundle.open_to_all(entry)
+        if tls:
+            _write_keys(scenario, members, folder / "tls")
+        text = describe(scenario, members, layout or Layout(), tls=tls)
+        (folder / "compose.yaml").write_text(text, encoding="utf-8")
+    return [
+        f"wrote {out / 'compose.yaml'}: {len(scenario.ids):,} agents in {len(members):,} containers",
+        f"next:      cd {shlex.quote(str(out))} && docker compose up",
+        "live page: http://127.0.0.1:7080",
+        "dashboard: http://127.0.0.1:3000",
+        "results:   docker compose cp orchestrator:/data/run run",
+    ]
+
+
+def describe(scenario: Scenario, members: Sequence[Member], layout: Layout, *, tls: bool) -> str:
+    """The text of compose.yaml."""
+    file = f"/scenario/{layout.scenario.name}"
+    agents = {
+        member.name: agent_arguments(
+            scenario, member, file, host=member.name, orchestrator="orchestrator", tls=tls
+        )
+        for member in members
+    }
+    return bundle.render(
+        "compose/compose.yaml.j2",
+        services={"orchestrator": orchestrator_arguments(file, tls=tls), **agents},
+        layout=layout,
+        tls=tls,
+        endless=is_endless(scenario),
+    )
+
+
+def _write_keys(scenario: Scenario, members: Sequence[Member], folder: Path) -> None:
+    """A folder of keys a container, inside one that only the owner can enter.
+
+    Compose cannot give a mounted file another owner. So the outer folder keeps the machine's other
+    users out, and each container, which is not root, can read the one inner folder that it mounts.
+    """
+    from dli_cli.certs import issue
+
+    folder.mkdir(mode=0o700)
+    (folder / ".gitignore").write_text("*\n")
+    with TemporaryDirectory() as scratch:
+        issued = issue(scenario, [member.agents for member in members], Path(scratch, "tls"))
+        names = ["orchestrator", *(member.name for member in members)]
+        for name, keys in zip(names, [issued.orchestrator, *issued.groups], strict=True):
+            bundle.open_to_all(shutil.copytree(keys, folder / name))

@@ -1,0 +1,151 @@
+"""`dli deploy kubernetes`: the orchestrator as a Job, and a StatefulSet for each group."""
+
+import base64
+import hashlib
+import math
+import re
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from dli.errors import InputError
+from dli.scenario import Scenario
+from dli_cli.deploy import bundle
+from dli_cli.deploy.members import (
+    Member,
+    agent_arguments,
+    is_endless,
+    orchestrator_arguments,
+    place,
+    slug,
+)
+
+# The scenario travels in the image, since its data can be far over a ConfigMap's 1 MiB.
+_COPY_SCENARIO = "COPY scenario /scenario\n"
+_FILE = "/scenario/scenario.yaml"
+_IMAGE = re.compile(
+    r"(?:[A-Za-z0-9][A-Za-z0-9.-]*(?::\d+)?/)?"
+    r"[a-z0-9]+(?:(?:[./]|__?|-+)[a-z0-9]+)*(?P<tag>:\w[\w.-]{0,127})?",
+    re.ASCII,
+)
+_PROCESS_MEBIBYTES = 128
+# Of each vector that a process holds: this round's, the next's, the last step's, and in flight.
+_COPIES = 6
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    arguments: list[str]
+    memory_mebibytes: int
+    disk_gibibytes: int
+
+
+def write_kubernetes(
+    scenario: Scenario,
+    out: Path,
+    *,
+    workers: int | None,
+    tls: bool,
+    requirements: Path | None,
+    image: str | None,
+) -> list[str]:
+    """Write the bundle, and return lines to print."""
+    run = f"dli-{slug(scenario.name) or 'run'}"
+    members = place(scenario, workers)
+    with bundle.staged(out) as folder:
+        image = _tagged(image or run, _write_image(scenario, folder / "image", requirements))
+        orchestrator, *groups = _workloads(scenario, members, run, tls)
+        shared = {"run": run, "image": image, "orchestrator": orchestrator, "tls": tls}
+        shared |= {"groups": groups, "endless": is_endless(scenario)}
+        (folder / "manifests").mkdir()
+        for name, target in (("run", "manifests/run.yaml"), ("results", "results.yaml")):
+            text = bundle.render(f"kubernetes/{name}.yaml.j2", **shared)
+            (folder / target).write_text(text, encoding="utf-8")
+        if tls:
+            _write_secrets(scenario, members, run, folder / "manifests")
+    return [
+        f"wrote {out / 'manifests'}: {len(scenario.ids):,} agents in {len(members):,} pods",
+        f"next: cd {shlex.quote(str(out))}",
+        f"      docker build --tag {image} image",
+        f"      docker push {image}" if "/" in image else f"      (load {image} into the cluster)",
+        "      kubectl apply --filename manifests",
+        f"      kubectl port-forward job/{orchestrator.name} 7080",
+    ]
+
+
+def _write_image(scenario: Scenario, folder: Path, requirements: Path | None) -> str:
+    """Write the image's context, and return a digest of it."""
+    bundle.write_image(folder, requirements)
+    bundle.write_scenario(scenario, folder / "scenario")
+    with (folder / "Dockerfile").open("a") as dockerfile:
+        dockerfile.write(_COPY_SCENARIO)
+    digest = hashlib.sha256()
+    for path in sorted(filter(Path.is_file, folder.rglob("*"))):
+        with path.open("rb") as file:
+            digest.update(bytes(path.relative_to(folder)))
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()[:12]
+
+
+def _tagged(image: str, digest: str) -> str:
+    """The default tag follows the content, so no node runs a cached image of another scenario."""
+    match = _IMAGE.fullmatch(image)
+    if not match:
+        raise InputError(
+            f"{image!r} should read NAME or NAME:TAG, the name in lower case, as in "
+            "registry.example/lab/dli",
+            key="--image",
+        )
+    return image if match["tag"] else f"{image}:{digest}"
+
+
+def _workloads(
+    scenario: Scenario, members: Sequence[Member], run: str, tls: bool
+) -> list[Workload]:
+    """The orchestrator's, then the groups'. A pod's DNS name ends in the headless Service's."""
+    arguments = orchestrator_arguments(_FILE, tls=tls)
+    workloads = [_sized(f"{run}-orchestrator", arguments, len(scenario.ids), scenario)]
+    for member in members:
+        name = f"{run}-{member.name}"
+        arguments = agent_arguments(
+            scenario,
+            member,
+            _FILE,
+            host=f"{name}-0.{run}",
+            orchestrator=f"orchestrator.{run}",
+            tls=tls,
+        )
+        rows = {*member.agents}.union(*(scenario.graph.neighbours[a] for a in member.agents))
+        # A StatefulSet restarts a process that exits, even one that has finished.
+        workloads.append(_sized(name, [*arguments, "--stay"], len(rows), scenario))
+    return workloads
+
+
+def _sized(name: str, arguments: list[str], vectors: int, scenario: Scenario) -> Workload:
+    held_bytes = _COPIES * 8 * vectors * scenario.dimension
+    data_bytes = sum(path.stat().st_size for path in scenario.sources.files.values())
+    memory = _PROCESS_MEBIBYTES + (held_bytes + 2 * data_bytes) // 2**20
+    return Workload(name, arguments, memory, math.ceil((held_bytes + data_bytes) / 2**30 + 0.5))
+
+
+def _write_secrets(scenario: Scenario, members: Sequence[Member], run: str, folder: Path) -> None:
+    from dli_cli.certs import issue
+
+    with TemporaryDirectory() as scratch:
+        issued = issue(scenario, [member.agents for member in members], Path(scratch, "tls"))
+        names = ["orchestrator", *(member.name for member in members)]
+        secrets = {
+            f"{run}-{name}": {
+                file: base64.b64encode((keys / file).read_bytes()).decode()
+                for file in ("ca.pem", "cert.pem", "key.pem")
+            }
+            for name, keys in zip(names, [issued.orchestrator, *issued.groups], strict=True)
+        }
+    (folder / ".gitignore").write_text("keys.yaml\n")
+    (folder / "keys.yaml").touch(mode=0o600)
+    (folder / "keys.yaml").write_text(
+        bundle.render("kubernetes/keys.yaml.j2", run=run, secrets=secrets)
+    )
