@@ -48,7 +48,7 @@ class Sources:
             raise InputError(
                 f"would hold {_shape(shape)} values; the limit is {limits.ARRAY_NUMBERS:,}", key=key
             )
-        array = self._read(value, key, finite)
+        array = self._read(value, key, finite, shape[0] if len(shape) == 1 else None)
         if array.ndim == 0:
             array = np.full(shape, array)
         elif len(shape) == 1 and array.size == shape[0] == max(array.shape):
@@ -59,7 +59,7 @@ class Sources:
 
     def rows(self, value: object, key: str, width: int) -> Matrix:
         """One vector of `width` values, or one a row."""
-        array = self._read(value, key, finite=True)
+        array = self._read(value, key, True, width if width != 2 else None)
         if array.ndim == 0:
             array = np.full((1, width), array)
         elif array.size == width == max(array.shape):
@@ -78,10 +78,11 @@ class Sources:
             raise InputError("should be a list of pairs, such as [[a, b], [b, c]]", key=key)
         return [_pair(pair, f"{key}.{place}", known) for place, pair in enumerate(value)]
 
-    def _read(self, value: object, key: str, finite: bool) -> Matrix:
+    def _read(self, value: object, key: str, finite: bool, length: int | None) -> Matrix:
+        """`length` settles whether a line such as `1,5` is one value or two."""
         if isinstance(value, os.PathLike) or (isinstance(value, str) and _is_path(value)):
             try:
-                array = read_array(self.file(value, key))
+                array = read_array(self.file(value, key), vector_length=length)
             except InputError as error:
                 if error.file is None:
                     raise
@@ -91,6 +92,7 @@ class Sources:
         bad = np.isnan(array) | (np.isinf(array) if finite else False)
         if bad.any():
             place = ", ".join(str(index + 1) for index in np.argwhere(np.atleast_1d(bad))[0])
+            place += f" of {self.files[key].name}" if key in self.files else ""
             raise InputError(f"value {place} is {array[bad][0]}; give a finite number", key=key)
         return array
 

@@ -11,10 +11,10 @@ _REFRESH_SECONDS = 0.1
 
 
 class StepProgress:
-    def __init__(self, name: str, steps: int | None, done: int = 0) -> None:
+    def __init__(self, name: str, steps: int | None, done: int = 0, shown: bool = True) -> None:
         self._bar = None
         self._shown_at = 0.0
-        if sys.stderr.isatty():
+        if shown and sys.stderr.isatty():
             from rich import progress
             from rich.console import Console
 

@@ -1,7 +1,9 @@
 """What every method offers: the arithmetic of a round, and what theory says of a step."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -10,8 +12,9 @@ from numpy.typing import NDArray
 from dli import limits
 from dli.arrays import Indices, Matrix, Vector
 from dli.methods.layout import Layout
+from dli.partition import Partition
 from dli.settings import Settings
-from dli.spectrum import Spectrum
+from dli.spectrum import Modes, Spectrum
 
 # A frame is this header, then 8 bytes a value.
 HEADER_BYTES = 24
@@ -57,8 +60,8 @@ class Method(ABC):
         """What a peer that neighbours these rows needs for the coming round."""
 
     @abstractmethod
-    def check(self, peer: int, payload: Payload) -> None:
-        """Raise PeerError unless `peer` could have sent this."""
+    def check(self, peer: int, step: int, payload: Payload) -> None:
+        """Raise PeerError unless `peer` could have sent this in `step`."""
 
     @abstractmethod
     def advance(self, payloads: Sequence[Payload]) -> None:
@@ -83,15 +86,31 @@ class Method(ABC):
         return float(rounds)
 
     @classmethod
+    def error_per_move(cls, spectrum: Spectrum, rounds: int) -> float:
+        """The error that builds up, at most, while the vector moves by 1 each step.
+
+        It also bounds the ratio of the errors' ℓ2 norm over all steps to that of the moves.
+        """
+        a = cls.contraction(spectrum, rounds)
+        return math.sqrt(len(spectrum.graph)) * a / (1 - a) if a < 1 else math.inf
+
+    @classmethod
+    def edge_bytes(cls, partition: Partition, rounds: int) -> int:
+        """The most that an agent sends to one neighbour in a step."""
+        return rounds * (HEADER_BYTES + 8 * partition.dimension)
+
+    @classmethod
+    def alpha_limit(cls, modes: Modes) -> float | None:
+        """The method works for any α below this. None: it has no α."""
+        return None
+
+    @classmethod
     def rounds_to(cls, spectrum: Spectrum, contraction: float) -> int | None:
         """The fewest rounds that contract at least this much, if any number does."""
-        short, enough = 0, limits.ROUNDS
-        if cls.contraction(spectrum, enough) > contraction:
-            return None
-        while enough - short > 1:
-            middle = (short + enough) // 2
-            if cls.contraction(spectrum, middle) <= contraction:
-                enough = middle
-            else:
-                short = middle
-        return enough
+        return fewest_rounds(lambda rounds: cls.contraction(spectrum, rounds) <= contraction)
+
+
+def fewest_rounds(suffice: Callable[[int], bool]) -> int | None:
+    """The fewest rounds that suffice, if any do. More rounds must never suffice less."""
+    rounds = 1 + bisect_left(range(1, limits.ROUNDS + 1), True, key=suffice)
+    return rounds if rounds <= limits.ROUNDS else None

@@ -11,7 +11,7 @@ from dli.errors import PeerError
 from dli.methods.base import Method, Payload
 from dli.methods.layout import Layout
 from dli.settings import Settings
-from dli.spectrum import Spectrum
+from dli.spectrum import Modes, Spectrum
 
 
 class Mixing(Method):
@@ -58,7 +58,7 @@ class Mixing(Method):
     def payload(self, rows: tuple[int, ...]) -> Payload:
         return Payload(self._now[rows[0]] if len(rows) == 1 else self._now[rows,].ravel())
 
-    def check(self, peer: int, payload: Payload) -> None:
+    def check(self, peer: int, step: int, payload: Payload) -> None:
         rows = self.layout.receives[peer]
         expected = (rows.stop - rows.start) * self.layout.dimension
         if len(payload.values) != expected or payload.labels:
@@ -94,6 +94,10 @@ class Mixing(Method):
     def contraction(cls, spectrum: Spectrum, rounds: int) -> float:
         return 1.0
 
+    @classmethod
+    def alpha_limit(cls, modes: Modes) -> float:
+        return 2 / modes.lambda_max
+
 
 class Dli(Mixing):
     """The paper's update law: s_i ← s_i − α Σ_j (s_i − s_j) + E_i (u_i − E_iᵀ s_i)."""
@@ -113,6 +117,10 @@ class Dli(Mixing):
     @classmethod
     def rounding_gain(cls, spectrum: Spectrum, rounds: int) -> float:
         return min(rounds, 1 / (1 - spectrum.sigma))
+
+    @classmethod
+    def alpha_limit(cls, modes: Modes) -> float:
+        return modes.alpha_limit()
 
 
 class Chebyshev(Dli):
@@ -169,3 +177,8 @@ class Chebyshev(Dli):
         root = math.sqrt(spectrum.low / spectrum.high)
         carried = min(rounds * (rounds + 1) / 2, 2 * ((1 + root) / (2 * root)) ** 2)
         return carried * max(2.0, 4 / spectrum.high)
+
+    @classmethod
+    def alpha_limit(cls, modes: Modes) -> float:
+        # The coefficients fit any interval, so only rounding sets a limit.
+        return 1e6 / modes.lambda_max

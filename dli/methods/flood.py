@@ -1,5 +1,6 @@
 """Flooding: the exact alternative to diffusion, and the fewest rounds that physics allows."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ from dli.arrays import Indices, Matrix, Vector
 from dli.errors import PeerError
 from dli.methods.base import HEADER_BYTES, Method, Payload
 from dli.methods.layout import Layout
+from dli.partition import Partition
 from dli.settings import Settings
 from dli.spectrum import Spectrum
 
@@ -35,7 +37,6 @@ class Flood(Method):
         self._values = np.zeros((layout.height, layout.dimension))
         self._stamps = np.full((layout.height, len(self._sizes)), _UNKNOWN)
         self._news = np.zeros(self._stamps.shape, bool)
-        self._step = 0
         # The k-th neighbours of all members are heard at once.
         self._hearings = [
             np.array(
@@ -59,7 +60,6 @@ class Flood(Method):
         self._news[: self._count] = self._stamps[: self._count] != _UNKNOWN
 
     def begin(self, step: int, blocks: Vector) -> None:
-        self._step = step
         self._values.ravel()[self.layout.anchors] = blocks
         kept = (self.layout.keeper_rows, self.layout.kept)
         self._stamps[kept] = step
@@ -73,7 +73,7 @@ class Flood(Method):
         labels["step"] = self._stamps[senders, owners]
         return Payload(self._values[self._cells(senders, owners)], labels.tobytes())
 
-    def check(self, peer: int, payload: Payload) -> None:
+    def check(self, peer: int, step: int, payload: Payload) -> None:
         if len(payload.labels) % LABEL.itemsize:
             raise PeerError("a frame whose labels are cut short")
         labels = np.frombuffer(payload.labels, LABEL)
@@ -82,8 +82,7 @@ class Flood(Method):
             labels["owner"] >= len(self._sizes)
         ).any():
             raise PeerError("a frame with a block of an unknown agent")
-        # A neighbour may have begun the next step, but no later one.
-        if (labels["step"] > self._step + 1).any():
+        if (labels["step"] > step).any():
             raise PeerError("a frame with a block from the future")
         expected = self._sizes[labels["owner"]].sum()
         if len(payload.values) != expected:
@@ -138,8 +137,21 @@ class Flood(Method):
     @staticmethod
     def lag_steps(diameter: int, rounds: int) -> int:
         """How many steps old the stalest block in any replica is."""
-        return -(-diameter // rounds) - 1
+        return max(diameter - 1, 0) // rounds
 
     @classmethod
     def contraction(cls, spectrum: Spectrum, rounds: int) -> float:
         return 0.0 if rounds >= spectrum.graph.diameter else 1.0
+
+    @classmethod
+    def rounding_gain(cls, spectrum: Spectrum, rounds: int) -> float:
+        return 0.0
+
+    @classmethod
+    def error_per_move(cls, spectrum: Spectrum, rounds: int) -> float:
+        return math.sqrt(len(spectrum.graph)) * cls.lag_steps(spectrum.graph.diameter, rounds)
+
+    @classmethod
+    def edge_bytes(cls, partition: Partition, rounds: int) -> int:
+        blocks = 8 * partition.dimension + LABEL.itemsize * len(partition.sizes)
+        return blocks + rounds * (HEADER_BYTES + LABELS_HEADER_BYTES)

@@ -102,6 +102,10 @@ class Ledger:
     def finished(self) -> bool:
         return self.totals.converged or self.totals.steps == self.settings.steps
 
+    def resume(self, totals: Totals, u: Vector | None) -> None:
+        """Go on from a checkpoint, and forget any step entered since."""
+        self.totals, self.u, self._reports = totals, u, ()
+
     def adopt(self, topology: Topology) -> None:
         """The coming steps run on `topology`."""
         if topology == self.topology:

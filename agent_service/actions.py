@@ -1,0 +1,98 @@
+"""What a group's state machine asks of the world. Actions are carried out in order."""
+
+from typing import NamedTuple, TypeAlias
+
+from dli.group import Group, State
+from dli.wire.v1 import orchestrator_pb2 as pb
+
+
+class Tell(NamedTuple):
+    """Send the orchestrator a message, if there is a stream to it."""
+
+    message: pb.JoinRequest
+
+
+class Send(NamedTuple):
+    """Send a frame to the peer with this incarnation."""
+
+    peer: int
+    frame: bytes
+
+
+class Update(NamedTuple):
+    """Call `group.finish()`, which may take long, and answer with `updated` or `leave`."""
+
+    group: Group
+
+
+class Save(NamedTuple):
+    """Store the state. If that fails, drop the actions after this one and answer with `leave`."""
+
+    state: State
+
+
+class Welcomed(NamedTuple):
+    welcome: pb.Welcome
+
+
+class Connect(NamedTuple):
+    """Keep a stream open with this peer from now on."""
+
+    peer: pb.Peer
+
+
+class Sever(NamedTuple):
+    """Drop the stream with this peer. It will be dialled again."""
+
+    peer: int
+    reason: str
+
+
+class Forget(NamedTuple):
+    """Close the stream with this peer for good."""
+
+    peer: int
+
+
+class Redial(NamedTuple):
+    """Drop the stream to the orchestrator, and dial again."""
+
+    reason: str
+
+
+class Deliver(NamedTuple):
+    """A step with the controllers' blocks has committed."""
+
+    state: State
+    error_bound: float | None
+
+
+class Note(NamedTuple):
+    """Tell the user."""
+
+    text: str
+
+
+class Exit(NamedTuple):
+    """The group's part is over: with a run's status, or "refused"."""
+
+    status: str
+    reason: str
+    # The committed steps that the group took part in.
+    steps: int = 0
+
+
+Action: TypeAlias = (
+    Tell
+    | Send
+    | Update
+    | Save
+    | Welcomed
+    | Connect
+    | Sever
+    | Forget
+    | Redial
+    | Deliver
+    | Note
+    | Exit
+)

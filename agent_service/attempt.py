@@ -1,0 +1,180 @@
+"""One attempt at the run, as a group lives it: rounds, the barrier, and reports. No I/O.
+
+Rounds are counted through the steps, so `position` is step × rounds + round. The group sends its
+frame for a round as soon as it has computed the one before, and computes the round once it has
+every peer's frame and the orchestrator's release.
+"""
+
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from enum import Enum
+from typing import NamedTuple
+
+from agent_service.actions import Action, Save, Send, Tell, Update
+from agent_service.meter import Meter, Traffic
+from dli.arrays import Matrix, Vector
+from dli.errors import PeerError
+from dli.group import Group, State
+from dli.methods import Payload
+from dli.settings import Settings
+from dli.wire import frames
+from dli.wire.v1 import orchestrator_pb2 as pb
+
+# A report larger than this would keep the barrier waiting, so an arrival goes ahead of it.
+EARLY_ARRIVAL_BYTES = 2**16
+
+
+class Phase(Enum):
+    """The value is what the others are told, where the group itself holds the run up."""
+
+    AWAITING_BLOCKS = "is waiting for its controller's block"
+    ROUNDS = ""
+    UPDATING = "is computing its update"
+    DONE = None
+
+
+class Neighbour(NamedTuple):
+    incarnation: int
+    traffic: Traffic
+
+
+class Attempt:
+    def __init__(
+        self,
+        start: pb.Start,
+        settings: Settings,
+        group: Group,
+        neighbours: Sequence[Neighbour],
+        meter: Meter,
+        clock: Callable[[], float],
+        cold: bool,
+    ) -> None:
+        self.number = start.attempt
+        self.group = group
+        self.phase = Phase.AWAITING_BLOCKS
+        self.places = {neighbour.incarnation: at for at, neighbour in enumerate(neighbours)}
+        self._settings = settings
+        self._neighbours = neighbours
+        self._meter = meter
+        self._clock = clock
+        self._cold = cold
+        self._position = self._released = start.step * settings.rounds
+        # A peer is never more than one round ahead, so each inbox holds two frames at most.
+        self._inboxes: list[deque[Payload]] = [deque() for _ in neighbours]
+        self._idle_since = self._heard_at = self._released_at = self._round_began = clock()
+
+    @property
+    def step(self) -> int:
+        return self._position // self._settings.rounds
+
+    def begin(self, offered: Mapping[int, Vector] | None = None) -> list[Action]:
+        """Start the step that is due."""
+        self.group.begin(self.step, offered)
+        self.phase = Phase.ROUNDS
+        actions = self._frames()
+        self._worked_until(self._clock())
+        return actions + self._advance()
+
+    def on_frame(self, peer: int, frame: frames.RoundFrame) -> list[Action]:
+        """Raises PeerError, and changes nothing, if the peer can't rightly have sent this."""
+        place = self.places.get(peer)
+        if place is None:
+            return []
+        inbox = self._inboxes[place]
+        position = frame.step * self._settings.rounds + frame.round
+        if position < self._position + len(inbox):
+            return []
+        due = position == self._position + len(inbox) and frame.round < self._settings.rounds
+        if not due or len(inbox) == 2:
+            raise PeerError(f"a frame from the future (step {frame.step}, round {frame.round})")
+        self.group.method.check(place, frame.step, frame.payload)
+        inbox.append(frame.payload)
+        if len(inbox) == 1:
+            self._heard_at = self._clock()
+        return self._advance()
+
+    def on_release(self, step: int, round_: int, paced_seconds: float = 0.0) -> list[Action]:
+        position = step * self._settings.rounds + round_
+        if position <= self._released:
+            return []
+        self._released, self._released_at = position, self._clock()
+        if paced_seconds:
+            # Keeping the period is no one's slowness.
+            self._idle_since = min(self._idle_since + paced_seconds, self._released_at)
+            self._round_began = min(self._round_began + paced_seconds, self._released_at)
+        self._meter.barrier_wait.observe(self._released_at - self._idle_since)
+        return self._advance()
+
+    def updated(self, state: State, norms: Matrix) -> list[Action]:
+        """The step's update is done: save it, and only then say so."""
+        request = pb.JoinRequest()
+        report = request.report
+        report.attempt, report.step, report.cold = self.number, state.steps - 1, self._cold
+        report.norms = norms.tobytes()
+        actions: list[Action] = [Save(state)]
+        if self._settings.telemetry == "full":
+            report.blocks = state.blocks.tobytes()
+            report.next_blocks = state.next_blocks.tobytes()
+            report.replicas = state.replicas.tobytes()
+            if state.replicas.nbytes > EARLY_ARRIVAL_BYTES:
+                actions.append(self._arrival())
+        self._worked_until(self._clock())
+        self._meter.fill(report)
+        self._cold = False
+        self.phase = Phase.DONE if state.steps == self._settings.steps else Phase.AWAITING_BLOCKS
+        return [*actions, Tell(request)]
+
+    def _advance(self) -> list[Action]:
+        """Compute every round that can be computed now."""
+        actions: list[Action] = []
+        rounds, every_round = self._settings.rounds, self._settings.barrier == "round"
+        while self.phase is Phase.ROUNDS and all(self._inboxes):
+            if self._position > self._released and (every_round or not self._position % rounds):
+                break
+            self._count_waiting()
+            self.group.advance([inbox.popleft() for inbox in self._inboxes])
+            self._position += 1
+            if not self._position % rounds:
+                self.phase = Phase.UPDATING
+                actions.append(Update(self.group))
+            elif every_round:
+                actions += (self._arrival(), *self._frames())
+            else:
+                actions += self._frames()
+            now = self._clock()
+            self._worked_until(now)
+            self._meter.round_duration.observe(now - self._round_began)
+            self._round_began = now
+        return actions
+
+    def _count_waiting(self) -> None:
+        """A wait is the neighbours' until their last frame is in, and the barrier's from there."""
+        now = self._clock()
+        heard_at = max(self._heard_at, self._idle_since)
+        self._meter.neighbour_seconds += heard_at - self._idle_since
+        self._meter.barrier_seconds += now - heard_at
+        self._idle_since = now
+
+    def _worked_until(self, now: float) -> None:
+        self._meter.compute_seconds += now - self._idle_since
+        self._idle_since = now
+
+    def _arrival(self) -> Tell:
+        request = pb.JoinRequest()
+        arrival = request.arrival
+        arrival.attempt = self.number
+        arrival.step, arrival.round = divmod(self._position, self._settings.rounds)
+        return Tell(request)
+
+    def _frames(self) -> list[Action]:
+        step, round_ = divmod(self._position, self._settings.rounds)
+        encoded: dict[tuple[int, ...], bytes] = {}
+        actions: list[Action] = []
+        for rows, (peer, traffic) in zip(self.group.layout.sends, self._neighbours, strict=True):
+            frame = encoded.get(rows)
+            if frame is None:
+                payload = self.group.method.payload(rows)
+                frame = encoded[rows] = frames.encode(self.number, step, round_, payload)
+            traffic.sent_bytes += len(frame)
+            actions.append(Send(peer, frame))
+        return actions

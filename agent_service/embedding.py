@@ -1,0 +1,139 @@
+"""An agent inside a controller's own program.
+
+The agent lives on a thread of its own, so its streams go on however long the caller takes. All
+agents of a process share that thread, since grpc.aio supports one event loop a process.
+"""
+
+import asyncio
+import logging
+import os
+import threading
+from collections.abc import AsyncIterator, Coroutine, Iterator
+from concurrent.futures import Future
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, TypedDict, TypeVar, Unpack
+
+from numpy.typing import ArrayLike
+
+from agent_service.desk import Replica, RunEnded
+from agent_service.service import AgentService, Options
+from dli.errors import InputError, describe
+from dli.scenario import Scenario, load
+
+T = TypeVar("T")
+_log = logging.getLogger("dli")
+_making_loop = threading.Lock()
+
+
+class Flags(TypedDict, total=False):
+    """As the flags of `dli agent`."""
+
+    listen: str
+    advertise: str
+    state: str | os.PathLike[str]
+    http: str
+    tls: str | os.PathLike[str]
+    insecure: bool
+
+
+@cache
+def _loop() -> asyncio.AbstractEventLoop:
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="dli", daemon=True).start()
+    return loop
+
+
+def _submit(job: Coroutine[Any, Any, T]) -> Future[T]:
+    with _making_loop:
+        return asyncio.run_coroutine_threadsafe(job, _loop())
+
+
+class _Embedded:
+    """What the two faces share. Its coroutines run on the agent's loop."""
+
+    def __init__(
+        self, scenario: Scenario | str | os.PathLike[str], id: str, orchestrator: str, flags: Flags
+    ) -> None:
+        self._scenario = scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
+        if not scenario.problem.is_external:
+            raise InputError(
+                "must be `external` for a controller to give the blocks",
+                file=scenario.path,
+                key="problem.kind",
+            )
+        given: dict[str, Any] = {
+            k: Path(str(v)) if k in ("state", "tls") else v
+            for k, v in flags.items()
+            if v is not None
+        }
+        self._options = Options([str(id)], orchestrator, **given)
+        self._stack = AsyncExitStack()
+        self.id = str(id)
+        # Where each agent's block lies in a replica.
+        self.blocks = dict(zip(scenario.ids, scenario.partition.blocks, strict=True))
+
+    async def _open(self) -> None:
+        opening = AgentService.opened(self._scenario, self._options, _log.info)
+        self._service = await self._stack.enter_async_context(opening)
+        self._serving = asyncio.create_task(self._service.serve())
+
+    async def _assemble(self, block: ArrayLike) -> Replica:
+        return await self._service.desk.assemble(self._service.members[0], block)
+
+    async def _close(self, error: BaseException | None) -> None:
+        async with self._stack:
+            if error is None or isinstance(error, RunEnded):
+                self._service.desk.finish()
+            elif isinstance(error, Exception):
+                self._service.desk.finish(describe(error))
+            else:
+                # Ctrl-C or a cancellation: the run waits for this controller to be started again.
+                self._service.stop()
+            await self._serving
+
+
+class Agent(_Embedded):
+    async def assemble(self, block: ArrayLike) -> Replica:
+        """Offer this agent's block, and return its replica once the step has committed.
+
+        Raises `RunEnded` if there are no more steps.
+        """
+        return await asyncio.wrap_future(_submit(self._assemble(block)))
+
+
+class BlockingAgent(_Embedded):
+    def assemble(self, block: ArrayLike) -> Replica:
+        """As `Agent.assemble`."""
+        return _submit(self._assemble(block)).result()
+
+
+@asynccontextmanager
+async def connect(
+    scenario: Scenario | str | os.PathLike[str], id: str, orchestrator: str, **flags: Unpack[Flags]
+) -> AsyncIterator[Agent]:
+    """Take part in a run of an `external` problem as the agent `id`. Leaving ends the run."""
+    agent = Agent(scenario, id, orchestrator, flags)
+    await asyncio.wrap_future(_submit(agent._open()))
+    try:
+        yield agent
+    except BaseException as error:
+        await asyncio.wrap_future(_submit(agent._close(error)))
+        raise
+    await asyncio.wrap_future(_submit(agent._close(None)))
+
+
+@contextmanager
+def connect_blocking(
+    scenario: Scenario | str | os.PathLike[str], id: str, orchestrator: str, **flags: Unpack[Flags]
+) -> Iterator[BlockingAgent]:
+    """`connect`, for programs without asyncio."""
+    agent = BlockingAgent(scenario, id, orchestrator, flags)
+    _submit(agent._open()).result()
+    try:
+        yield agent
+    except BaseException as error:
+        _submit(agent._close(error)).result()
+        raise
+    _submit(agent._close(None)).result()

@@ -1,0 +1,57 @@
+"""A group's Prometheus metrics, read off its meter at each scrape."""
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.utils import floatToGoString
+
+from agent_service.meter import BUCKETS_SECONDS, Histogram, Meter
+
+_BOUNDS = [floatToGoString(bound) for bound in (*BUCKETS_SECONDS, float("inf"))]
+
+
+def collect(meter: Meter, ids: Sequence[str], members: Sequence[int]) -> Iterator[Metric]:
+    """A group's agents move together, so each shows the group's times."""
+    names = [ids[agent] for agent in members]
+    yield _histogram(
+        "dli_round_duration_seconds",
+        "Time from the end of one round to the end of the next.",
+        meter.round_duration,
+        names,
+    )
+    yield _histogram(
+        "dli_barrier_wait_seconds",
+        "Time from arriving at the barrier to being released. The straggler waits least.",
+        meter.barrier_wait,
+        names,
+    )
+    compute = CounterMetricFamily(
+        "dli_compute_seconds", "Time spent computing rather than waiting.", labels=["agent"]
+    )
+    for name in names:
+        compute.add_metric([name], meter.compute_seconds)
+    yield compute
+
+    ends = ["src", "dst"]
+    sent = CounterMetricFamily("dli_edge_sent_bytes", "Serialised frame bytes.", labels=ends)
+    trips = GaugeMetricFamily(
+        "dli_edge_round_trip_seconds", "The least of the latest probes' round trips.", labels=ends
+    )
+    for traffic in meter.traffic.values():
+        for source, target in traffic.arcs:
+            labels = [ids[source], ids[target]]
+            sent.add_metric(labels, traffic.sent_bytes / len(traffic.arcs))
+            if traffic.round_trip_seconds is not None:
+                trips.add_metric(labels, traffic.round_trip_seconds)
+    yield sent
+    yield trips
+
+
+def _histogram(name: str, meaning: str, histogram: Histogram, agents: Sequence[str]) -> Metric:
+    family = HistogramMetricFamily(name, meaning, labels=["agent"])
+    buckets = list(zip(_BOUNDS, accumulate(histogram.counts.copy()), strict=True))
+    for agent in agents:
+        family.add_metric([agent], buckets, histogram.sum_seconds)
+    return family

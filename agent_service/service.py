@@ -1,0 +1,190 @@
+"""One group's process: its ports, its state folder, and the runs that it takes part in."""
+
+import asyncio
+import math
+import socket
+import tempfile
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from agent_service.actions import Exit
+from agent_service.desk import Desk
+from agent_service.meter import Meter
+from agent_service.session import Host, Session
+from agent_service.store import Store
+from agent_service.updater import UpdateThread
+from dli import identity
+from dli.address import Address
+from dli.errors import InputError, suggestion
+from dli.memory import require_memory
+from dli.pages import PageServer, monitoring_routes
+from dli.scenario import Scenario
+from dli.wire.stream import Stream
+from dli.wire.transport import EXCHANGE, Names, Transport, stream_method
+
+if TYPE_CHECKING:
+    from prometheus_client import Metric
+
+
+@dataclass(frozen=True)
+class Options:
+    """The flags of `dli agent`."""
+
+    ids: Sequence[str]
+    orchestrator: str
+    listen: str | None = None
+    advertise: str | None = None
+    state: Path | None = None
+    http: str | None = None
+    tls: Path | None = None
+    insecure: bool = False
+    stay: bool = False
+    join_timeout_seconds: float | None = None
+
+
+class AgentService:
+    """Make one with `opened`, then `serve`."""
+
+    def __init__(self, scenario: Scenario, options: Options, say: Callable[[str], None]) -> None:
+        self.scenario = scenario
+        self.members = _members(scenario, options.ids)
+        require_memory(scenario, len(self.members))
+        self.transport = Transport.of(options.tls, options.insecure, scenario.spec.runtime.timeout)
+        credentials = self.transport.credentials
+        if credentials and (
+            fault := identity.false_claim(options.ids, credentials.names, scenario.ids)
+        ):
+            raise InputError(f"{fault}; give each process its own folder", file=options.tls)
+        self.desk = Desk(scenario, self.members, lambda: self._session)
+        self._options = options
+        self._say = say
+        self._orchestrator = Address.parse(options.orchestrator, "--orchestrator")
+        self._meter = Meter()
+        self._pages: PageServer | None = None
+
+    @classmethod
+    @asynccontextmanager
+    async def opened(
+        cls, scenario: Scenario, options: Options, say: Callable[[str], None]
+    ) -> AsyncIterator["AgentService"]:
+        service = cls(scenario, options, say)
+        async with AsyncExitStack() as stack:
+            await service._open(stack)
+            yield service
+
+    async def serve(self) -> Exit:
+        """Take part in a run, or with `stay` in one after another, until `stop`."""
+        while True:
+            exit_ = await self._session.run()
+            over = exit_.status in ("completed", "converged")
+            result = self._host.store.conclude(exit_.steps, for_good=over)
+            if result and self._options.state:
+                self._say(f"the result is in {result}")
+            self.desk.close(exit_)
+            if not self._options.stay or exit_.status == "stopped":
+                return exit_
+            self._say(f"{exit_.status}: {exit_.reason}; waiting for the next run")
+            self._session = Session(self._host)
+            self.desk.reopen()
+            # The orchestrator that just ended may still be answering.
+            await asyncio.sleep(2.0 if exit_.status == "refused" else 0.3)
+
+    def stop(self) -> None:
+        """Leave without ending the run, as a crash would."""
+        self._session.stop(Exit("stopped", "stopped by a signal"))
+
+    async def _open(self, stack: AsyncExitStack) -> None:
+        options = self._options
+        if len(self.members) > 1:
+            # Here rather than in the first round, whose time would include it.
+            import_module("scipy.sparse")
+        state = options.state or Path(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix="dli-"))
+        )
+        patience = options.join_timeout_seconds or self.scenario.join_timeout_seconds
+        self._host = Host(
+            self.scenario,
+            self.members,
+            self._orchestrator,
+            self.transport,
+            Store(state, self.scenario, self.members),
+            self._meter,
+            UpdateThread() if self.scenario.problem.runs_user_code else None,
+            math.inf if options.stay else patience,
+            self._addresses,
+            self._say,
+            self.desk.deliver,
+        )
+        self._session = Session(self._host)
+        if options.http:
+            self._pages = PageServer(Address.parse(options.http, "--http"))
+            self._pages.routes = monitoring_routes(self._collect)
+            stack.callback(self._pages.stop)
+        service, method = EXCHANGE
+        listening = self.transport.listen(
+            self._listen(), service, {method: stream_method(self._accept)}
+        )
+        self._bound = await stack.enter_async_context(listening)
+        self._advertised = None
+        if options.advertise:
+            self._advertised = Address.parse(options.advertise, "--advertise", self._bound.port)
+            if self._advertised.is_wildcard:
+                raise InputError("must be an address that peers can dial", key="--advertise")
+
+    def _listen(self) -> Address:
+        if self._options.listen:
+            return Address.parse(self._options.listen, "--listen")
+        if not self._orchestrator.is_loopback:
+            return Address("0.0.0.0", 0)
+        return Address("::1" if ":" in self._orchestrator.host else "127.0.0.1", 0)
+
+    async def _accept(self, stream: Stream, names: Names) -> None:
+        await self._session.peers.accept(stream, names)
+
+    async def _addresses(self) -> tuple[str, str]:
+        """Worked out at each dial, since a host that was cut off may come back at a new address."""
+        address = self._advertised or self._bound
+        if address.is_wildcard:
+            host = await asyncio.to_thread(_address_toward, self._orchestrator)
+            address = Address(host, address.port)
+        metrics = self._pages and self._pages.address
+        if metrics and metrics.is_wildcard:
+            metrics = Address(address.host, metrics.port)
+        return str(address), str(metrics or "")
+
+    def _collect(self) -> Iterable["Metric"]:
+        from agent_service.metrics import collect
+
+        return collect(self._meter, self.scenario.ids, self.members)
+
+
+def _members(scenario: Scenario, ids: Sequence[str]) -> tuple[int, ...]:
+    index = scenario.graph.index
+    for name in ids:
+        if name not in index:
+            raise InputError(
+                f"there is no agent {name!r}; {suggestion(name, index)}",
+                file=scenario.path,
+                key="--id",
+            )
+    return tuple(sorted({index[name] for name in ids}))
+
+
+def _address_toward(orchestrator: Address) -> str:
+    """Of this host's addresses, the one that its route to the orchestrator leaves from."""
+    try:
+        candidates = socket.getaddrinfo(*orchestrator, type=socket.SOCK_DGRAM)
+    except (OSError, UnicodeError):
+        candidates = []
+    for family, kind, _, _, place in candidates:
+        try:
+            with socket.socket(family, kind) as probe:
+                probe.connect(place)  # chooses a route, and sends nothing
+                return str(probe.getsockname()[0])
+        except OSError:
+            continue
+    return socket.gethostname()

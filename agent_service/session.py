@@ -1,0 +1,192 @@
+"""A group's part in one run: feeds its state machine, and carries out what it asks."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+
+from agent_service import actions as do
+from agent_service.machine import AgentMachine
+from agent_service.meter import Meter
+from agent_service.peers import Peers, redial_pauses
+from agent_service.store import Store
+from agent_service.updater import Outcome, UpdateThread, update
+from dli import identity
+from dli.address import Address
+from dli.errors import PeerError, RunError
+from dli.group import Group
+from dli.patience import TICK_SECONDS
+from dli.scenario import Scenario
+from dli.wire.frames import RoundFrame
+from dli.wire.messages import parse, to_transit
+from dli.wire.stream import Stream
+from dli.wire.transport import JOIN, Transport
+from dli.wire.v1 import orchestrator_pb2 as pb
+
+
+@dataclass(frozen=True)
+class Host:
+    """What a group's process has, whichever run it is in."""
+
+    scenario: Scenario
+    members: tuple[int, ...]
+    orchestrator: Address
+    transport: Transport
+    store: Store
+    meter: Meter
+    updates: UpdateThread | None
+    join_timeout_seconds: float
+    # Gives the addresses to announce: for peers, and for Prometheus if there is one.
+    addresses: Callable[[], Awaitable[tuple[str, str]]]
+    say: Callable[[str], None]
+    deliver: Callable[[do.Deliver], None]
+
+
+class Session:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self.machine = AgentMachine(
+            host.scenario,
+            host.members,
+            secrets.randbits(64) or 1,
+            load=host.store.load,
+            meter=host.meter,
+            clock=time.monotonic,
+            join_timeout_seconds=host.join_timeout_seconds,
+        )
+        self.peers = Peers(self.machine, host.meter, host.transport, self)
+        self._control: Stream | None = None
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._exit: asyncio.Future[do.Exit] = asyncio.get_running_loop().create_future()
+
+    async def run(self) -> do.Exit:
+        self.watch(asyncio.create_task(self._keep_joined()))
+        try:
+            while not self._exit.done():
+                await asyncio.wait([self._exit], timeout=TICK_SECONDS)
+                self.feed(self.machine.tick)
+                self.peers.tick()
+            return self._exit.result()
+        finally:
+            self._exit.cancel()
+            self.peers.close()
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def stop(self, exit_: do.Exit) -> None:
+        if not self._exit.done():
+            self._exit.set_result(exit_)
+
+    def feed(self, event: Callable[..., list[do.Action]], *arguments: Any) -> None:
+        if self._exit.done():
+            return
+        try:
+            for action in event(*arguments):
+                self._carry_out(action)
+        except PeerError:
+            raise
+        except RunError as error:
+            self.feed(self.machine.leave, str(error))
+        except Exception as bug:
+            self._crash(bug)
+
+    def on_link(self, peer: int, linked: bool, fault: str) -> None:
+        self.feed(self.machine.on_link, peer, linked, fault)
+
+    def on_frame(self, peer: int, frame: RoundFrame) -> None:
+        self.feed(self.machine.on_frame, peer, frame)
+
+    def say(self, text: str) -> None:
+        self._host.say(text)
+
+    def watch(self, task: "asyncio.Task[None]") -> None:
+        """Keep a task until it ends or the session does. A bug in it ends the session."""
+
+        def ended(_: object) -> None:
+            self._tasks.discard(task)
+            if not task.cancelled() and (bug := task.exception()):
+                self._crash(bug)
+
+        self._tasks.add(task)
+        task.add_done_callback(ended)
+
+    def _crash(self, bug: BaseException) -> None:
+        # gRPC and the loop would log it and go on, leaving the run to hang.
+        if not self._exit.done():
+            self._exit.set_exception(bug)
+
+    async def _keep_joined(self) -> None:
+        host, pauses = self._host, redial_pauses()
+        while True:
+            addresses = await host.addresses()
+            async with host.transport.dial(
+                host.orchestrator, JOIN, identity.ORCHESTRATOR
+            ) as stream:
+                self._control = stream
+                self.feed(self.machine.dialled, *addresses)
+                try:
+                    reason = await stream.run(self._receive)
+                except PeerError as error:
+                    reason = f"it sent {error}"
+                self._control = None
+                self.feed(self.machine.disconnected, reason)
+            fault = await host.transport.diagnose(host.orchestrator, identity.ORCHESTRATOR, reason)
+            if fault:
+                self.stop(do.Exit("refused", fault))
+            await asyncio.sleep(next(pauses))
+
+    def _receive(self, data: bytes) -> None:
+        self.feed(self.machine.on_message, parse(pb.JoinResponse, data))
+
+    def _carry_out(self, action: do.Action) -> None:
+        host, control = self._host, self._control
+        match action:
+            case do.Send():
+                self.peers.send(*action)
+            case do.Tell() if control:
+                control.send(action.message.SerializeToString())
+            case do.Update(group) if host.updates:
+                host.updates.submit(group, self._updated)
+            case do.Update(group):
+                self._updated(group, update(group))
+            case do.Save():
+                self._save(action)
+            case do.Welcomed(welcome) if control:
+                host.store.join(welcome.run)
+                ways = (f"{host.members[0]} {way}" for way in ("up", "down"))
+                control.emulate(*(to_transit(welcome.link, way) for way in ways))
+            case do.Connect(peer):
+                self.peers.connect(peer)
+            case do.Sever(peer, reason):
+                self.peers.sever(peer, reason)
+            case do.Forget(peer):
+                self.peers.forget(peer)
+            case do.Redial(reason) if control:
+                control.abort(reason)
+            case do.Deliver():
+                host.deliver(action)
+            case do.Note(text):
+                host.say(text)
+            case do.Exit():
+                self.stop(action)
+
+    def _updated(self, group: Group, outcome: Outcome) -> None:
+        if isinstance(outcome, RunError):
+            self.feed(self.machine.leave, str(outcome))
+        elif isinstance(outcome, Exception):
+            self._crash(outcome)
+        else:
+            self.feed(self.machine.updated, group, *outcome)
+
+    def _save(self, action: do.Save) -> None:
+        host = self._host
+        try:
+            host.store.save(action.state)
+        except OSError as error:
+            raise RunError(
+                f"agent {host.scenario.ids[host.members[0]]!r} failed at step "
+                f"{action.state.steps - 1}: cannot save to {host.store.folder}: {error.strerror}"
+            ) from None

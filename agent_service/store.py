@@ -1,0 +1,87 @@
+"""A group's saved state and its result, under its state folder."""
+
+import hashlib
+import io
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from dli.errors import InputError, PeerError
+from dli.group import State
+from dli.partition import Partition
+from dli.record import files
+from dli.scenario import Scenario
+from dli.slots import Slots, Snapshot
+
+# The committed step, the one after it, and one more that may finish while a report travels.
+_STATES_KEPT = 3
+RESULT_FORMAT = 1
+
+
+class Store:
+    """Each run has its own files, so that state left by another is neither used nor lost."""
+
+    def __init__(self, folder: Path, scenario: Scenario, members: tuple[int, ...]) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"cannot be used as a folder ({error.strerror})", file=folder, key="--state"
+            ) from None
+        self.folder = folder
+        self._scenario = scenario
+        self._members = members
+        self._ids = scenario.graph.names(members)
+        digest = hashlib.sha256(repr(self._ids).encode()).hexdigest()[:8]
+        self._name = f"{files.slug(self._ids[0])}-{digest}"
+        self._stem = ""
+        self._slots = Slots(folder / self._name, _STATES_KEPT)
+
+    def join(self, run: str) -> None:
+        if not re.fullmatch(r"\w{1,64}", run, re.ASCII):
+            raise PeerError(f"the run's id {run!r} is not a plain word")
+        self._slots.close()
+        self._stem = f"{self._name}.{run}"
+        self._slots = Slots(self.folder / f"{self._stem}.state", _STATES_KEPT)
+
+    def save(self, state: State) -> None:
+        arrays = {
+            "blocks": state.blocks,
+            "next_blocks": state.next_blocks,
+            "replicas": state.replicas,
+            "memory": state.memory,
+        }
+        self._slots.write(Snapshot(state.steps, {"kept": state.kept}, arrays))
+
+    def load(self, steps: int) -> State | None:
+        snapshot = self._slots.read(steps)
+        return snapshot and State(steps, tuple(snapshot.facts["kept"]), **snapshot.arrays)
+
+    def conclude(self, steps: int, for_good: bool) -> Path | None:
+        """Write the result after `steps` steps. The state goes only if the run is over `for_good`."""
+        state = self.load(steps) if steps else None
+        self._slots.close()
+        if state is None:
+            return None
+        sizes = self._scenario.partition.sizes
+        own = [state.kept.index(agent) for agent in self._members]
+        places = Partition(tuple(sizes[owner] for owner in state.kept)).coordinates(own)
+        content = io.BytesIO()
+        np.savez(
+            content,
+            format=RESULT_FORMAT,
+            steps=steps,
+            ids=self._ids,
+            sizes=[sizes[agent] for agent in self._members],
+            blocks=state.next_blocks[places],
+            replicas=state.replicas,
+        )
+        path = self.folder / f"{self._stem}.npz"
+        with suppress(OSError):  # on a full disk, the state still holds the result
+            files.replace(path, content.getbuffer())
+            if for_good:
+                self._slots.remove()
+            return path
+        return None

@@ -1,0 +1,172 @@
+"""gRPC servers and channels, with the options that long-lived streams need."""
+
+import asyncio
+import errno
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import grpc
+from grpc_health.v1 import health, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from dli import limits
+from dli.address import Address
+from dli.errors import InputError
+from dli.wire.stream import Stream
+
+if TYPE_CHECKING:
+    from dli.wire.tls import Credentials
+
+JOIN = ("dli.v1.OrchestratorService", "Join")
+EXCHANGE = ("dli.v1.PeerService", "Exchange")
+
+# The names in the caller's certificate; None without TLS.
+Names: TypeAlias = frozenset[str] | None
+Acceptor: TypeAlias = Callable[[Stream, Names], Awaitable[None]]
+
+
+@dataclass(frozen=True)
+class Transport:
+    """How one process listens and dials."""
+
+    credentials: "Credentials | None" = None
+    # Allows listening beyond loopback without credentials.
+    insecure: bool = False
+    # A link that answers no ping is given up after about a third of this.
+    timeout_seconds: float = 30.0
+
+    @classmethod
+    def of(cls, tls: Path | None, insecure: bool, timeout_seconds: float) -> "Transport":
+        """From the flags `--tls` and `--insecure`."""
+        if tls is None:
+            return cls(None, insecure, timeout_seconds)
+        from dli.wire.tls import Credentials
+
+        return cls(Credentials.load(tls), insecure, timeout_seconds)
+
+    def _options(self) -> list[tuple[str, int | str]]:
+        ping_ms = round(1000 * min(max(self.timeout_seconds / 6, 1.0), 3600.0))
+        options = {
+            "max_receive_message_length": limits.MESSAGE_BYTES,
+            # Otherwise two servers share a port in silence.
+            "so_reuseport": 0,
+            # Docker sets http_proxy in containers, which would capture our channels.
+            "enable_http_proxy": 0,
+            "keepalive_time_ms": ping_ms,
+            "keepalive_timeout_ms": ping_ms,
+            "keepalive_permit_without_calls": 1,
+            "http2.ping_timeout_ms": ping_ms,
+            "http2.max_pings_without_data": 0,
+            "http2.max_ping_strikes": 0,
+            # In truth, the time allowed for connecting.
+            "min_reconnect_backoff_ms": 5000,
+            "use_local_subchannel_pool": 1,
+            # A stream is never replayed, so nothing needs to be kept for that.
+            "enable_retries": 0,
+            "service_config_disable_resolution": 1,
+        }
+        return [(f"grpc.{name}", value) for name, value in options.items()]
+
+    @asynccontextmanager
+    async def listen(
+        self, address: Address, service: str, methods: Mapping[str, Any], flag: str = "--listen"
+    ) -> AsyncIterator[Address]:
+        """Serve `methods`, with health checking and reflection. Gives the address bound."""
+        if not (self.credentials or self.insecure or address.is_loopback):
+            raise InputError(
+                f"{address} is beyond loopback, where anyone who reaches it could write blocks; "
+                "add --tls DIR (see `dli certs`), or --insecure on a network that you trust",
+                key=flag,
+            )
+        server = grpc.aio.server(options=self._options())
+        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service, methods)])
+        checks = health.aio.HealthServicer()
+        await checks.set(service, "SERVING")
+        health_pb2_grpc.add_HealthServicer_to_server(checks, server)
+        names = (service, health.SERVICE_NAME, reflection.SERVICE_NAME)
+        reflection.enable_server_reflection(names, server)
+        port = self._bind(server, address, flag)
+        await server.start()
+        try:
+            yield Address(address.host, port)
+        finally:
+            # Lets the last answers out; the streams have been closed by now.
+            await server.stop(0.5)
+
+    def _bind(self, server: grpc.aio.Server, address: Address, flag: str) -> int:
+        # gRPC gives no reason for a failure, and calls a name bound if one of its addresses is.
+        fault = _bind_fault(address)
+        try:
+            if not fault and self.credentials:
+                return server.add_secure_port(str(address), self.credentials.for_server())
+            if not fault:
+                return server.add_insecure_port(str(address))
+        except RuntimeError:
+            fault = "it is in use"
+        raise InputError(f"cannot listen on {address}: {fault}; choose another address", key=flag)
+
+    @asynccontextmanager
+    async def dial(
+        self, address: Address, method: tuple[str, str], identity: str
+    ) -> AsyncIterator[Stream]:
+        """A stream on a channel of its own, so that no stale address or back-off outlives it.
+
+        Under TLS the other end must hold a certificate for `identity`, whatever its address.
+        """
+        target, options = f"dns:///{address}", self._options()
+        if self.credentials:
+            options.append(("grpc.ssl_target_name_override", identity))
+            channel = grpc.aio.secure_channel(target, self.credentials.for_channel(), options)
+        else:
+            channel = grpc.aio.insecure_channel(target, options)
+        try:
+            yield Stream(channel.stream_stream("/{}/{}".format(*method))())
+        finally:
+            await channel.close()
+
+    async def diagnose(self, address: Address, identity: str, reason: str) -> str | None:
+        """After a dial that failed for `reason`: the fault in TLS, if that is what it was."""
+        if reason.startswith(("connection refused", "the name", "the network", "no ")):
+            return None
+        from dli.wire.tls import diagnose
+
+        return await asyncio.to_thread(diagnose, address, identity, self.credentials)
+
+
+def stream_method(accept: Acceptor) -> Any:
+    """A method whose every call is a `Stream` of raw bytes."""
+
+    async def handle(_: object, context: Any) -> None:
+        await accept(Stream(context), caller_names(context))
+
+    return grpc.stream_stream_rpc_method_handler(handle)
+
+
+def caller_names(context: Any) -> Names:
+    if context.auth_context().get("transport_security_type") not in ([b"ssl"], [b"tls"]):
+        return None
+    return frozenset(name.decode(errors="replace") for name in context.peer_identities() or ())
+
+
+def _bind_fault(address: Address) -> str | None:
+    try:
+        candidates = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        return "the name does not resolve"
+    faults = []
+    for family, _, _, _, place in candidates:
+        try:
+            socket.create_server(place, family=family).close()
+        except OSError as error:
+            if error.errno == errno.EADDRINUSE:
+                return "it is in use"
+            faults.append(error)
+    if len(faults) < len(candidates):
+        return None
+    return (
+        "permission denied" if faults[0].errno == errno.EACCES else "it is not this host's address"
+    )

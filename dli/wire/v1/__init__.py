@@ -1,0 +1,1 @@
+"""Generated from proto/dli/v1 by `make generate`."""

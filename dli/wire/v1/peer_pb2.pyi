@@ -1,0 +1,47 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Frame(_message.Message):
+    __slots__ = ("attempt", "step", "round", "values", "labels", "greeting", "probe")
+    ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    GREETING_FIELD_NUMBER: _ClassVar[int]
+    PROBE_FIELD_NUMBER: _ClassVar[int]
+    attempt: int
+    step: int
+    round: int
+    values: bytes
+    labels: bytes
+    greeting: Greeting
+    probe: Probe
+    def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., round: _Optional[int] = ..., values: _Optional[bytes] = ..., labels: _Optional[bytes] = ..., greeting: _Optional[_Union[Greeting, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ...) -> None: ...
+
+class Greeting(_message.Message):
+    __slots__ = ("protocol", "run", "agents", "incarnation", "refusal")
+    PROTOCOL_FIELD_NUMBER: _ClassVar[int]
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    AGENTS_FIELD_NUMBER: _ClassVar[int]
+    INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    REFUSAL_FIELD_NUMBER: _ClassVar[int]
+    protocol: int
+    run: str
+    agents: _containers.RepeatedScalarFieldContainer[int]
+    incarnation: int
+    refusal: str
+    def __init__(self, protocol: _Optional[int] = ..., run: _Optional[str] = ..., agents: _Optional[_Iterable[int]] = ..., incarnation: _Optional[int] = ..., refusal: _Optional[str] = ...) -> None: ...
+
+class Probe(_message.Message):
+    __slots__ = ("token", "echo")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    ECHO_FIELD_NUMBER: _ClassVar[int]
+    token: int
+    echo: bool
+    def __init__(self, token: _Optional[int] = ..., echo: _Optional[bool] = ...) -> None: ...

@@ -1,0 +1,37 @@
+"""The event loop of a service's process."""
+
+import asyncio
+import ctypes
+import gc
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def run(job: Coroutine[Any, Any, T]) -> T:
+    import uvloop
+
+    _reuse_large_allocations()
+    # What has been imported stays, so the collector need not look at it again.
+    gc.freeze()
+    return uvloop.run(job)
+
+
+def on_signals(stop: Callable[[], object]) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop)
+
+
+def _reuse_large_allocations() -> None:
+    """By default glibc maps each large frame afresh, and faulting its pages in doubles a round."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # another C library
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+            mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)

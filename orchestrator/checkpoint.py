@@ -1,0 +1,42 @@
+"""What the orchestrator must remember through a crash. Storing it is what commits a step."""
+
+from dataclasses import dataclass, field
+
+from dli.record.ledger import Ledger, Totals
+from dli.slots import Snapshot
+from dli.topology import Topology
+
+
+@dataclass
+class Checkpoint:
+    """The ledger, and the little of the protocol that outlives an attempt."""
+
+    ledger: Ledger
+    attempt: int = 0
+    # For each absent agent: the committed steps when it last took part, and that step's bound.
+    left_behind: dict[int, tuple[int, float | None]] = field(default_factory=dict)
+    _number: int = 0
+
+    def snapshot(self) -> Snapshot:
+        ledger = self.ledger
+        self._number += 1
+        facts = {
+            "attempt": self.attempt,
+            "left_behind": list(self.left_behind.items()),
+            "absent": list(ledger.topology.absent),
+            "cut": list(ledger.topology.cut),
+            "totals": ledger.totals.to_dict(),
+        }
+        arrays = ledger.costs.arrays | ({} if ledger.u is None else {"u": ledger.u})
+        return Snapshot(self._number, facts, arrays)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        ledger, facts = self.ledger, snapshot.facts
+        self._number, self.attempt = snapshot.number, facts["attempt"]
+        self.left_behind = {agent: (steps, bound) for agent, (steps, bound) in facts["left_behind"]}
+        ledger.resume(Totals.from_dict(facts["totals"]), snapshot.arrays.get("u"))
+        for name, array in ledger.costs.arrays.items():
+            array[:] = snapshot.arrays[name]
+        cut = frozenset((a, b) for a, b in facts["cut"])
+        whole = ledger.scenario.topology
+        ledger.adopt(Topology(whole.whole, whole.partition, frozenset(facts["absent"]), cut))

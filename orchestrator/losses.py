@@ -1,0 +1,118 @@
+"""What to do about missing agents and broken links: wait, go on without them, or fail. No I/O."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dli.errors import listing
+from dli.graph import Edge
+from dli.patience import Patience
+from dli.scenario import Scenario
+from dli.topology import Topology
+from orchestrator.membership import Member, Membership
+
+
+class Loss(NamedTuple):
+    """Missing agents, or the edges of a stream that is down."""
+
+    agents: tuple[int, ...]
+    edges: frozenset[Edge]
+    description: str
+    waited_seconds: float
+    limit_seconds: float
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One of: the topology to run on, the losses to wait for, or why the run fails."""
+
+    topology: Topology | None = None
+    awaited: tuple[Loss, ...] = ()
+    failure: str = ""
+
+
+class Losses:
+    def __init__(
+        self, scenario: Scenario, membership: Membership, patience: Patience, join_seconds: float
+    ) -> None:
+        self._scenario = scenario
+        self._membership = membership
+        self._patience = patience
+        self._join_seconds = join_seconds
+        self._down_since: dict[tuple[Member, Member], float] = {}
+
+    def judge(self, current: Topology) -> Verdict:
+        """`current` is what the run last went on with. What it lacks is not waited for again."""
+        losses = [*self._missing(current), *self._broken()]
+        fresh = [loss for loss in losses if not _left_out(loss, current)]
+        overdue = [loss for loss in fresh if loss.waited_seconds > loss.limit_seconds]
+        gave_up = "; ".join(f"{o.description} for {o.limit_seconds:g} s" for o in overdue[:4])
+        if overdue and self._scenario.spec.runtime.on_loss == "wait":
+            return Verdict(failure=f"gave up waiting: {gave_up}")
+        if len(overdue) < len(fresh):
+            return Verdict(awaited=tuple(fresh))
+        if not losses:
+            return Verdict(self._scenario.topology)
+        down = frozenset(edge for loss in losses for edge in loss.edges)
+        survivors = self._without(current.absent | set(self._membership.missing()), down)
+        if len(survivors.present) < 2:
+            return Verdict(
+                failure=f"gave up waiting: {gave_up}, and fewer than two agents are left"
+            )
+        if len(parts := survivors.survivors.parts()) > 1:
+            named = listing(f"{{{listing(survivors.survivors.names(part))}}}" for part in parts)
+            return Verdict(failure=f"gave up waiting: {gave_up}, and the rest fall apart: {named}")
+        return Verdict(self._with_returners(survivors, down))
+
+    def _missing(self, current: Topology) -> list[Loss]:
+        membership, patience = self._membership, self._patience
+        groups: dict[tuple[Member | None, bool], list[int]] = {}
+        for agent in membership.missing():
+            groups.setdefault((membership.latest.get(agent), agent in current.absent), []).append(
+                agent
+            )
+        losses = []
+        for (last, _), agents in groups.items():
+            names = listing(map(repr, self._scenario.graph.names(agents)))
+            subject = f"agent {names} has" if len(agents) == 1 else f"agents {names} have"
+            if last:
+                text, since, limit = "been lost", last.heard_at, patience.timeout_seconds
+            else:
+                text, since, limit = "not joined", 0.0, self._join_seconds
+            waited = patience.now - since
+            losses.append(Loss(tuple(agents), frozenset(), f"{subject} {text}", waited, limit))
+        return losses
+
+    def _broken(self) -> list[Loss]:
+        now = self._patience.now
+        down = {pair: self._down_since.get(pair, now) for pair in self._membership.unlinked()}
+        self._down_since = down
+        losses = []
+        for (a, b), since in down.items():
+            arcs = self._scenario.graph.arcs_between(a.agents, b.agents)
+            edges = frozenset((min(arc), max(arc)) for arc in arcs)
+            fault = a.status.faults.get(b.hello.incarnation) or "no answer"
+            text = f"{a.name} has had no link to {b.name} at {b.hello.address} ({fault})"
+            losses.append(Loss((), edges, text, now - since, self._patience.timeout_seconds))
+        return losses
+
+    def _without(self, absent: frozenset[int], down: frozenset[Edge]) -> Topology:
+        cut = frozenset(edge for edge in down if absent.isdisjoint(edge))
+        return Topology(self._scenario.graph, self._scenario.partition, absent, cut)
+
+    def _with_returners(self, topology: Topology, down: frozenset[Edge]) -> Topology:
+        """Take back absent groups that are connected again, once their links have had time."""
+        for member in self._membership.members.values():
+            if topology.absent.isdisjoint(member.agents):
+                continue
+            settled = self._patience.now - member.joined_at > self._patience.silence_seconds
+            if settled or not any(member in pair for pair in self._down_since):
+                larger = self._without(topology.absent - set(member.agents), down)
+                if len(larger.survivors.parts()) == 1:
+                    return self._with_returners(larger, down)
+        return topology
+
+
+def _left_out(loss: Loss, topology: Topology) -> bool:
+    return topology.absent.issuperset(loss.agents) and all(
+        edge in topology.cut or not topology.absent.isdisjoint(edge) for edge in loss.edges
+    )

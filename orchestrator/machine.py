@@ -1,0 +1,270 @@
+"""The orchestrator's side of the protocol: events and time in, actions out. No I/O.
+
+A step is a transaction. It commits when every group has saved and reported it, and the record
+holds it. Any fault ends the attempt, and the next attempt starts from the last commit.
+"""
+
+from collections.abc import Callable
+
+from dli.errors import PeerError, RunError, listing
+from dli.patience import Patience
+from dli.topology import Topology
+from dli.wire.messages import from_settings
+from dli.wire.v1 import orchestrator_pb2 as pb
+from orchestrator.actions import Action, Close, Finish, Note, Persist, Send, Wake
+from orchestrator.barrier import Barrier
+from orchestrator.checkpoint import Checkpoint
+from orchestrator.losses import Loss, Losses
+from orchestrator.membership import Member, Membership
+from orchestrator.standing import Standing, standing_of
+
+# A fault that comes back every time, such as a peer that sends bad frames, must end the run.
+ATTEMPTS_A_STEP = 30
+
+
+class Coordinator:
+    def __init__(
+        self,
+        checkpoint: Checkpoint,
+        run: str,
+        *,
+        clock: Callable[[], float],
+        join_timeout_seconds: float,
+        start_up_seconds: float = 0.0,
+    ) -> None:
+        self.checkpoint = checkpoint
+        self.ledger = ledger = checkpoint.ledger
+        self.ending: Finish | None = None
+        self.standing = Standing()
+        self._clock = clock
+        self._patience = Patience(ledger.settings.timeout_seconds, clock())
+        self.membership = Membership(ledger.scenario, run, self._patience)
+        self._losses = Losses(
+            ledger.scenario, self.membership, self._patience, join_timeout_seconds
+        )
+        self._period_seconds = ledger.scenario.spec.control.period
+        self._barrier: Barrier | None = None
+        self._awaited: tuple[Loss, ...] = ()
+        self._start_up_seconds = start_up_seconds
+        self._told: tuple[str, ...] = ()
+        self._last_fault = ""
+        self._attempts_at_step = 0
+        self._committed_at: float | None = None
+        self._step_began = self._released_at = 0.0
+        self._paced_seconds: float | None = None
+
+    def on_hello(
+        self, connection: int, hello: pb.Hello, names: frozenset[str] | None
+    ) -> list[Action]:
+        """`names` are those in the caller's certificate, or None without TLS."""
+        actions = self.membership.hello(connection, hello, names)
+        if connection in self.membership.members:
+            # Keeps attempt numbers unique even if a power cut took the latest checkpoint.
+            self.checkpoint.attempt = max(self.checkpoint.attempt, hello.attempt)
+        if self.ending and connection in self.membership.connections:
+            return actions + self._farewell(connection, self.ending)
+        return actions + self._review()
+
+    def on_message(self, connection: int, request: pb.JoinRequest) -> list[Action]:
+        member = self.membership.members.get(connection)
+        if member is None or self.ending or self.ledger.finished:
+            return []
+        member.heard_at = self._patience.now
+        try:
+            return self._dispatch(member, request)
+        except PeerError as error:
+            return self.end("failed", f"agent {member.name} sent {error}")
+        except RunError as error:
+            return self.end("failed", str(error))
+
+    def on_closed(self, connection: int) -> list[Action]:
+        return self.membership.drop(connection) + self._review()
+
+    def tick(self) -> list[Action]:
+        if self.ending:
+            return []
+        beat = self._patience.tick(self._clock())
+        actions = self.membership.tick()
+        if actions or not self._barrier or self.ledger.topology.degraded:
+            actions += self._review()
+        if self.ending:
+            return actions
+        stalled = self._patience.now - self._released_at
+        self.standing = standing_of(
+            self.checkpoint, self.membership, self._barrier, self._awaited, self._patience, stalled
+        )
+        if self._committed_at is not None or self._patience.now > self._start_up_seconds:
+            causes = self.standing.causes
+            actions += (Note(f"waiting: {cause}") for cause in causes if cause not in self._told)
+            self._told = causes
+        if beat:
+            note = f"waiting: {self._told[0]}" if self._told else ""
+            message = pb.JoinResponse(heartbeat=pb.Heartbeat(note=note))
+            actions.append(Send(self.membership.connections, message))
+        return actions
+
+    def wake(self) -> list[Action]:
+        """End a run that has finished, or release a step that the period held back."""
+        if self.ledger.finished:
+            return self.end(*self.ledger.ending())
+        if not self._barrier or self._paced_seconds is None:
+            return []
+        paced, self._paced_seconds = self._paced_seconds, None
+        return [self._release(self._barrier, paced)]
+
+    def end(self, status: str, reason: str) -> list[Action]:
+        if self.ending:
+            return []
+        self.ending, self._barrier = Finish(status, reason), None
+        self.standing = self.standing.ended(status, reason)
+        actions: list[Action] = []
+        for connection in self.membership.connections:
+            actions += self._farewell(connection, self.ending)
+        return [*actions, self.ending]
+
+    def _dispatch(self, member: Member, request: pb.JoinRequest) -> list[Action]:
+        barrier = self._barrier
+        match request.WhichOneof("message"):
+            case "arrival" if barrier and (arrival := request.arrival).attempt == barrier.attempt:
+                barrier.arrive(member.connection, arrival.step, arrival.round)
+                return self._release_early(barrier)
+            case "report" if barrier and request.report.attempt == barrier.attempt:
+                barrier.report(member.connection, request.report)
+                return self._commit(barrier) or self._release_early(barrier)
+            case "status":
+                member.status, links = request.status, frozenset(request.status.links)
+                changed, member.links = links != member.links, links
+                return self._review() if changed else []
+            case "leave" if request.leave.failed:
+                return self.end("failed", request.leave.reason)
+            case "leave":
+                endless = self.ledger.settings.steps is None
+                return self.end("completed" if endless else "interrupted", request.leave.reason)
+        return []
+
+    def _release_early(self, barrier: Barrier) -> list[Action]:
+        """Release a round within a step, or the next step while large reports are on their way.
+
+        Groups are then at most two saved states ahead of the commit, and they keep three.
+        """
+        if not barrier.complete:
+            return []
+        step, round_ = barrier.next
+        if round_ == 0 and (self._period_seconds or step == self.ledger.settings.steps):
+            return []
+        return [self._release(barrier)]
+
+    def _release(self, barrier: Barrier, paced_seconds: float = 0.0) -> Send:
+        response = pb.JoinResponse()
+        release = response.release
+        release.attempt, release.paced_seconds = barrier.attempt, paced_seconds
+        release.step, release.round = barrier.next
+        barrier.release()
+        self._released_at = self._patience.now
+        return Send(barrier.connections, response)
+
+    def _commit(self, barrier: Barrier) -> list[Action]:
+        ledger = self.ledger
+        reports = barrier.take_reports(ledger.totals.steps)
+        if reports is None:
+            return []
+        now = self._clock()
+        row = ledger.enter(reports, now - (self._committed_at or now))
+        self._committed_at, self._attempts_at_step = now, 0
+        left_behind = self.checkpoint.left_behind
+        for returned in left_behind.keys() - ledger.topology.absent:
+            del left_behind[returned]
+        if ledger.finished:
+            # Not `end`, so that a failure to persist can still end the run another way.
+            return [Persist(row), Wake(0.0)]
+        commit = pb.Commit(attempt=barrier.attempt, progress=self._progress(()))
+        actions: list[Action] = []
+        if barrier.next == (row.step + 1, 0):
+            self._step_began = max(now, self._step_began + self._period_seconds)
+            commit.release = self._step_began == now
+            if commit.release:
+                barrier.release()
+                self._released_at = self._patience.now
+            else:
+                self._paced_seconds = self._step_began - now
+                actions.append(Wake(self._paced_seconds))
+        return [Persist(row), Send(barrier.connections, pb.JoinResponse(commit=commit)), *actions]
+
+    def _review(self) -> list[Action]:
+        """Start, keep or stop the attempt, to suit who is connected now."""
+        if self.ending:
+            return []
+        if self.ledger.finished:
+            return self.end(*self.ledger.ending())
+        verdict = self._losses.judge(self.ledger.topology)
+        self._awaited = verdict.awaited
+        if verdict.failure:
+            return self.end("failed", verdict.failure)
+        if verdict.topology is None:
+            if self._barrier:
+                self._barrier, self._last_fault = None, verdict.awaited[0].description
+            return []
+        members = [
+            member
+            for member in self.membership.members.values()
+            if verdict.topology.absent.isdisjoint(member.agents)
+        ]
+        same = self._barrier and self._barrier.members == members
+        if same and verdict.topology == self.ledger.topology:
+            return []
+        if self._attempts_at_step == ATTEMPTS_A_STEP:
+            tried = f"step {self.ledger.totals.steps} failed {ATTEMPTS_A_STEP} times"
+            return self.end("failed", f"{tried}; the last time, {self._last_fault}")
+        return self._start(verdict.topology, members)
+
+    def _start(self, topology: Topology, members: list[Member]) -> list[Action]:
+        ledger, checkpoint = self.ledger, self.checkpoint
+        notes = self._news(topology)
+        last = self._progress(())
+        for agent in topology.absent:
+            bound = last.error_bound if last.HasField("error_bound") else None
+            checkpoint.left_behind.setdefault(agent, (last.steps, bound))
+        ledger.adopt(topology)
+        ledger.totals.recoveries += checkpoint.attempt > 0
+        checkpoint.attempt += 1
+        self._attempts_at_step += 1
+        self._barrier = Barrier(checkpoint.attempt, members, ledger)
+        self._step_began, self._paced_seconds = self._clock(), None
+        self._committed_at = self._committed_at or self._step_began
+        self._released_at = self._patience.now
+        actions: list[Action] = [Persist(), *notes]
+        for member in members:
+            start = pb.Start(
+                attempt=checkpoint.attempt,
+                step=ledger.totals.steps,
+                progress=self._progress(member.agents),
+                settings=from_settings(ledger.settings),
+                absent=sorted(topology.absent),
+                cut=[end for edge in sorted(topology.cut) for end in edge],
+            )
+            actions.append(Send([member.connection], pb.JoinResponse(start=start)))
+        return actions
+
+    def _news(self, topology: Topology) -> list[Note]:
+        if not (self.checkpoint.attempt or topology.degraded):
+            return []
+        graph, step = topology.whole, self.ledger.totals.steps
+        lacking = [repr(name) for name in graph.names(sorted(topology.absent))]
+        lacking += ["the edge {!r} – {!r}".format(*graph.names(e)) for e in sorted(topology.cut)]
+        return [
+            Note(f"going on from step {step}" + (f" without {listing(lacking)}" if lacking else ""))
+        ]
+
+    def _progress(self, agents: tuple[int, ...]) -> pb.Progress:
+        """The committed steps, as far as these agents took part in them."""
+        totals = self.ledger.totals
+        steps, bound = totals.steps, totals.last and totals.last.error_bound
+        if agents:
+            steps, bound = self.checkpoint.left_behind.get(agents[0], (steps, bound))
+        return pb.Progress(steps=steps, error_bound=bound)
+
+    def _farewell(self, connection: int, ending: Finish) -> list[Action]:
+        member = self.membership.members.get(connection)
+        progress = self._progress(member.agents if member else ())
+        end = pb.End(status=ending.status, reason=ending.reason, progress=progress)
+        return [Send([connection], pb.JoinResponse(end=end)), Close(connection)]

@@ -1,0 +1,59 @@
+"""The orchestrator's Prometheus metrics, read off its state at each scrape."""
+
+import math
+from collections.abc import Iterator
+
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from orchestrator.machine import Coordinator
+
+
+def collect(coordinator: Coordinator) -> Iterator[Metric]:
+    """A value that the run can't know has no sample."""
+    ledger, standing = coordinator.ledger, coordinator.standing
+    scenario, totals, last = ledger.scenario, ledger.totals, ledger.totals.last
+
+    errors = GaugeMetricFamily(
+        "dli_replica_error",
+        "Distance of the replica from the vector, at the last committed step.",
+        labels=["agent"],
+    )
+    connected = GaugeMetricFamily(
+        "dli_agent_connected", "1 if the agent is connected to the orchestrator.", labels=["agent"]
+    )
+    for agent, (name, error) in enumerate(zip(scenario.ids, ledger.errors.tolist(), strict=True)):
+        connected.add_metric([name], agent in standing.connected)
+        if not math.isnan(error):
+            errors.add_metric([name], error)
+    yield errors
+    yield connected
+
+    gauges = (
+        (
+            "dli_replica_error_bound",
+            "Certified bound on the error of all replicas together.",
+            last and last.error_bound,
+        ),
+        ("dli_step", "Steps committed.", totals.steps),
+        ("dli_objective", "The objective after the last committed step.", last and last.objective),
+        (
+            "dli_constraint_violation",
+            "The largest violation of a constraint.",
+            last and last.violation,
+        ),
+        ("dli_agents_connected", "Agents connected to the orchestrator.", len(standing.connected)),
+        ("dli_agents_expected", "Agents in the scenario.", len(scenario.ids)),
+        (
+            "dli_agents_absent",
+            "Agents that the run is going on without.",
+            len(ledger.topology.absent),
+        ),
+        ("dli_edges_cut", "Edges that the run is going on without.", len(ledger.topology.cut)),
+        ("dli_step_period_seconds", "The least time between steps.", scenario.spec.control.period),
+    )
+    for name, meaning, value in gauges:
+        yield GaugeMetricFamily(name, meaning, value)
+    yield CounterMetricFamily(
+        "dli_recoveries", "Attempts started after a fault.", totals.recoveries
+    )

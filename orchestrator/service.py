@@ -1,0 +1,206 @@
+"""The orchestrator on the network: feeds its state machine, and carries out what it asks."""
+
+import asyncio
+import json
+import time
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager, suppress
+from itertools import count
+from typing import TYPE_CHECKING, Any, Protocol
+
+from dli.address import Address
+from dli.errors import PeerError, RunError
+from dli.pages import Page, Route, monitoring_routes
+from dli.patience import TICK_SECONDS
+from dli.record.ledger import Row
+from dli.wire.messages import parse
+from dli.wire.stream import Stream
+from dli.wire.transport import JOIN, Names, Transport, stream_method
+from dli.wire.v1 import orchestrator_pb2 as pb
+from orchestrator import actions as do
+from orchestrator.journal import Journal
+from orchestrator.live import Live
+from orchestrator.machine import Coordinator
+
+if TYPE_CHECKING:
+    from prometheus_client import Metric
+
+# How long the end of a run waits for agents to hear of it. They redial within a second.
+_FAREWELL_SECONDS = 3.0
+
+
+class Watcher(Protocol):
+    def step(self, row: Row) -> None: ...
+
+    def say(self, line: str) -> None: ...
+
+
+class Orchestrator:
+    def __init__(
+        self,
+        journal: Journal,
+        watcher: Watcher,
+        join_timeout_seconds: float,
+        start_up_seconds: float,
+    ) -> None:
+        """For `start_up_seconds`, waiting for agents that are only starting is no news."""
+        self._journal = journal
+        self._watcher = watcher
+        self._coordinator = coordinator = Coordinator(
+            journal.checkpoint,
+            journal.run,
+            clock=time.monotonic,
+            join_timeout_seconds=join_timeout_seconds,
+            start_up_seconds=start_up_seconds,
+        )
+        journal.open()
+        self._live = Live(coordinator.ledger, lambda: coordinator.standing, journal.folder)
+        self._streams: dict[int, Stream] = {}
+        self._numbers = count()
+        self._loop = asyncio.get_running_loop()
+        self._ended: asyncio.Future[do.Finish] = self._loop.create_future()
+        self._alarm: asyncio.TimerHandle | None = None
+
+    def routes(self) -> dict[str, Route]:
+        return monitoring_routes(self._collect) | self._live.routes() | {"/targets": self._targets}
+
+    def end(self, status: str, reason: str) -> None:
+        self._feed(self._coordinator.end, status, reason)
+
+    @property
+    def ended(self) -> bool:
+        return self._ended.done()
+
+    @property
+    def steps(self) -> int:
+        return self._coordinator.ledger.totals.steps
+
+    @property
+    def waits_on_loss(self) -> bool:
+        return self._coordinator.ledger.settings.on_loss == "wait"
+
+    async def run(self, doorway: "Doorway") -> dict[str, Any]:
+        """Coordinate the run to its end, and return the summary."""
+        doorway.open(self._accept)
+        while not self._ended.done():
+            self._feed(self._coordinator.tick)
+            await asyncio.wait([self._ended], timeout=TICK_SECONDS)
+        status, reason = await self._ended
+        await self._see_off(everyone=status in ("completed", "converged"))
+        return self._journal.finish(status, reason)
+
+    async def _see_off(self, everyone: bool) -> None:
+        membership, ledger = self._coordinator.membership, self._coordinator.ledger
+        deadline = self._loop.time() + _FAREWELL_SECONDS
+        while self._loop.time() < deadline:
+            unheard = everyone and not membership.latest.keys() >= set(ledger.topology.present)
+            if not self._streams and not unheard:
+                return
+            await asyncio.sleep(0.005)
+        for stream in self._streams.values():
+            stream.abort("the run is over")
+
+    async def _accept(self, stream: Stream, names: Names) -> None:
+        connection = next(self._numbers)
+        self._streams[connection] = stream
+        coordinator = self._coordinator
+        patience = self._loop.call_later(
+            coordinator.ledger.settings.timeout_seconds, stream.abort, "it never said hello"
+        )
+        greeted = False
+
+        def receive(data: bytes) -> None:
+            nonlocal greeted
+            request = parse(pb.JoinRequest, data)
+            if greeted:
+                self._feed(coordinator.on_message, connection, request)
+            else:
+                greeted = True
+                patience.cancel()
+                self._feed(coordinator.on_hello, connection, request.hello, names)
+
+        try:
+            with suppress(PeerError):
+                await stream.run(receive)
+        finally:
+            patience.cancel()
+            del self._streams[connection]
+            self._feed(coordinator.on_closed, connection)
+
+    def _feed(self, event: Callable[..., list[do.Action]], *arguments: object) -> None:
+        try:
+            for action in event(*arguments):
+                self._carry_out(action)
+        except RunError as error:
+            self._journal.roll_back()
+            self.end("failed", str(error))
+        except Exception as bug:
+            # gRPC and the loop would log it and go on, leaving the run to hang.
+            if self._ended.done():
+                raise
+            self._ended.set_exception(bug)
+
+    def _carry_out(self, action: do.Action) -> None:
+        match action:
+            case do.Send(connections, message):
+                data = message.SerializeToString()
+                for connection in connections:
+                    if stream := self._streams.get(connection):
+                        stream.send(data)
+            case do.Persist(row):
+                self._journal.persist(row)
+                if row:
+                    self._live.record(row)
+                    self._watcher.step(row)
+            case do.Wake(seconds):
+                if self._alarm:
+                    self._alarm.cancel()
+                self._alarm = self._loop.call_later(seconds, self._feed, self._coordinator.wake)
+            case do.Close(connection) if stream := self._streams.get(connection):
+                stream.close()
+                self._loop.call_later(_FAREWELL_SECONDS, stream.abort, "it does not read")
+            case do.Note(text):
+                self._watcher.say(text)
+            case do.Finish() if not self._ended.done():
+                self._ended.set_result(action)
+
+    def _collect(self) -> Iterable["Metric"]:
+        from orchestrator.metrics import collect
+
+        return collect(self._coordinator)
+
+    def _targets(self) -> Page:
+        """Prometheus's HTTP service discovery. A lost agent stays listed, so that it shows as down."""
+        groups = dict.fromkeys(self._coordinator.membership.latest.copy().values())
+        targets = [
+            {"targets": [member.hello.metrics_address], "labels": {"group": member.hello.ids[0]}}
+            for member in groups
+            if member.hello.metrics_address
+        ]
+        return Page("application/json", json.dumps(targets).encode())
+
+
+class Doorway:
+    """The orchestrator's port. It is bound before the run's folder is made, so that a port in
+    use leaves nothing behind; callers wait until it is opened."""
+
+    address: Address
+
+    def __init__(self) -> None:
+        self._acceptor: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
+
+    def open(self, accept: Callable[[Stream, Names], Any]) -> None:
+        self._acceptor.set_result(accept)
+
+    @classmethod
+    @asynccontextmanager
+    async def at(cls, listen: Address, transport: Transport) -> AsyncIterator["Doorway"]:
+        doorway = cls()
+
+        async def accept(stream: Stream, names: Names) -> None:
+            await (await asyncio.shield(doorway._acceptor))(stream, names)
+
+        service, method = JOIN
+        async with transport.listen(listen, service, {method: stream_method(accept)}) as address:
+            doorway.address = address
+            yield doorway
