@@ -9,6 +9,7 @@ L = V Λ Vᵀ its eigenvalues are the roots of the secular function
 which rises between its poles. One decomposition of L therefore serves every owner.
 """
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,8 +20,6 @@ from dli.graph import Graph
 
 # The paper's α = 0.249 at λ_max = 4: just inside its condition α < 1/λ_max.
 AUTO_ALPHA_SHARE = 0.996
-# The interval is widened by this much, so that rounding in the decomposition can't shrink it.
-_SLACK = 1e-14
 
 
 @dataclass(frozen=True)
@@ -67,16 +66,18 @@ class Modes:
 
         # An owner whose weight on the neighbouring pole is nil has no root in the bracket, and
         # the bisection ends on that pole, which is then its eigenvalue.
-        low, past_low = _bisect(lambda mu: secular(mu).max() >= 0, 0.0, poles[1])
-        short_of_high, high = _bisect(lambda mu: secular(mu).min() >= 0, poles[-1], poles[-1] + 1)
+        low, past_low = bisect(lambda mu: secular(mu).max() >= 0, 0.0, poles[1])
+        short_of_high, high = bisect(lambda mu: secular(mu).min() >= 0, poles[-1], poles[-1] + 1)
+        # Widened, so that rounding in the decomposition can't leave an eigenvalue outside.
+        slack = sys.float_info.epsilon * (len(poles) + 50) * high
         return Spectrum(
             self._graph,
             self.lambda_max,
             alpha,
-            low=max(low - _SLACK, low / 2),
-            high=high + _SLACK,
-            low_owner=int(secular((low + past_low) / 2).argmax()),
-            high_owner=int(secular((short_of_high + high) / 2).argmin()),
+            low=max(low - slack, low / 2),
+            high=high + slack,
+            low_owner=_first_largest(secular((low + past_low) / 2)),
+            high_owner=_first_largest(-secular((short_of_high + high) / 2)),
         )
 
     def alpha_limit(self) -> float:
@@ -85,10 +86,15 @@ class Modes:
         def diverges(alpha: float) -> bool:
             return bool((1 + self._weights @ (1 / (alpha * self._values - 2))).min() <= 0)
 
-        return _bisect(diverges, 1 / self.lambda_max, 2 / self.lambda_max)[0]
+        return bisect(diverges, 1 / self.lambda_max, 2 / self.lambda_max)[0]
 
 
-def _bisect(
+def _first_largest(values: Vector) -> int:
+    """Owners that the graph's symmetry makes equal differ by rounding; the first is named."""
+    return int(np.argmax(values >= values.max() - 1e-9))
+
+
+def bisect(
     holds: Callable[[float], bool | np.bool], low: float, high: float
 ) -> tuple[float, float]:
     """A narrow bracket of the point from which `holds` is true. The ends are never tried."""

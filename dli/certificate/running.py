@@ -16,13 +16,13 @@ from dataclasses import dataclass, field
 
 from dli.arrays import Vector
 from dli.group import Norm
-from dli.methods import METHODS
+from dli.methods import METHODS, Method
 from dli.methods.flood import Flood
 from dli.settings import Settings
 from dli.spectrum import Spectrum
 
 # Covers the rounding in the norms themselves, and in the error that they are compared with.
-_MARGIN = 1 + 1e-9
+MARGIN = 1 + 1e-9
 
 
 @dataclass
@@ -39,20 +39,21 @@ class BoundMemory:
         self.last = None
 
 
+def rounding_share(method: type[Method], spectrum: Spectrum, rounds: int) -> float:
+    """δ, as a share of the norm of the replicas and their target."""
+    # A round's entry is a sum of degree + 1 terms and a few operations more.
+    operations = max(map(len, spectrum.graph.neighbours)) + 8
+    weights = max(1.0, spectrum.alpha * spectrum.lambda_max)
+    return sys.float_info.epsilon * operations * weights * method.rounding_gain(spectrum, rounds)
+
+
 class RunningBound:
     def __init__(self, settings: Settings, spectrum: Spectrum) -> None:
         method = METHODS[settings.method]
         self._symmetric = method.symmetric
         self._contraction = method.contraction(spectrum, settings.rounds)
         self._root_n = math.sqrt(len(spectrum.graph))
-        # A round's entry is a sum of degree + 1 terms and a few operations more.
-        operations = max(map(len, spectrum.graph.neighbours)) + 8
-        self._rounding = (
-            sys.float_info.epsilon
-            * operations
-            * max(1.0, spectrum.alpha * spectrum.lambda_max)
-            * method.rounding_gain(spectrum, settings.rounds)
-        )
+        self._rounding = rounding_share(method, spectrum, settings.rounds)
         self._lag = None
         if method is Flood:
             self._lag = Flood.lag_steps(spectrum.graph.diameter, settings.rounds)
@@ -72,19 +73,18 @@ class RunningBound:
         if memory.last is not None:
             before = memory.last + self._root_n * norms[Norm.BLOCK_ARRIVAL]
             bound = min(bound, a * before + rounding)
-        memory.last = float(bound) * _MARGIN
+        memory.last = float(bound) * MARGIN
         return memory.last
 
     def _of_flooding(self, norms: Vector, memory: BoundMemory, lag: int) -> float | None:
-        arrival = float(norms[Norm.BLOCK_ARRIVAL])
-        if memory.last is None:
-            # After a fault, older blocks may be anywhere until a whole lag has passed.
-            memory.arrivals = [None] * (lag + 1)
-            memory.last = 0.0
-        else:
-            # The first replicas count as one more move, from them to zero.
-            moves = [*memory.arrivals, arrival + memory.last / self._root_n]
-            memory.arrivals = moves[-lag:] if lag else []
-            memory.last = 0.0
-        known = [move for move in memory.arrivals if move is not None]
-        return self._root_n * sum(known) * _MARGIN if len(known) == len(memory.arrivals) else None
+        # The first replicas count as one more move, from them to zero.
+        move = None
+        if memory.last is not None:
+            move = float(norms[Norm.BLOCK_ARRIVAL]) + memory.last / self._root_n
+        memory.last = 0.0
+        # A fault may spoil the blocks of its own step, and those are held for `lag` steps more.
+        memory.arrivals = [*memory.arrivals, move][-lag - 1 :]
+        moves = [move for move in memory.arrivals if move is not None]
+        if len(moves) < len(memory.arrivals):
+            return None
+        return self._root_n * sum(moves[-lag:]) * MARGIN if lag else 0.0

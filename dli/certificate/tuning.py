@@ -1,36 +1,57 @@
 """Every `auto` in a scenario, worked out."""
 
+import math
 from dataclasses import replace
 
-from dli.errors import InputError
+from dli import limits
+from dli.certificate.loop import Loop
+from dli.errors import InputError, RunError
 from dli.methods import METHODS
+from dli.methods.base import fewest_rounds
+from dli.problems import Constants
 from dli.scenario import Scenario
 from dli.settings import Settings
-from dli.spectrum import Modes, Spectrum
+from dli.spectrum import AUTO_ALPHA_SHARE, Modes, Spectrum
 from dli.topology import Topology
 
+# The contraction that `rounds: auto` aims for where no gain can be worked out.
+TOLERANCE = 1e-6
+# `rounds: auto` brings q_T down to this.
+GAIN = 0.5
+# A round that moves less than this share of the error is lost in its own rounding.
+_LEAST_PROGRESS = 1e-13
 
-def settle(scenario: Scenario) -> tuple[Settings, Spectrum]:
+
+def checked_spectrum(scenario: Scenario, modes: Modes, alpha_limit: float | None) -> Spectrum:
+    """The spectrum at the scenario's α, which must lie below the method's limit if it has one."""
+    assembly = scenario.spec.assembly
+    if assembly.alpha == "auto" or alpha_limit is None:
+        return modes.spectrum()
+    safe = f"the safe range is 0 < α < {1 / modes.lambda_max:.6g}, or say `auto`"
+    if assembly.alpha < alpha_limit:
+        spectrum = modes.spectrum(max(assembly.alpha, _LEAST_PROGRESS / modes.lambda_max))
+        if spectrum.low < _LEAST_PROGRESS:
+            fault = f"is too small to move the replicas; use {modes.spectrum().alpha:.6g} or `auto`"
+            raise InputError(f"{assembly.alpha:g} {fault}", key="assembly.alpha")
+        if assembly.method != "dli" or spectrum.sigma < 1:
+            return spectrum
+    fault = "drowns the blocks in rounding" if assembly.method == "chebyshev" else "diverges"
+    raise InputError(
+        f"{assembly.alpha:g} {fault}, as does any α from {alpha_limit:.6g} on; {safe}",
+        key="assembly.alpha",
+    )
+
+
+def settle(
+    scenario: Scenario, constants: Constants, spectrum: Spectrum, loop: Loop | None
+) -> Settings:
     assembly, control, runtime = (
         scenario.spec.assembly,
         scenario.spec.control,
         scenario.spec.runtime,
     )
-    modes = Modes(scenario.graph)
-    spectrum = modes.spectrum(None if assembly.alpha == "auto" else assembly.alpha)
-    if spectrum.sigma >= 1:
-        raise InputError(
-            f"{spectrum.alpha:g} diverges (σ = {spectrum.sigma:.4g}); the safe range is "
-            f"0 < α < {1 / spectrum.lambda_max:.6g}, or say `auto`",
-            key="assembly.alpha",
-        )
-    rounds = assembly.rounds
-    if rounds == "auto":
-        rounds = METHODS[assembly.method].rounds_to(spectrum, assembly.tolerance or 1e-6) or 1
-    eta = control.eta
-    if eta == "auto":
-        eta = 0.5 / (scenario.problem.constants().lipschitz or 1.0)
-    settings = Settings(
+    rounds = _rounds(scenario, spectrum, loop) if assembly.rounds == "auto" else assembly.rounds
+    return Settings(
         method=assembly.method,
         alpha=spectrum.alpha,
         spectrum_low=spectrum.low,
@@ -39,19 +60,80 @@ def settle(scenario: Scenario) -> tuple[Settings, Spectrum]:
         steps=None
         if control.steps == "forever"
         else control.steps or scenario.problem.default_steps,
-        eta=eta,
+        eta=_eta(scenario, constants, loop, rounds) if control.eta == "auto" else control.eta,
         substitute_own=control.substitute_own,
         barrier=runtime.barrier,
         on_loss=runtime.on_loss,
         telemetry=runtime.telemetry,
         timeout_seconds=runtime.timeout,
     )
-    return settings, spectrum
+
+
+def why_no_loop(scenario: Scenario, constants: Constants) -> str:
+    """Why `Loop.of` gave None, as a clause."""
+    if scenario.problem.uses_eta and not scenario.problem.feasible.convex:
+        return "a feasible set is not convex"
+    return constants.why_not or "the problem states no finite Lipschitz constant"
+
+
+def _rounds(scenario: Scenario, spectrum: Spectrum, loop: Loop | None) -> int:
+    assembly = scenario.spec.assembly
+    # No number of rounds helps the baseline, so it gets those of the method it is compared with.
+    method = METHODS["dli" if assembly.method == "mixing" else assembly.method]
+    if assembly.tolerance or loop is None:
+        rounds = method.rounds_to(spectrum, assembly.tolerance or TOLERANCE)
+    else:
+        rounds = _rounds_for_loop(replace(loop, method=method), scenario.spec.control.eta)
+    if rounds is None:
+        raise InputError(
+            f"`auto` would take more than {limits.ROUNDS:,} rounds a step; give a number, leave "
+            "assembly.alpha on `auto`, or use the method chebyshev or flood",
+            key="assembly.rounds",
+        )
+    return rounds
+
+
+def _rounds_for_loop(loop: Loop, eta: float | str) -> int | None:
+    if isinstance(eta, str):
+        # Enough that the safe step is at least half of what exact replicas would allow.
+        best = loop.safe_eta(limits.ROUNDS)
+        rounds = fewest_rounds(
+            lambda t: loop.gain(t, best) <= GAIN and loop.safe_eta(t) >= best / 2
+        )
+        return rounds and max(rounds, loop.rounds_to_converge(best) or 1)
+    rounds = fewest_rounds(lambda t: loop.gain(t, eta) <= GAIN)
+    return rounds and max(rounds, loop.rounds_to_converge(eta) or 1)
+
+
+def _eta(scenario: Scenario, constants: Constants, loop: Loop | None, rounds: int) -> float:
+    if not scenario.problem.uses_eta:
+        return 1.0
+    if loop is None:
+        raise InputError(
+            f"`auto` can find no safe step, because {why_no_loop(scenario, constants)}; "
+            "give a number, such as 0.01",
+            key="control.eta",
+        )
+    # Rounded so that a scenario's η is the same number on every platform.
+    return float(f"{loop.safe_eta(rounds):.6g}")
 
 
 def for_survivors(settings: Settings, topology: Topology) -> tuple[Settings, Spectrum]:
-    """α and the spectrum anew, for the agents and edges that are left."""
-    spectrum = Modes(topology.survivors).spectrum()
+    """The run's first `settings`, fitted to the agents and edges that are left.
+
+    An α that was `auto` is worked out anew. Any other is kept: taking agents or edges away never
+    raises the top of the spectrum, so it stays safe.
+    """
+    graph = topology.survivors
+    if len(graph.parts()) > 1:
+        raise RunError("the agents that are left are not connected")
+    if len(graph) == 1:
+        # Its one eigenvalue is 1, and Chebyshev's coefficients need an interval around it.
+        spectrum = Spectrum(graph, 0.0, settings.alpha, 1 - 1e-14, 1 + 1e-14, 0, 0)
+    else:
+        share = settings.alpha * Modes(topology.whole).lambda_max
+        was_auto = math.isclose(share, AUTO_ALPHA_SHARE)
+        spectrum = Modes(graph).spectrum(None if was_auto else settings.alpha)
     changed = replace(
         settings, alpha=spectrum.alpha, spectrum_low=spectrum.low, spectrum_high=spectrum.high
     )

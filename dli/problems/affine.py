@@ -8,6 +8,7 @@ from pydantic import Field
 
 from dli.arrays import Matrix, Vector
 from dli.fields import Array
+from dli.matrix_bounds import monotonicity_at_least, norm_at_most
 from dli.partition import Partition
 from dli.problems.base import Constants, Problem
 from dli.problems.spec import Context, ProblemSpec, boxes
@@ -38,17 +39,14 @@ class Affine(Problem):
         return float(u @ (0.5 * (self.matrix @ u) + self.offset)) if self._symmetric else None
 
     def constants(self) -> Constants:
-        modes = np.linalg.eigvalsh((self.matrix + self.matrix.T) / 2)
-        norm = float(np.abs(modes).max() if self._symmetric else np.linalg.norm(self.matrix, 2))
+        norm = norm_at_most(self.matrix)
         reach = norm * self.norm_bound() + float(np.linalg.norm(self.offset))
         return Constants(
-            block_lipschitz=max(
-                float(np.linalg.norm(self.matrix[rows], 2)) for rows in self.partition.blocks
-            ),
+            block_lipschitz=max(norm_at_most(self.matrix[rows]) for rows in self.partition.blocks),
             lipschitz=norm,
             map_bound=reach if math.isfinite(reach) else None,
             has_potential=self._symmetric,
-            monotonicity=float(modes[0]),
+            monotonicity=monotonicity_at_least(self.matrix),
             why_not="" if self._symmetric else "the matrix is not symmetric, so g has no potential",
         )
 

@@ -26,6 +26,9 @@ class Assemble(Problem):
         row: Vector = self._values[min(step, len(self._values) - 1)]
         return row
 
+    def norm_bound(self) -> float:
+        return float(np.linalg.norm(self._values, axis=1).max())
+
     def constants(self) -> Constants:
         moves = np.linalg.norm(np.diff(self._values, axis=0), axis=1)
         return Constants(

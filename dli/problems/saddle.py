@@ -7,6 +7,7 @@ from pydantic import Field
 
 from dli.arrays import Indices, Vector
 from dli.fields import Positive
+from dli.matrix_bounds import norm_at_most
 from dli.partition import Partition
 from dli.problems.base import Constants, Problem
 from dli.problems.spec import Context, boxes
@@ -53,7 +54,7 @@ class Saddle(Problem):
         return self.model.violation(u[self._settings], step)
 
     def constants(self) -> Constants:
-        norm = float(np.linalg.norm(self._jacobian, 2))
+        norm = norm_at_most(self._jacobian)
         reach = norm * self.norm_bound() + float(np.linalg.norm(self._offsets, axis=1).max())
         return Constants(
             block_lipschitz=norm,

@@ -9,6 +9,7 @@ from pydantic import Field
 from dli.arrays import Matrix, Vector
 from dli.errors import InputError
 from dli.fields import Array, Finite, NonNegative, Positive
+from dli.matrix_bounds import norm_at_most
 from dli.partition import Partition
 from dli.problems.base import Constants, Problem
 from dli.problems.spec import Context, ProblemSpec, boxes
@@ -94,8 +95,8 @@ class Voltage(Problem):
 
     def constants(self) -> Constants:
         model = self.model
-        norm = float(np.linalg.norm(model.sensitivity, 2))
-        lipschitz = float(np.abs(model.costs).max()) + 2 * self._penalty * norm**2
+        norm = norm_at_most(model.sensitivity)
+        lipschitz = float(np.abs(model.costs).max()) + 2 * self._penalty * norm * norm
         at_zero = np.linalg.norm(np.maximum(model.excess, 0.0) @ self._pull.T, axis=1).max()
         reach = float(at_zero) + lipschitz * self.norm_bound()
         steady = len(model.excess) == 1

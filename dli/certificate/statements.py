@@ -1,0 +1,207 @@
+"""A plan in plain words: what is guaranteed, what is not and why, and what to change."""
+
+import math
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import TYPE_CHECKING
+
+from dli import limits
+from dli.certificate.loop import Loop
+from dli.certificate.tuning import GAIN, TOLERANCE, why_no_loop
+from dli.sets import Projection
+
+if TYPE_CHECKING:
+    from dli.certificate.plan import Plan
+
+_NO_ASSEMBLY = "mixing does not assemble the vector"
+
+
+@dataclass(frozen=True)
+class Statement:
+    # alpha, assembly, tracking, gain or convergence.
+    topic: str
+    certified: bool
+    text: str
+
+
+def statements(plan: "Plan") -> list[Statement]:
+    said = {"alpha": _alpha(plan), "assembly": _assembly(plan), "tracking": _tracking(plan)}
+    problem = plan.scenario.problem
+    if plan.loop and plan.method != "mixing":
+        said |= {"gain": _gain(plan, plan.loop), "convergence": _convergence(plan, plan.loop)}
+    elif not problem.is_given:
+        why = _NO_ASSEMBLY if plan.loop else why_no_loop(plan.scenario, plan.constants)
+        said["gain"] = False, f"The paper's gain condition cannot be checked, because {why}."
+        said["convergence"] = False, f"Nothing is promised of where u goes, because {why}."
+    return [Statement(topic, certified, text) for topic, (certified, text) in said.items()]
+
+
+def _alpha(plan: "Plan") -> tuple[bool, str]:
+    if plan.alpha_limit is None:
+        given = plan.scenario.spec.assembly.alpha != "auto"
+        return True, f"Flooding has no α{', so assembly.alpha is ignored' if given else ''}."
+    proven = f"the paper's range, 0 < α < 1/λ_max = {1 / plan.lambda_max:.6g}"
+    if plan.alpha * plan.lambda_max < 1:
+        return True, f"α = {plan.alpha:.6g} is in {proven}."
+    why = f"this graph's spectrum allows any α below {_down(plan.alpha_limit)}"
+    if plan.method == "chebyshev":
+        why = "Chebyshev's coefficients are fitted to the spectrum"
+    return True, f"α = {plan.alpha:.6g} is outside {proven}, but {why}."
+
+
+def _assembly(plan: "Plan") -> tuple[bool, str]:
+    rounds = f"{plan.rounds:,} round{'s' * (plan.rounds != 1)}"
+    if plan.method == "mixing":
+        return False, (
+            "Mixing is the paper's baseline: no block enters the replicas, so they only average "
+            "their first values. Use dli, chebyshev or flood to assemble the vector."
+        )
+    if plan.lag_steps:
+        return False, (
+            f"With {rounds} a step, blocks arrive up to {plan.lag_steps:,} "
+            f"step{'s' * (plan.lag_steps != 1)} late. "
+            f"assembly.rounds = {plan.diameter:,}, the diameter, makes every replica exact."
+        )
+    if plan.method == "flood":
+        return True, f"Every replica is exact after each step's {rounds}."
+    text = f"A step of {rounds} multiplies the error by at most {_share(plan.contraction)}."
+    assembly = plan.scenario.spec.assembly
+    if assembly.rounds == "auto" and (assembly.tolerance or not plan.loop):
+        aim = assembly.tolerance or TOLERANCE
+        text += f" These are the fewest rounds that reach {aim:g} (assembly.tolerance)."
+    slow, quick = plan.rounds_needed["dli"], plan.rounds_needed["chebyshev"]
+    if plan.method == "dli" and quick and (slow or math.inf) > 10 * quick:
+        text += " The method chebyshev needs under a tenth of the rounds, with the same frames."
+    return plan.contraction < 1, text
+
+
+def _tracking(plan: "Plan") -> tuple[bool, str]:
+    bounds = plan.tracking
+    if bounds.error_per_move is None:
+        return False, f"The error has no bound, because {_NO_ASSEMBLY}."
+    if not bounds.error_per_move and plan.method == "flood":
+        return True, "The error is zero, however the vector moves."
+    text = (
+        f"Once the start is forgotten, the error is at most {_up(bounds.error_per_move)} times "
+        "the largest move of a step, rounding aside."
+    )
+    if bounds.horizon is None or bounds.limit is None or bounds.move_bound is None:
+        return True, f"{text} The moves are not known ahead, so the run bounds each step's error."
+    if not bounds.move_bound:
+        text = "The vector stands still,"
+    else:
+        text += f" No step moves further than {_up(bounds.move_bound)},"
+    horizon, limit = _up(bounds.horizon), _up(bounds.limit)
+    later = "" if horizon == limit else f", nor {limit} in the limit of many steps"
+    return True, f"{text} so this run's error never exceeds {horizon}{later}."
+
+
+def _gain(plan: "Plan", loop: Loop) -> tuple[bool, str]:
+    gain, least = loop.gain(plan.rounds, plan.settings.eta), plan.rounds_for_gain
+    if gain >= 1:
+        text = f"q_T = {_up(gain)} is not below 1, so errors may feed on themselves."
+        ways = [f"raise assembly.rounds to {least:,}"] if least else []
+        if plan.gain_ratio:
+            ways.append(f"bring control.eta below {_down(plan.settings.eta / plan.gain_ratio)}")
+        return False, f"{text} {_advice(ways)}"
+    text = f"q_T = {_share(gain)} is below 1, as it is from T = {least:,} on"
+    if plan.tracking.gain_limit is not None:
+        text += f": in the long run the error is at most {_up(plan.tracking.gain_limit)}."
+    else:
+        text += ". No bound on ‖g‖ is known, which the paper's limit on the error needs."
+    assembly = plan.scenario.spec.assembly
+    if assembly.rounds == "auto" and not assembly.tolerance:
+        text += f" `rounds: auto` aims for {GAIN:g} or less."
+    return True, text
+
+
+def _convergence(plan: "Plan", loop: Loop) -> tuple[bool, str]:
+    argument = loop.argument(plan.rounds, plan.settings.eta)
+    certified, text = False, _without_argument(plan, loop)
+    if argument == "kl":
+        certified, text = _kl(plan, loop)
+    elif argument == "monotone":
+        certified = True
+        text = (
+            f"g is strongly monotone (m = {loop.monotonicity:.4g}) and η is small enough: while g "
+            "is the same at every step, u converges to its one solution."
+        )
+    elif argument == "summed":
+        certified, text = _summed(plan, loop)
+    if argument in ("monotone", "summed") and loop.has_potential:
+        text += f" The paper's KL margins are not both positive. {_to_converge(plan, loop)}"
+    slowdown = loop.safe_eta(limits.ROUNDS) / plan.settings.eta
+    if plan.scenario.spec.control.eta == "auto" and slowdown > 10:
+        text += (
+            f" With so few rounds the safe η is {slowdown:.3g} times smaller than with exact "
+            "replicas, and the run as much slower; try `rounds: auto`."
+        )
+    return certified, text
+
+
+def _kl(plan: "Plan", loop: Loop) -> tuple[bool, str]:
+    text = "Both KL margins are positive, so the Lyapunov value Ψ never rises"
+    if not _confined(plan, loop):
+        return False, f"{text}. But u may run off for ever: bound the blocks."
+    text += ", and u converges to a stationary point along a path of finite length"
+    if any(isinstance(member, Projection) for member in plan.scenario.problem.sets):
+        text += ", provided that your own sets are semi-algebraic"
+    return True, f"{text}."
+
+
+def _summed(plan: "Plan", loop: Loop) -> tuple[bool, str]:
+    if not _confined(plan, loop):
+        return False, "The potential falls over time, but u may run off for ever: bound the blocks."
+    return True, "The moves and the error die away, and every limit point of u is stationary."
+
+
+def _confined(plan: "Plan", loop: Loop) -> bool:
+    """Whether descent keeps u bounded."""
+    return loop.monotonicity > 0 or math.isfinite(plan.scenario.problem.norm_bound())
+
+
+def _without_argument(plan: "Plan", loop: Loop) -> str:
+    if loop.has_potential or loop.monotonicity:
+        fault = "The KL margins are not both positive"
+        if not loop.has_potential:
+            fault = "g is strongly monotone, but η is too large to prove that u converges"
+        return f"{fault}. {_to_converge(plan, loop)}"
+    why = plan.constants.why_not or "g has no potential"
+    return (
+        f"Nothing is promised of where u goes: {why}, and g is not known to be strongly "
+        "monotone. Watch delta_u, and lower control.eta if it does not fall."
+    )
+
+
+def _to_converge(plan: "Plan", loop: Loop) -> str:
+    least = plan.rounds_for_convergence
+    ways = [f"raise assembly.rounds to {least:,}"] if least else []
+    if limit := loop.eta_limits(plan.rounds).get("kl" if loop.has_potential else "monotone"):
+        ways.append(f"bring control.eta below {_down(limit)}")
+    if loop.has_potential and any(value for _, value in loop.given):
+        ways.append("leave the `certificate` parameters to the search")
+    return _advice(ways)
+
+
+def _advice(ways: list[str]) -> str:
+    text = ", or ".join(ways) or "leave assembly.rounds and control.eta on `auto`"
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def _rounded(value: float, rounding: str, digits: int = 4) -> str:
+    return f"{float(Context(digits, rounding).create_decimal(repr(value))):.{digits}g}"
+
+
+def _up(bound: float) -> str:
+    """An upper bound that is still one as printed."""
+    return _rounded(bound, ROUND_CEILING)
+
+
+def _down(limit: float) -> str:
+    return _rounded(limit, ROUND_FLOOR)
+
+
+def _share(bound: float) -> str:
+    """As `_up`, with the digits that it takes to tell the bound from 1."""
+    nines = int(-math.log10(1 - bound)) if bound < 1 else 0
+    return _rounded(bound, ROUND_CEILING, max(4, nines + 2))
