@@ -1,0 +1,52 @@
+"""`dli certs`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dli.errors import listing
+from dli_cli.options import Overrides, ScenarioFile, Workers, load_scenario
+
+
+def command(
+    path: ScenarioFile,
+    out: Annotated[
+        Path,
+        typer.Option(
+            "--out",
+            metavar="DIR",
+            help="Where to write. Nothing is overwritten.",
+            show_default=False,
+        ),
+    ],
+    overrides: Overrides = None,
+    workers: Workers = None,
+    days: Annotated[
+        int, typer.Option("--days", metavar="N", min=1, max=36500, help="How long they are valid.")
+    ] = 365,
+    authority: Annotated[
+        Path | None,
+        typer.Option(
+            "--authority",
+            metavar="DIR",
+            help="Issue from this earlier authority/ folder, so that old and new work together.",
+        ),
+    ] = None,
+) -> None:
+    """Make an authority, and a certificate for each agent and the orchestrator.
+
+    Give each process its own folder with `--tls`. Keep `authority/` to yourself.
+    """
+    from dli_cli.certs import issue
+    from dli_cli.deploy.members import place
+
+    scenario = load_scenario(path, overrides)
+    members = place(scenario, workers)
+    groups, folders = [member.agents for member in members], [member.name for member in members]
+    issued = issue(scenario, groups, out, folders=folders, days=days, authority=authority)
+    print(f"{issued.orchestrator}: for the orchestrator")
+    for folder, group in zip(issued.groups, groups, strict=True):
+        print(f"{folder}: for {listing((repr(scenario.ids[a]) for a in group), len(group))}")
+    print(f"valid until {issued.expires:%Y-%m-%d}; start each process with --tls and its folder")
+    print(f"{issued.authority} can certify anyone: copy it to no host")
