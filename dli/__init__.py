@@ -8,34 +8,45 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from dli import sets as sets
     from dli.certificate.plan import Plan as Plan
     from dli.certificate.plan import plan as plan
     from dli.errors import InputError as InputError
     from dli.errors import RunError as RunError
+    from dli.problems.costs import penalised as penalised
+    from dli.problems.definition import Definition as Definition
+    from dli.problems.definition import problem as problem
     from dli.record.run import Run as Run
     from dli.record.run import load_run as load_run
     from dli.scenario import Scenario as Scenario
     from dli.scenario import load as load
+    from dli.scenario.from_python import build as build
     from dli.simulator import simulate as simulate
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Definition": "dli.problems.definition",
     "InputError": "dli.errors",
     "Plan": "dli.certificate.plan",
     "Run": "dli.record.run",
     "RunError": "dli.errors",
     "Scenario": "dli.scenario",
+    "build": "dli.scenario.from_python",
     "load": "dli.scenario",
     "load_run": "dli.record.run",
+    "penalised": "dli.problems.costs",
     "plan": "dli.certificate.plan",
+    "problem": "dli.problems.definition",
     "simulate": "dli.simulator",
 }
-__all__ = list(_HOMES)
+__all__ = [*_HOMES, "sets"]
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
+        if name == "sets":
+            return import_module("dli.sets")
         if name not in _HOMES:
             raise AttributeError(f"module 'dli' has no attribute {name!r}")
         return getattr(import_module(_HOMES[name]), name)

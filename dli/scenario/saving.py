@@ -11,10 +11,12 @@ import yaml
 
 from dli.scenario.loading import with_value
 from dli.scenario.model import Scenario
+from dli.sources import Sources
 
 FILE = "scenario.yaml"
 # A scenario's own files lie below this folder, where no name can clash with a run's or a bundle's.
 INPUTS = "inputs"
+_OUTSIDE_CODE = Path("problem.code")
 _INLINE_VALUES = 64
 _WORD = re.compile(r"[A-Za-z][\w./-]*")
 
@@ -25,11 +27,12 @@ def save(scenario: Scenario, folder: Path) -> Path:
     document["name"] = scenario.name
     document["problem"] = scenario.problem_spec.model_dump(exclude_none=True)
     sources = scenario.sources
+    places = _places(sources)
+    for path, place in places.items():
+        _copy(path, folder / place)
     for key, path in sources.files.items():
-        place = _copied(path, sources.folder, folder, f"{key}{path.suffix}")
-        document = with_value(document, key, place + sources.suffixes.get(key, ""))
-    for path in sources.companions:
-        _copied(path, sources.folder, folder, path.name)
+        saved = places[_normal(path)].as_posix() + sources.suffixes.get(key, "")
+        document = with_value(document, key, saved)
     text = yaml.dump(
         _plain(document, "", folder),
         Dumper=_Dumper,
@@ -41,18 +44,31 @@ def save(scenario: Scenario, folder: Path) -> Path:
     return folder / FILE
 
 
-def _copied(path: Path, origin: Path, folder: Path, name_if_outside: str) -> str:
-    """Files keep their places relative to each other, since code among them may count on it."""
-    path = Path(os.path.normpath(path))
-    inside = path.is_relative_to(origin)
-    place = path.relative_to(origin) if inside else Path(name_if_outside)
-    if place.parts[0] != INPUTS:
-        place = INPUTS / place
-    target = folder / place
+def _places(sources: Sources) -> dict[Path, Path]:
+    """Where each file goes. Code and its data keep their places relative to each other."""
+    home = sources.folder
+    places: dict[Path, Path] = {}
+    if not all(path.is_relative_to(home) for path in sources.companions):
+        root = os.path.commonpath([path.parent for path in sources.companions])
+        places = {path: _OUTSIDE_CODE / path.relative_to(root) for path in sources.companions}
+    for path in sources.companions - places.keys():
+        places[path] = path.relative_to(home)
+    for key, named in sources.files.items():
+        path = _normal(named)
+        inside = path.is_relative_to(home)
+        places.setdefault(path, path.relative_to(home) if inside else Path(key + path.suffix))
+    saved_before = all(place.parts[0] == INPUTS for place in places.values())
+    return places if saved_before else {path: INPUTS / place for path, place in places.items()}
+
+
+def _normal(path: Path) -> Path:
+    return Path(os.path.normpath(path))
+
+
+def _copy(path: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     if not (target.exists() and target.samefile(path)):
         shutil.copyfile(path, target)
-    return place.as_posix()
 
 
 def _plain(value: Any, key: str, folder: Path) -> object:

@@ -1,0 +1,126 @@
+"""Block maps from costs and constraints, with derivatives by differences where none are given."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Unpack
+
+import numpy as np
+
+from dli.arrays import Matrix, Vector
+from dli.errors import InputError
+from dli.problems.calls import Call, Function
+from dli.problems.definition import Definition, Options, Owner, define
+from dli.sets import Box, BudgetBox, FeasibleSet, Simplex
+from dli.sets.parameters import at_least_zero
+
+# ε^(1/3), where a central difference's truncation and rounding errors balance.
+_RELATIVE_STEP = 6e-6
+
+
+@dataclass(frozen=True)
+class Cost:
+    """f_i(u), and perhaps its gradient in agent i's own block."""
+
+    value: Call
+    gradient: Call | None
+
+    @property
+    def varies(self) -> bool:
+        return "step" in (self.gradient or self.value).takes
+
+    def total(self, agents: int, u: Vector, step: int) -> float:
+        return sum(self.value.number(agent, u, step=step) for agent in range(agents))
+
+    def slope(self, owner: Owner, view: Vector, step: int) -> Vector:
+        """∇_{u_i} f_i(view)."""
+        if self.gradient:
+            return self.gradient.vector(owner.size, owner.agent, view, step=step)
+        return differences(
+            lambda u: self.value.vector(1, owner.agent, u, step=step), owner, view
+        ).ravel()
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """ρ ‖[c(u)]₊‖²."""
+
+    constraints: Call
+    jacobian: Call | None
+    weight: float
+
+    def excess(self, u: Vector, step: int) -> Vector:
+        return np.maximum(self.constraints.vector(None, u, step=step), 0.0)
+
+    def value(self, u: Vector, step: int) -> float:
+        return self.weight * float(np.square(self.excess(u, step)).sum())
+
+    def slope(self, owner: Owner, view: Vector, step: int) -> Vector:
+        excess = self.excess(view, step)
+        if not excess.any():
+            return np.zeros(owner.size)
+        if self.jacobian:
+            own = self.jacobian.matrix((len(excess), len(view)), view, step=step)[:, owner.block]
+        else:
+            # Of c and not of the penalty, whose kink would spoil a difference.
+            own = differences(lambda u: self.constraints.vector(None, u, step=step), owner, view)
+        pull: Vector = (own * excess[:, np.newaxis]).sum(axis=0)
+        return 2 * self.weight * pull
+
+
+def penalised(
+    cost: Function,
+    constraints: Function | None = None,
+    penalty: float | None = None,
+    *,
+    gradient: Function | None = None,
+    jacobian: Function | None = None,
+    **options: Unpack[Options],
+) -> Definition:
+    """The problem with g_i = ∇_{u_i} f_i + ρ ∇_{u_i} ‖[c(u)]₊‖², where ρ is `penalty`.
+
+    `cost(i, u)` is f_i(u), and `constraints(u)` is c(u), which should be at most 0.
+    `gradient(i, u)` is ∇_{u_i} f_i, and `jacobian(u)` is c's, a row a constraint; central
+    differences stand in for either. The objective is Σ f_i + ρ ‖[c]₊‖² unless one is given.
+    The other keywords are those of `dli.problem`.
+    """
+    if (constraints is None) != (penalty is None) or (jacobian and constraints is None):
+        raise InputError("dli.penalised takes `constraints` and their `penalty` together")
+    costs = Cost(Call(cost, "cost(i, u)"), _optional(gradient, "gradient(i, u)"))
+    if constraints is None or penalty is None:
+        return define(costs.slope, options, varies=costs.varies, default_objective=costs.total)
+    weight = at_least_zero(penalty, "`penalty`")
+    term = Penalty(Call(constraints, "constraints(u)"), _optional(jacobian, "jacobian(u)"), weight)
+    if options.get("violation") is None:
+        options["violation"] = lambda u, step: term.excess(u, step).max(initial=0.0)
+    return define(
+        lambda owner, view, step: costs.slope(owner, view, step) + term.slope(owner, view, step),
+        options,
+        varies=costs.varies or "step" in term.constraints.takes,
+        default_objective=lambda count, u, step: costs.total(count, u, step) + term.value(u, step),
+    )
+
+
+def _optional(function: Function | None, role: str) -> Call | None:
+    return None if function is None else Call(function, role)
+
+
+def differences(function: Callable[[Vector], Vector], owner: Owner, point: Vector) -> Matrix:
+    """The Jacobian in the owner's block. One-sided at a bound, past which a cost may not exist."""
+    lower, upper = (np.broadcast_to(bound, owner.size) for bound in _bounds(owner.set))
+    probe, columns = point.copy(), []
+    for low, high, at in zip(lower, upper, range(owner.block.start, owner.block.stop), strict=True):
+        reach = _RELATIVE_STEP * max(1.0, abs(point[at]))
+        left, right = max(point[at] - reach, low), min(point[at] + reach, high)
+        probe[at] = right
+        above = function(probe)
+        probe[at] = left
+        columns.append((above - function(probe)) / ((right - left) or 1.0))
+        probe[at] = point[at]
+    return np.column_stack(columns)
+
+
+def _bounds(feasible: FeasibleSet) -> tuple[Vector | float, Vector | float]:
+    if isinstance(feasible, Box | BudgetBox):
+        return feasible.lower, feasible.upper
+    return (0.0 if isinstance(feasible, Simplex) else -math.inf), math.inf

@@ -1,0 +1,245 @@
+"""A problem as a user states it in Python, and as it runs once the scenario gives it agents."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias, TypedDict, TypeVar, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dli.arrays import Matrix, Vector
+from dli.errors import InputError, listing, suggestion
+from dli.partition import Partition
+from dli.problems.base import Constants, Problem
+from dli.problems.calls import Call, Function, no_exit
+from dli.problems.spec import Context
+from dli.sets import Box, FeasibleSet, Product
+from dli.sets.parameters import at_least_zero, numbers
+
+T = TypeVar("T")
+
+
+class Owner(NamedTuple):
+    """An agent, where its block lies in the vector, and its set."""
+
+    agent: int
+    block: slice
+    set: FeasibleSet
+
+    @property
+    def size(self) -> int:
+        return int(self.block.stop - self.block.start)
+
+
+BlockMap: TypeAlias = Callable[[Owner, Vector, int], Vector]
+# Of the number of agents, the vector and the step.
+Measure: TypeAlias = Callable[[int, Vector, int], float]
+
+
+class Options(TypedDict, total=False):
+    """The keywords that `problem` and `penalised` share."""
+
+    sets: FeasibleSet | Sequence[FeasibleSet]
+    sizes: int | Sequence[int]
+    ids: Sequence[object]
+    start: ArrayLike
+    objective: Function | None
+    violation: Function | None
+    potential: Function | Literal[True] | None
+    lipschitz: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """What `dli.problem` and `dli.penalised` return."""
+
+    block_map: BlockMap | None
+    update: Call | None
+    # One value stands for every agent.
+    sets: FeasibleSet | tuple[FeasibleSet, ...]
+    sizes: int | tuple[int, ...] | None
+    ids: tuple[str, ...] | None
+    start: Vector
+    objective: Measure | None
+    violation: Measure | None
+    potential: Measure | None
+    lipschitz: float | None
+    varies: bool
+
+    def bound_to(self, context: Context) -> Problem:
+        """The problem for the scenario's agents."""
+        if self.ids and context.ids and self.ids != context.ids:
+            raise InputError(
+                f"are {listing(context.ids)}, but the problem's are {listing(self.ids)}; "
+                "list the same ids in the same order, or leave `agents` out",
+                key="agents",
+            )
+        lists = [given for given in (self.ids, self.sets, self.sizes) if isinstance(given, tuple)]
+        count = len(lists[0]) if lists else len(context.partition.sizes)
+        sizes = _for_each(self.sizes or 1, count, "sizes")
+        if self.sizes is None and len(context.ids) == count:
+            sizes = context.partition.sizes
+        partition = Partition(sizes)
+        if self.start.ndim and self.start.size != partition.dimension:
+            raise InputError(
+                f"`start` has {self.start.size} values, but the blocks add up to "
+                f"{partition.dimension}; give one value, or all, and check `sizes`"
+            )
+        kind = _WithoutEta if self.update and "eta" not in self.update.takes else _Defined
+        return kind(self, partition, _for_each(self.sets, count, "sets"))
+
+
+def problem(
+    block_map: Function | None = None, *, update: Function | None = None, **options: Unpack[Options]
+) -> Definition:
+    """The problem u_i ← proj_{U_i}(u_i − η g_i(u)), where `block_map(i, u)` is g_i(u).
+
+    Or give `update(i, block, u)`, which returns agent i's next block. `i` counts from 0, and `u`
+    is the agent's view of the whole vector. A function with a parameter named `step` gets the
+    step's number, and an update with one named `eta` gets η.
+
+    sets: each agent's U_i, or one for all; by default no bounds.
+    sizes: the values in each block, or one size for all; by default the scenario's, or 1.
+    ids: the agents' ids, where the scenario lists none.
+    start: the first vector, or one value for all of it; it is projected on the sets.
+    objective, violation: functions of u, recorded at each step.
+    potential: a semi-algebraic F(u) with ∇F = g, or True if the objective is one.
+    lipschitz: a Lipschitz constant of g on the sets.
+    """
+    if (block_map is None) == (update is None):
+        raise InputError("dli.problem takes exactly one of `block_map` and `update`")
+    if update is not None:
+        rule = Call(update, "update(i, block, u)", ("step", "eta"))
+        return define(None, options, update=rule, varies="step" in rule.takes)
+    assert block_map is not None
+    call = Call(block_map, "block_map(i, u)")
+    return define(
+        lambda owner, view, step: call.vector(owner.size, owner.agent, view, step=step),
+        options,
+        varies="step" in call.takes,
+    )
+
+
+def define(
+    block_map: BlockMap | None,
+    options: Options,
+    *,
+    varies: bool,
+    update: Call | None = None,
+    default_objective: Measure | None = None,
+) -> Definition:
+    for name in options:
+        if name not in Options.__annotations__:
+            known = suggestion(name, Options.__annotations__)
+            raise InputError(f"a problem has no option {name!r}; {known}")
+    objective = _measure(options.get("objective"), "objective(u)") or default_objective
+    potential = options.get("potential") or None
+    if potential is True and objective is None:
+        raise InputError("`potential=True` says that the objective is one; give `objective`")
+    sets, ids, lipschitz = options.get("sets", Box()), options.get("ids"), options.get("lipschitz")
+    return Definition(
+        block_map,
+        update,
+        tuple(sets) if isinstance(sets, Iterable) else sets,
+        _sizes(options.get("sizes")),
+        None if ids is None else tuple(map(str, ids)),
+        numbers(options.get("start", 0.0), "`start`", most_axes=2),
+        objective,
+        _measure(options.get("violation"), "violation(u)"),
+        objective if potential is True else _measure(potential, "potential(u)"),
+        None if lipschitz is None else at_least_zero(lipschitz, "`lipschitz`"),
+        varies,
+    )
+
+
+def _measure(function: Function | None, role: str) -> Measure | None:
+    if function is None:
+        return None
+    call = Call(function, role)
+    return lambda agents, u, step: call.number(u, step=step)
+
+
+def _sizes(given: int | Sequence[int] | None) -> int | tuple[int, ...] | None:
+    if given is None:
+        return None
+    sizes = numbers(given, "`sizes`")
+    if (sizes < 1).any() or (sizes % 1).any():
+        raise InputError(f"`sizes` must be whole numbers from 1, not {given!r:.60}")
+    return tuple(map(int, sizes)) if sizes.ndim else int(sizes)
+
+
+def _for_each(given: T | tuple[T, ...], count: int, name: str) -> tuple[T, ...]:
+    if not isinstance(given, tuple):
+        return (given,) * count
+    if len(given) != count:
+        raise InputError(f"`{name}` has {len(given)} entries for {count} agents; give one each")
+    return given
+
+
+class _UsersProduct(Product):
+    def project_rows(self, rows: Matrix) -> Matrix:
+        with no_exit():
+            return super().project_rows(rows)
+
+
+class _Defined(Problem):
+    runs_user_code = True
+
+    def __init__(
+        self, definition: Definition, partition: Partition, sets: Sequence[FeasibleSet]
+    ) -> None:
+        super().__init__(partition, sets, np.full(partition.dimension, definition.start.ravel()))
+        self.feasible = _UsersProduct(sets, partition.sizes)
+        self._definition = definition
+        self._owners = list(map(Owner, range(len(sets)), partition.blocks, sets))
+
+    def block_map(self, agent: int, view: Vector, step: int) -> Vector:
+        if self._definition.block_map is None:
+            raise NotImplementedError
+        return self._definition.block_map(self._owners[agent], view, step)
+
+    def update(self, agent: int, block: Vector, view: Vector, step: int, eta: float) -> Vector:
+        rule = self._definition.update
+        with no_exit():
+            if rule is None:
+                return super().update(agent, block, view, step, eta)
+            wanted = rule.vector(len(block), agent, block, view, step=step, eta=eta)
+            return self.sets[agent].project(wanted)
+
+    def objective(self, u: Vector, step: int) -> float | None:
+        measure = self._definition.objective
+        return measure(len(self.sets), u, step) if measure else None
+
+    def violation(self, u: Vector, step: int) -> float | None:
+        measure = self._definition.violation
+        return measure(len(self.sets), u, step) if measure else None
+
+    def potential(self, u: Vector) -> float | None:
+        measure = self._definition.potential
+        return measure(len(self.sets), u, 0) if measure else None
+
+    def constants(self) -> Constants:
+        stated, diameter = self._definition, 2 * self.norm_bound()
+        if stated.update:
+            return Constants(
+                lipschitz=stated.lipschitz,
+                move_bound=diameter if math.isfinite(diameter) else None,
+                why_not="the problem has an update rule of its own",
+            )
+        lacks = {
+            "the problem states no Lipschitz constant": stated.lipschitz is None,
+            "the map changes with the step, so no one potential holds": stated.varies,
+            "the problem states no potential": stated.potential is None,
+        }
+        return Constants(
+            block_lipschitz=stated.lipschitz,
+            lipschitz=stated.lipschitz,
+            move_bound=diameter if math.isfinite(diameter) else None,
+            has_potential=stated.potential is not None and not stated.varies,
+            why_not=next((reason for reason, holds in lacks.items() if holds), ""),
+        )
+
+
+class _WithoutEta(_Defined):
+    uses_eta = False

@@ -1,0 +1,80 @@
+"""A problem that a user's Python function builds."""
+
+import inspect
+from typing import Annotated, Any
+
+from pydantic import Field, PrivateAttr, WithJsonSchema, field_serializer
+
+from dli.errors import InputError, suggestion
+from dli.problems.base import Problem
+from dli.problems.calls import Function, parameters_of
+from dli.problems.definition import Definition
+from dli.problems.entries import Code, Params, blaming_code
+from dli.problems.spec import Context, ProblemSpec
+
+# What a saved scenario has for a problem that lived only in a process's memory.
+IN_MEMORY = "<built in memory, so its code is not saved>"
+_ENTRY = "problem.entry"
+
+
+class PythonSpec(ProblemSpec):
+    entry: Annotated[Any, WithJsonSchema({"type": "string"})] = Field(
+        description="FILE.py:FUNCTION, which returns dli.problem(...) or dli.penalised(...)."
+    )
+    params: Params = Field({}, description="The function's keyword arguments.")
+    files: list[str] = Field([], description="Other files that the code needs during a run.")
+    _ids: tuple[str, ...] | None = PrivateAttr(None)
+
+    @field_serializer("entry")
+    def _saved_entry(self, entry: object) -> str:
+        return IN_MEMORY if isinstance(entry, Definition) else str(entry)
+
+    def build(self, context: Context) -> Problem:
+        definition = self.entry if isinstance(self.entry, Definition) else self._loaded(context)
+        self._ids = definition.ids
+        with blaming_code("problem"):
+            return definition.bound_to(context)
+
+    def agent_ids(self, problem: Problem) -> tuple[str, ...]:
+        return self._ids or super().agent_ids(problem)
+
+    def _loaded(self, context: Context) -> Definition:
+        if self.entry == IN_MEMORY:
+            raise InputError(
+                "this problem was built in memory, so its code was not saved; put it in a file "
+                "and name it here as FILE.py:FUNCTION",
+                key=_ENTRY,
+            )
+        code = Code(context.sources)
+        code.declare(self.files, "problem.files")
+        function = code.function(self.entry, _ENTRY)
+        arguments = self._arguments(function, context)
+        context.sources.digests["problem.params"] = Code(context.sources).digest(self.params)
+        with code.running(_ENTRY):
+            definition = function(**arguments)
+        if not isinstance(definition, Definition):
+            raise InputError(
+                f"{self.entry} returned {definition!r:.60}; return dli.problem(...) or "
+                "dli.penalised(...)",
+                key=_ENTRY,
+            )
+        context.sources.digests |= dict.fromkeys((_ENTRY, "problem.files"), code.digest())
+        return definition
+
+    def _arguments(self, function: Function, context: Context) -> dict[str, Any]:
+        named = parameters_of(function)
+        arguments = dict(self.model_copy(deep=True).params)
+        if not any(each.kind is inspect.Parameter.VAR_KEYWORD for each in named.values()):
+            for name in arguments.keys() - named.keys():
+                way_out = suggestion(name, named) if named else "remove it"
+                raise InputError(
+                    f"{self.entry} has no such parameter; {way_out}", key=f"problem.params.{name}"
+                )
+        if "ids" in named and context.ids:
+            arguments.setdefault("ids", context.ids)
+        for name, each in named.items():
+            collects = each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+            if name not in arguments and each.default is each.empty and not collects:
+                key = "agents" if name == "ids" else f"problem.params.{name}"
+                raise InputError(f"is missing, and {self.entry} needs it; add it", key=key)
+        return arguments

@@ -1,0 +1,84 @@
+"""A scenario from a networkx graph, arrays and functions, without a file."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dli.errors import InputError, listing
+from dli.problems.definition import Definition
+from dli.scenario.loading import assemble
+from dli.scenario.model import Scenario
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+def build(
+    graph: "nx.Graph[Any] | Mapping[str, object]",
+    problem: Definition | Mapping[str, object],
+    *,
+    sizes: int | Sequence[int] | None = None,
+    **sections: object,
+) -> Scenario:
+    """A checked scenario. The keywords are the keys of a scenario file. Raises `InputError`.
+
+    `graph` is a networkx graph or a `graph:` section. Its nodes become the agents, in the order
+    of `graph.nodes`, with blocks of `sizes` values. `problem` comes from `dli.problem` or
+    `dli.penalised`, or is a `problem:` section, whose arrays may be numpy's.
+    """
+    ids = problem.ids if isinstance(problem, Definition) else None
+    if isinstance(problem, Definition):
+        problem = {"kind": "python", "entry": problem}
+    nodes: list[str] = []
+    if not isinstance(graph, Mapping):
+        nodes, edges = _nodes_and_edges(graph)
+        graph = {"edges": edges}
+    if nodes and "agents" not in sections:
+        sections["agents"] = _agents(ids or nodes, sizes)
+    elif sizes is not None:
+        raise InputError("sizes the nodes of a networkx graph; put it in `agents`", key="sizes")
+    scenario = assemble(_snapshot({"graph": graph, "problem": problem, **sections}), Path())
+    if strangers := [node for node in nodes if node not in scenario.graph.index]:
+        raise InputError(f"the nodes {listing(strangers)} are no agents; remove them", key="graph")
+    return scenario
+
+
+def _nodes_and_edges(graph: "nx.Graph[Any]") -> tuple[list[str], list[list[str]]]:
+    import networkx as nx
+
+    if not isinstance(graph, nx.Graph):
+        raise InputError(
+            f"should be a networkx graph or a mapping like {{'kind': 'ring'}}, not {graph!r:.60}",
+            key="graph",
+        )
+    if graph.is_directed():
+        raise InputError(
+            "is directed; neighbours talk both ways, so use to_undirected()", key="graph"
+        )
+    return [str(node) for node in graph], [[str(a), str(b)] for a, b in graph.edges()]
+
+
+def _agents(ids: Sequence[str], sizes: int | Sequence[int] | None) -> list[dict[str, object]]:
+    each = list(sizes) if isinstance(sizes, Iterable) else [sizes] * len(ids)
+    if len(each) != len(ids):
+        raise InputError(
+            f"has {len(each)} entries for {len(ids)} nodes; give one each", key="sizes"
+        )
+    return [{"id": name, "size": size} for name, size in zip(ids, each, strict=True)]
+
+
+def _snapshot(value: Any) -> Any:
+    """A copy in a file's types, so that what is saved later is what was checked now."""
+    if isinstance(value, Mapping):
+        return {str(key): _snapshot(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_snapshot(item) for item in value]
+    if isinstance(value, Path):
+        return str(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    if hasattr(value, "toarray"):  # sparse, as networkx gives a Laplacian
+        return value.toarray()
+    return np.array(value) if hasattr(value, "__array__") else value
