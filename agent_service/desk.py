@@ -39,7 +39,7 @@ class Replica:
 
 
 class RunEnded(RunError):
-    """There are no more steps. `status` is the run's: completed, converged, failed or interrupted."""
+    """There are no more steps. `status` is the run's, as in its summary."""
 
     def __init__(self, status: str, reason: str) -> None:
         super().__init__(f"the run has ended ({status}): {reason}")

@@ -5,11 +5,10 @@ from itertools import accumulate
 
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
-from prometheus_client.utils import floatToGoString
 
 from agent_service.meter import BUCKETS_SECONDS, Histogram, Meter
 
-_BOUNDS = [floatToGoString(bound) for bound in (*BUCKETS_SECONDS, float("inf"))]
+_BOUNDS = [*map(str, BUCKETS_SECONDS), "+Inf"]
 
 
 def collect(meter: Meter, ids: Sequence[str], members: Sequence[int]) -> Iterator[Metric]:

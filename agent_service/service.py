@@ -49,6 +49,9 @@ class Options:
 class AgentService:
     """Make one with `opened`, then `serve`."""
 
+    _host: Host
+    _session: Session
+
     def __init__(self, scenario: Scenario, options: Options, say: Callable[[str], None]) -> None:
         self.scenario = scenario
         self.members = _members(scenario, options.ids)

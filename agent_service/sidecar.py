@@ -19,7 +19,7 @@ Code = grpc.StatusCode
 def listen(service: AgentService, address: Address) -> AbstractAsyncContextManager[Address]:
     """In the clear on loopback. Beyond it, callers need the agent's own certificate."""
     sidecar = _Sidecar(service)
-    methods = {
+    methods: dict[str, Any] = {
         name: grpc.unary_unary_rpc_method_handler(
             handler, request.FromString, lambda response: response.SerializeToString()
         )

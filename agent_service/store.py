@@ -60,7 +60,7 @@ class Store:
         return snapshot and State(steps, tuple(snapshot.facts["kept"]), **snapshot.arrays)
 
     def conclude(self, steps: int, for_good: bool) -> Path | None:
-        """Write the result after `steps` steps. The state goes only if the run is over `for_good`."""
+        """Write the result after `steps` steps. The state goes if the run is over `for_good`."""
         state = self.load(steps) if steps else None
         self._slots.close()
         if state is None:

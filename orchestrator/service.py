@@ -170,7 +170,7 @@ class Orchestrator:
         return collect(self._coordinator)
 
     def _targets(self) -> Page:
-        """Prometheus's HTTP service discovery. A lost agent stays listed, so that it shows as down."""
+        """For Prometheus's service discovery. A lost agent stays listed, and shows as down."""
         groups = dict.fromkeys(self._coordinator.membership.latest.copy().values())
         targets = [
             {"targets": [member.hello.metrics_address], "labels": {"group": member.hello.ids[0]}}

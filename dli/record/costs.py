@@ -32,7 +32,7 @@ class Costs:
 
     @property
     def total_bytes(self) -> int:
-        return round(self.sent_bytes.sum())
+        return round(float(self.sent_bytes.sum()))
 
     @property
     def arrays(self) -> dict[str, Any]:

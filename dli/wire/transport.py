@@ -3,7 +3,7 @@
 import asyncio
 import errno
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -73,7 +73,7 @@ class Transport:
 
     @asynccontextmanager
     async def listen(
-        self, address: Address, service: str, methods: Mapping[str, Any], flag: str = "--listen"
+        self, address: Address, service: str, methods: dict[str, Any], flag: str = "--listen"
     ) -> AsyncIterator[Address]:
         """Serve `methods`, with health checking and reflection. Gives the address bound."""
         if not (self.credentials or self.insecure or address.is_loopback):
