@@ -3,7 +3,8 @@
 A chart is a plain dict in Plotly's figure format, so the orchestrator can serve one without
 importing Plotly. To make a page:
 
-    chart = figure([line(steps, errors, plain(name), colour(0))], "Error", "step", "‖e‖₂", log_y=True)
+    errors = line(run.steps["step"], run.steps["error"], plain(name), colour(0))
+    chart = figure([errors], "Error", "step", "‖e‖₂", log_y=True)
     write_page(path, "A sweep", [Section("Error", ["Some text."], figures={"error": chart})])
 """
 

@@ -40,12 +40,11 @@ def time_chart(ids: Sequence[str], seconds: Matrix, clock: str) -> Chart | None:
     ]
     chart = figure(bars, "Where the time went" + (f" ({clock})" if clock else ""), note=note)
     layout = chart["layout"]
-    layout |= {"barmode": "stack", "showlegend": True, "legend": {"traceorder": "normal"}}
+    layout |= {"barmode": "stack", "showlegend": True}
     layout["xaxis"] |= {"tickformat": ".3~s", "ticksuffix": "s"}
     layout["yaxis"] |= {
         "tickvals": list(range(len(shown))),
         "ticktext": [plain(ids[agent], 20) for agent in shown],
-        "ticklabelstandoff": 4,
         "autorange": "reversed",
         "showgrid": False,
     }

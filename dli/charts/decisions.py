@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dli.arrays import Indices, Matrix, Vector
-from dli.charts.look import PALETTE, Chart, colour, figure, line, plain
+from dli.charts.look import PALETTE, Chart, colour, figure, line, plain, run_line
 from dli.charts.steps import Course, over_steps
 
 
@@ -62,12 +62,12 @@ def _history_chart(
         if len(names) < run.followed.dimension:
             note = f" {len(names)} of {run.followed.dimension:,} coordinates, evenly spread."
         for column, name in enumerate(names):
-            trace = line(run.steps, run.values[:, column], plain(name, 24), "", points=points)
-            trace["line"]["color"] = colour(column if len(courses) == 1 else number)
-            if len(courses) > 1:
-                trace |= {
-                    "hovertemplate": f"{trace['name']}: %{{y:.4g}} at step %{{x}}",
-                    "name": plain(course.label),
+            x, y = run.steps, run.values[:, column]
+            if len(courses) == 1:
+                trace = line(x, y, plain(name, 24), colour(column), points=points)
+            else:
+                trace = run_line(x, y, course.label, number, len(courses), points) | {
+                    "hovertemplate": f"{plain(name)}: %{{y:.4g}} at step %{{x}}",
                     "legendgroup": str(number),
                     "showlegend": column == 0,
                 }

@@ -1,5 +1,6 @@
 """What all charts have in common: colours, layout, lines, and names that stay text."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -28,6 +29,7 @@ _AXIS = {
     "showline": True,
     "zeroline": False,
     "automargin": True,
+    "ticklabelstandoff": 3,
     "exponentformat": "power",
     "title": {"standoff": 8, "font": {"size": 12, "color": MUTED}},
 }
@@ -40,7 +42,14 @@ TEMPLATE = {
         "paper_bgcolor": "white",
         "plot_bgcolor": "white",
         "margin": {"l": 64, "r": 16, "t": 44, "b": 44},
-        "legend": {"orientation": "h", "x": 0, "y": 0, "yref": "container", "yanchor": "bottom"},
+        "legend": {
+            "orientation": "h",
+            "x": 0,
+            "y": 0,
+            "yref": "container",
+            "yanchor": "bottom",
+            "traceorder": "normal",
+        },
         "hoverlabel": {"namelength": -1},
         "xaxis": _AXIS,
         "yaxis": _AXIS,
@@ -93,13 +102,28 @@ def figure(
     layout = {
         "template": TEMPLATE,
         "title": {"text": title},
-        "xaxis": _axis(x, log_x),
-        "yaxis": _axis(y, log_y),
+        "xaxis": {"title": {"text": x}, **(log_scale(traces, "x") if log_x else {})},
+        "yaxis": {"title": {"text": y}, **(log_scale(traces, "y") if log_y else {})},
         "meta": {"note": note},
     }
     return {"data": list(traces), "layout": layout}
 
 
-def _axis(title: str, log: bool) -> dict[str, Any]:
-    scale = {"type": "log", "minorloglabels": "complete", "nticks": 7} if log else {}
-    return {"title": {"text": title}, **scale}
+def log_scale(traces: Sequence[Trace], axis: str) -> dict[str, Any]:
+    """An axis with few ticks. Left alone, Plotly labels 2 to 9 in each decade, one over another."""
+    values = np.concatenate([[], *(np.asarray(t[axis], float) for t in traces if axis in t)])
+    values = values[np.isfinite(values) & (values > 0)]
+    decades = float(np.ptp(np.log10(values))) if len(values) else 0.0
+    if decades < 2:
+        return {"type": "log", "nticks": 3, "tickformat": ".3~g"}
+    return {"type": "log", "dtick": math.ceil(decades / 6)}
+
+
+def run_line(
+    x: ArrayLike, y: ArrayLike, name: str, number: int, runs: int, points: int = POINTS
+) -> Trace:
+    """The line of one of several runs. Earlier ones are wider, to show where the runs agree."""
+    trace = line(x, y, plain(name), colour(number), points=points)
+    if runs > 1:
+        trace["line"]["width"] = 1.3 + (runs - 1 - number) * min(1.7, 4 / (runs - 1))
+    return trace

@@ -9,19 +9,26 @@ import numpy as np
 from dli.arrays import Matrix
 from dli.graph import Graph
 
-# Passes over all pairs of nodes are cut short on large graphs, to keep to about a second.
+# Passes over all pairs of nodes are cut short on large graphs, to keep well within a second.
 _PASSES, _PAIRS_IN_ALL = 200, 1e7
+# A graph of more nodes gets the scaling alone, from its distances to a few landmarks.
+_DENSE_NODES, _LANDMARKS = 500, 16
 
 
 def positions(graph: Graph) -> Matrix:
     """An (x, y) for each node of a connected graph, wider than high, and the same every time."""
-    hops = _hops(graph)
+    dense = len(graph) <= _DENSE_NODES
+    hops = _all_hops(graph) if dense else _landmark_hops(graph)
     places = _scaled(hops)
     # Nodes with the same neighbours start on the same spot, where nothing would part them.
     turns = np.arange(len(graph)) * 2.4
     places += 0.05 * np.column_stack([np.cos(turns), np.sin(turns)])
+    return _relaxed(places, hops) if dense else places
+
+
+def _relaxed(places: Matrix, hops: Matrix) -> Matrix:
     weights = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)
-    inverse = np.linalg.inv(np.diag(weights.sum(axis=1)) - weights + 1 / len(graph))
+    inverse = np.linalg.inv(np.diag(weights.sum(axis=1)) - weights + 1 / len(hops))
     reach = weights * hops
     for _ in range(min(_PASSES, int(_PAIRS_IN_ALL / hops.size))):
         x, y = places.T
@@ -30,7 +37,7 @@ def positions(graph: Graph) -> Matrix:
     return places
 
 
-def _hops(graph: Graph) -> Matrix:
+def _all_hops(graph: Graph) -> Matrix:
     hops = np.full((len(graph),) * 2, len(graph), np.int16)
     a, b = np.array(graph.edges).T
     hops[a, b] = hops[b, a] = 1
@@ -40,8 +47,18 @@ def _hops(graph: Graph) -> Matrix:
     return hops.astype(float)
 
 
+def _landmark_hops(graph: Graph) -> Matrix:
+    """Each landmark is the node farthest from those before it."""
+    hops = np.full((len(graph), _LANDMARKS), np.inf)
+    for column in range(_LANDMARKS):
+        reached = graph.hops_from(int(hops.min(axis=1).argmax()))
+        hops[list(reached), column] = list(reached.values())
+    return hops
+
+
 def _scaled(hops: Matrix) -> Matrix:
     squares = hops**2
-    means = squares.mean(axis=0)
-    values, vectors = np.linalg.eigh((means + means[:, None] - means.mean() - squares) / 2)
-    return np.array(vectors[:, [-1, -2]] * np.sqrt(np.abs(values[[-1, -2]])))
+    squares -= squares.mean(axis=0)
+    squares -= squares.mean(axis=1, keepdims=True)
+    vectors, values, _ = np.linalg.svd(squares / 2, full_matrices=False)
+    return np.array(vectors[:, :2] * np.sqrt(values[:2]))

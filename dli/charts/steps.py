@@ -7,7 +7,19 @@ from typing import Any
 import numpy as np
 
 from dli.arrays import Vector
-from dli.charts.look import DANGER, MUTED, WARNING, Chart, Trace, colour, figure, line, plain
+from dli.charts.look import (
+    DANGER,
+    MUTED,
+    WARNING,
+    Chart,
+    Trace,
+    colour,
+    figure,
+    line,
+    log_scale,
+    plain,
+    run_line,
+)
 
 # Each band or mark is a shape, and a browser slows down on hundreds.
 _MARKS = 40
@@ -42,9 +54,11 @@ def error_chart(courses: Sequence[Course], points: int, against: str = "step") -
                 traces.append(_named(trace, courses, number, column))
     if not traces:
         return None
-    notes = ["The replicas' distance from u after a step's rounds. Dashed: its certified bound."]
+    notes = ["The replicas' distance from u."]
+    if any(course.knows("error_bound") for course in courses):
+        notes.append("Dashed: its certified bound.")
     if not any(course.knows("error") for course in courses):
-        notes = ["With telemetry: scalars the error itself is unknown. This bound on it holds."]
+        notes = ["With telemetry: scalars the error itself is unknown. This is its bound."]
     log = any((trace["y"] > 0).any() for trace in traces)
     if log and any((trace["y"][1:] == 0).any() for trace in traces):
         notes.append("An error of exactly 0 leaves a gap.")
@@ -60,7 +74,7 @@ def _named(trace: Trace, courses: Sequence[Course], number: int, column: str) ->
     course, bound = courses[number], column == "error_bound"
     if len(courses) == 1:
         trace["line"]["color"] = MUTED if bound else colour(0)
-        return trace | {"name": "certified bound" if bound else "error"}
+        return trace | {"name": "bound" if bound else "error"}
     trace["line"] |= {"color": colour(number), "width": 1 if bound else 1.8}
     return trace | {
         "name": plain(course.label) + (", bound" if bound else ""),
@@ -84,7 +98,7 @@ def _column_chart(
     courses: Sequence[Course], points: int, column: str, title: str, y: str = ""
 ) -> Chart | None:
     traces = [
-        line(c.columns["step"], c.columns[column], plain(c.label), colour(number), points=points)
+        run_line(c.columns["step"], c.columns[column], c.label, number, len(courses), points)
         | {"meta": number}
         for number, c in enumerate(courses)
         if c.knows(column)
@@ -112,7 +126,7 @@ def _latency_chart(courses: Sequence[Course], points: int) -> Chart | None:
     seconds = np.concatenate([trace["y"] for trace in chart["data"]])
     # One stall of half a minute would flatten all the other steps.
     if np.nanmax(seconds) > 30 * np.nanmin(seconds) > 0:
-        layout["yaxis"] |= {"type": "log", "dtick": 1}
+        layout["yaxis"] |= log_scale(chart["data"], "y") | {"tickformat": ".3~s"}
     paced = any(course.period_seconds for course in courses)
     layout["meta"]["note"] = "From one committed step to the next" + (
         ", with the pause that control.period adds." if paced else "."

@@ -1,6 +1,5 @@
 """The routes of the live page. They run on HTTP threads, in the process that keeps the barrier."""
 
-import json
 import math
 import threading
 import time
@@ -35,7 +34,7 @@ class Live:
         self._history = History(ledger, folder)
         view = View(ledger, self._history)
         self._answers = {
-            "/status": _Shared(lambda: json.dumps(self._status(), default=vars, allow_nan=False)),
+            "/status": _Shared(lambda: self._status().to_json()),
             "/view": _Shared(lambda: encode(view.of(self._status()))),
         }
 

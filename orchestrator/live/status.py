@@ -1,5 +1,6 @@
 """A run's state at one moment: the content of `/status`."""
 
+import json
 import math
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
@@ -51,6 +52,9 @@ class Status:
     @property
     def ended(self) -> bool:
         return self.phase not in ("gathering", "running", "recovering")
+
+    def to_json(self) -> str:
+        return json.dumps(self, default=vars, allow_nan=False)
 
     def who_is(self, state: AgentState) -> list[str]:
         return [agent.id for agent in self.agents if agent.state == state]

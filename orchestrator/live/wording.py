@@ -22,7 +22,7 @@ def headline(status: Status) -> str:
 
 def facts(status: Status) -> Iterator[Fact]:
     settings = status.settings
-    planned = "endless" if settings.steps is None else f"of {settings.steps:,}"
+    planned = "endless" if settings.steps is None else f"{settings.steps:,} planned"
     yield Fact("steps", f"{status.steps:,}", planned)
     if not status.ended:
         connected = len(status.who_is("connected")) + len(status.who_is("awaited"))
@@ -51,16 +51,19 @@ def _pace(status: Status) -> str:
 
 def alerts(status: Status) -> Iterator[tuple[str, str]]:
     """Who holds the run up, and what it goes on without."""
-    names = {
-        "missing": [] if status.ended else status.who_is("missing"),
-        "awaited": [] if status.ended else status.who_is("awaited"),
-        "going on without": [*status.who_is("absent"), *(" – ".join(e) for e in status.cut)],
-        "healed, not exact": status.healed,
-    }
-    return ((label, listing(found, 20)) for label, found in names.items() if found)
+    groups = (
+        ("missing agent{s}", [] if status.ended else status.who_is("missing")),
+        ("waiting for agent{s}", [] if status.ended else status.who_is("awaited")),
+        ("without agent{s}", status.who_is("absent")),
+        ("without edge{s}", [" – ".join(edge) for edge in status.cut]),
+        ("healed agent{s}", status.healed),
+    )
+    for label, names in groups:
+        if names:
+            yield label.format(s="s" * (len(names) > 1)), listing(names, 20)
 
 
 def method(status: Status) -> str:
     settings = status.settings
     rounds = f"{settings.rounds:,} round{'s' * (settings.rounds != 1)} a step"
-    return f"method {settings.method}, {rounds}, a barrier every {settings.barrier}"
+    return f"{settings.method}, {rounds}, a barrier every {settings.barrier}"

@@ -33,6 +33,7 @@ function furnish(card) {
 function drawChart(card, chart) {
   const plot = card.querySelector(".plot") ?? furnish(card);
   card.querySelector("figcaption").textContent = chart.layout.meta?.note ?? "";
+  card.classList.toggle("large", Boolean(chart.layout.meta?.large));
   if (chart.layout.height) plot.style.height = `${chart.layout.height}px`;
   const layout = { ...chart.layout, width: undefined, autosize: true, uirevision: "kept" };
   return Plotly.react(plot, chart.data, layout, CHART_CONFIG);

@@ -2,7 +2,6 @@
 
 const PAUSE_MS = 1000;
 const PATIENCE_MS = 10000;
-const LARGE_GRAPH = 40;
 
 const byId = (id) => document.getElementById(id);
 const cards = new Map();
@@ -16,7 +15,7 @@ function showHeadline(text) {
 
 function showWords(view) {
   byId("name").textContent = view.name;
-  byId("method").textContent = view.method;
+  byId("method").textContent = `method ${view.method}`;
   byId("facts").replaceChildren(
     ...view.facts.map(([label, value, detail]) => {
       const tile = element("div", "");
@@ -37,8 +36,6 @@ function showWords(view) {
 async function showCharts(charts) {
   const names = Object.keys(charts);
   if (names.join() !== [...cards.keys()].join()) arrange(names);
-  const agents = charts.graph.data.find((trace) => trace.name === "agents").hovertext.length;
-  cards.get("graph").classList.toggle("large", agents > LARGE_GRAPH);
   for (const [name, card] of cards) {
     // A redraw would end a drag that is under way.
     if (card.querySelector(".plot:active")) continue;

@@ -1,0 +1,181 @@
+"""The sections of `dli report`."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from dli.arrays import Vector
+from dli.charts.look import Chart
+from dli.charts.page import Section, Table
+from dli.charts.quantities import duration, volume
+from dli.charts.runs import clock_of, labels, own_charts, settings_of, shared_charts
+from dli.errors import listing
+from dli.record.run import Run
+
+_CLOCKS = {
+    "": "measured on the real network",
+    "emulated": "measured on an emulated network",
+    "forecast": "a forecast for the emulated network",
+    "simulated": "simulated in one process, with no network",
+}
+_PLAN_FIGURES = {
+    "lambda_max": "λ_max of the Laplacian",
+    "sigma": "σ, a round's contraction",
+    "diameter": "diameter",
+    "contraction": "a step's contraction",
+    "gain": "gain q_T",
+}
+# A scenario with large arrays inline would swamp the page.
+_SCENARIO_CHARACTERS = 50_000
+
+
+def report_title(runs: Sequence[Run]) -> str:
+    names = listing(dict.fromkeys(run.summary["name"] for run in runs), 3)
+    return names if len(runs) == 1 else f"{len(runs)} runs of {names}"
+
+
+def report_sections(runs: Sequence[Run]) -> list[Section]:
+    named = dict(zip(labels(runs), runs, strict=True))
+    shared, own = shared_charts(runs), own_charts(runs)
+    remarks = [
+        f"{label}: {remark}" if len(runs) > 1 else remark
+        for label, run in named.items()
+        for remark in _remarks(run)
+    ]
+    results = _side_by_side({label: _results(run) for label, run in named.items()})
+    settings = _side_by_side({label: _settings(run) for label, run in named.items()})
+    scenarios = {
+        "scenario.yaml" + (f" of {label}" if len(runs) > 1 else ""): text
+        for label, run in named.items()
+        if (text := _scenario(run))
+    }
+    return [
+        Section("Result", remarks, [results]),
+        Section("Steps", () if shared else "No step was committed.", figures=shared),
+        _costs(named, own),
+        _certificate(named),
+        Section("Settings", tables=[settings], listings=scenarios),
+    ]
+
+
+def _side_by_side(facts: Mapping[str, Mapping[str, object]]) -> Table:
+    """A column for each run, and a row for each fact that any of them knows."""
+    keys = dict.fromkeys(key for known in facts.values() for key in known)
+    rows = [[key, *(known.get(key) for known in facts.values())] for key in keys]
+    header = ["", *facts] if len(facts) > 1 else []
+    return Table(header, [row for row in rows if any(cell is not None for cell in row[1:])])
+
+
+def _last(run: Run, column: str) -> float | None:
+    """From the steps and not the summary, which an unfinished run lacks."""
+    known = [float(value) for value in run.steps.get(column, [])[-1:] if math.isfinite(value)]
+    return known[0] if known else None
+
+
+def _remarks(run: Run) -> Iterator[str]:
+    summary = run.summary
+    if run.status == "unfinished":
+        yield "The run is still going, or was killed. These are the steps that it had committed."
+    elif run.status in ("failed", "interrupted"):
+        verb = "failed" if run.status == "failed" else "was interrupted"
+        yield f"The run {verb}: {summary['reason']}"
+    if summary.get("healed"):
+        yield f"{listing(summary['healed'])} rejoined without saved state: healed, not exact."
+    stretches = summary.get("degraded", [])
+    for stretch in stretches[:5]:
+        missing = [*stretch["absent"], *(" – ".join(edge) for edge in stretch["cut"])]
+        steps = f"Steps {stretch['first_step']:,} to {stretch['last_step']:,}"
+        yield f"{steps} ran without {listing(missing)}."
+    if len(stretches) > 5:
+        yield f"summary.json lists {len(stretches) - 5} more such stretches."
+    if len(run.steps.get("step", ())) and run.steps["step"][0]:
+        yield f"An endless run keeps its latest steps: these begin at {run.steps['step'][0]:,}."
+
+
+def _results(run: Run) -> dict[str, object]:
+    return {
+        "status": run.status,
+        "steps": run.summary["steps"],
+        "final error": _last(run, "error"),
+        "its certified bound": _last(run, "error_bound"),
+        "largest error": run.summary.get("error_max"),
+        "objective": _last(run, "objective"),
+        "violation": _last(run, "violation"),
+        "u": None if run.u is None else _beginning(run.u),
+        "recoveries": run.summary.get("recoveries") or None,
+    }
+
+
+def _beginning(u: Vector) -> str:
+    return f"[{', '.join([f'{value:.4g}' for value in u[:6]] + ['…'] * (len(u) > 6))}]"
+
+
+def _costs(named: Mapping[str, Run], charts: Mapping[str, Chart]) -> Section:
+    table = _side_by_side({label: _spending(run) for label, run in named.items()})
+    return Section("Network, time and traffic", tables=[table] * bool(table.rows), figures=charts)
+
+
+def _spending(run: Run) -> dict[str, object]:
+    seconds, sent = _last(run, "elapsed_seconds"), _last(run, "bytes_sent")
+    if seconds is None:
+        return {}
+    a_round, edge = run.summary.get("seconds_per_round"), run.summary.get("slowest_edge")
+    trips = [trip for trip in run.edges.get("round_trip_seconds", ()) if trip >= 0]
+    slowest = f"{' – '.join(edge)}, round trip {duration(max(trips))}" if edge and trips else None
+    return {
+        "time": duration(seconds),
+        "time a round": a_round and duration(a_round),
+        "times are": _CLOCKS[clock_of(run)],
+        "traffic between neighbours": volume(sent),
+        "slowest agent": run.summary.get("slowest_agent"),
+        "slowest edge": slowest,
+    }
+
+
+def _certificate(named: Mapping[str, Run]) -> Section:
+    figures = {
+        label: {words: run.plan.get(key) for key, words in _PLAN_FIGURES.items()}
+        for label, run in named.items()
+    }
+    # Runs that share a statement share its row.
+    holders: dict[tuple[str, Any, str], list[str]] = {}
+    for label, run in named.items():
+        for said in run.plan.get("statements", ()):
+            holders.setdefault((said["topic"], said["certified"], said["text"]), []).append(label)
+    topics = [topic for topic, _, _ in holders]
+    several = len(named) > 1
+    rows = [
+        [topic, *["all" if len(whose) == len(named) else "; ".join(whose)] * several, holds, text]
+        for (topic, holds, text), whose in holders.items()
+    ]
+    rows.sort(key=lambda row: topics.index(row[0]))
+    statements = Table(["topic", *["runs"] * several, "certified", "statement"], rows)
+    return Section(
+        "Certificate",
+        "What the theory guarantees for these settings on the whole graph, worked out beforehand.",
+        [statements] * bool(rows) + [_side_by_side(figures)],
+    )
+
+
+def _settings(run: Run) -> dict[str, object]:
+    description, settings = run.description, settings_of(run)
+    if "steps" in settings:
+        settings["steps"] = settings["steps"] or "forever"
+    versions = description.get("versions", {})
+    return {
+        "problem": description.get("problem"),
+        "agents": len(run.ids),
+        "edges": len(description["edges"]),
+        "dimension": sum(description["sizes"]),
+        **{key: value for key, value in settings.items() if not key.startswith("spectrum_")},
+        "versions": ", ".join(f"{name} {version}" for name, version in versions.items()),
+        "folder": run.folder and run.folder.resolve().name,
+    }
+
+
+def _scenario(run: Run) -> str:
+    if run.folder is None or not (run.folder / "scenario.yaml").is_file():
+        return ""
+    with (run.folder / "scenario.yaml").open(encoding="utf-8", errors="replace") as file:
+        text = file.read(_SCENARIO_CHARACTERS)
+        return text + ("\n… the rest is in the run's folder" if file.read(1) else "")
