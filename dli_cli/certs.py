@@ -102,7 +102,7 @@ def issue(
     if expires > signer.certificate.not_valid_after_utc:
         raise InputError(
             f"{days:,} days outlast the authority, which ends on "
-            f"{signer.certificate.not_valid_after_utc:%Y-%m-%d}; ask for fewer, or drop --authority",
+            f"{signer.certificate.not_valid_after_utc:%Y-%m-%d}; ask for fewer",
             key="--days",
         )
     with staged(out) as scratch:

@@ -1,0 +1,106 @@
+"""`dli sweep`."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dli.errors import InputError
+from dli_cli.main import FAILED, INTERRUPTED
+from dli_cli.options import AsJson, Overrides, ScenarioFile, Workers, load_scenario
+
+if TYPE_CHECKING:
+    from dli_cli.sweep.design import Design
+    from dli_cli.sweep.table import Outcome
+
+
+def _flag(name: str, metavar: str | None, help: str, **limits: Any) -> Any:
+    return typer.Option(f"--{name}", metavar=metavar, help=help, **limits)
+
+
+def command(
+    path: ScenarioFile,
+    vary: Annotated[
+        list[str] | None,
+        _flag("vary", "KEY=A,B,C", "A key and its values. Repeat it for every combination."),
+    ] = None,
+    repeat: Annotated[
+        int, _flag("repeat", "N", "Runs of each combination, each with its own jitter.", min=1)
+    ] = 1,
+    overrides: Overrides = None,
+    out: Annotated[
+        Path | None, _flag("out", "DIR", "The sweep's folder. Default: its own under runs/.")
+    ] = None,
+    retry_failed: Annotated[
+        bool, _flag("retry-failed", None, "Take again the runs that failed earlier.")
+    ] = False,
+    workers: Workers = None,
+    simulate: Annotated[bool, _flag("simulate", None, "Use the simulator.")] = False,
+    listen: Annotated[
+        str | None,
+        _flag("listen", "HOST:PORT", "Use deployed agents, which run with `--stay` and dial this."),
+    ] = None,
+    tls: Annotated[
+        Path | None, _flag("tls", "DIR", "With `--listen`: the orchestrator's credentials.")
+    ] = None,
+    insecure: Annotated[
+        bool, _flag("insecure", None, "With `--listen`: go beyond loopback without TLS.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run a scenario at every combination of some values, for one table and one report.
+
+    Runs take place on this machine, as with `dli run`, unless `--simulate` or `--listen` is given.
+    A failed run does not stop the sweep. After an interruption, the same command goes on.
+    """
+    from dli_cli.sweep import venues
+    from dli_cli.sweep.design import design_sweep
+    from dli_cli.sweep.folder import open_folder
+    from dli_cli.sweep.series import Series
+
+    if simulate + (listen is not None) + (workers is not None) > 1:
+        raise InputError("--simulate, --workers and --listen each say where to run; give one")
+    if listen is None and (tls or insecure):
+        raise InputError("--tls and --insecure are for deployed agents; add --listen HOST:PORT")
+    venue: venues.Venue = venues.Simulated() if simulate else venues.Local(workers)
+    if listen is not None:
+        venue = venues.Deployed(load_scenario(path, overrides), listen, tls, insecure)
+    design = design_sweep(path, vary or (), overrides or (), repeat, venue.check)
+    with open_folder(out, design, venue.name) as folder:
+        series = Series(design, venue, folder)
+        finished = series.take(retry_failed)
+    _conclude(design, series.outcomes, folder.path, finished, as_json)
+
+
+def _conclude(
+    design: "Design", outcomes: Sequence["Outcome"], folder: Path, finished: bool, as_json: bool
+) -> None:
+    from dli.record.files import to_json
+    from dli_cli.sweep import table
+    from dli_cli.sweep.folder import FORMAT, REPORT, TABLE
+
+    failed, planned = sum(outcome.failed for outcome in outcomes), len(design.trials)
+    status = "interrupted" if not finished else "failed" if failed else "completed"
+    if as_json:
+        runs = [dict(zip(table.columns(design), row, strict=True)) for row in table.rows(outcomes)]
+        places = {"folder": folder, "table": folder / TABLE, "report": folder / REPORT}
+        counts = {"format": FORMAT, "status": status, "planned": planned, "failed": failed}
+        print(to_json(counts | {k: str(v) for k, v in places.items()} | {"runs": runs}, None))
+    else:
+        _print_aligned(table.medians(design, outcomes))
+        print(f"\ntable   {folder / TABLE}\nreport  {folder / REPORT}")
+    if not finished:
+        left = planned - len(outcomes)
+        print(f"interrupted with {left:,} to go; the same command goes on", file=sys.stderr)
+        raise typer.Exit(INTERRUPTED)
+    if failed:
+        print(f"error: {failed:,} of {planned:,} runs failed; the table says why", file=sys.stderr)
+        raise typer.Exit(FAILED)
+
+
+def _print_aligned(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())

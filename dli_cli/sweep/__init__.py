@@ -1,0 +1,1 @@
+"""`dli sweep`: one scenario run at every combination of some settings."""
