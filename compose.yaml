@@ -20,9 +20,11 @@ x-dli: &dli
   security_opt: ["no-new-privileges:true"]
   logging: *logging
 
+# A hostname, unlike a service's name, still resolves after `docker network connect`.
 services:
   orchestrator:
     <<: *dli
+    hostname: orchestrator
     # This builds the agents' image too.
     pull_policy: build
     build:
@@ -44,6 +46,7 @@ services:
 
   agent-bus3:
     <<: *dli
+    hostname: agent-bus3
     command:
       - "agent"
       - "/scenario/live.yaml"
@@ -60,6 +63,7 @@ services:
 
   agent-bus6:
     <<: *dli
+    hostname: agent-bus6
     command:
       - "agent"
       - "/scenario/live.yaml"
@@ -76,6 +80,7 @@ services:
 
   agent-bus9:
     <<: *dli
+    hostname: agent-bus9
     command:
       - "agent"
       - "/scenario/live.yaml"
@@ -92,6 +97,7 @@ services:
 
   agent-bus12:
     <<: *dli
+    hostname: agent-bus12
     command:
       - "agent"
       - "/scenario/live.yaml"

@@ -27,4 +27,4 @@ assembly: {method: dli, rounds: 10, alpha: auto}
 control: {steps: forever, eta: 0.003, period: 250ms}
 runtime:
   join_timeout: 10min            # containers may start far apart
-  timeout: 10min                 # time to stop an agent by hand and watch the others wait
+  on_loss: continue              # stop an agent, and after 30 s the others go on without it

@@ -62,7 +62,7 @@ def styled(**properties: object) -> list[parts.DynamicConfigValue]:
 
 
 def figures() -> Iterator[stat.Panel]:
-    yield figure("Step", "The last committed step.", "locale", "step", "max(dli_step)")
+    yield figure("Steps", "Steps committed so far.", "locale", "steps", "max(dli_step)")
     yield figure(
         "Error",
         "The error over all replicas at the last committed step.",

@@ -23,7 +23,8 @@ groups:
         expr: |
           (sum(increase(dli_round_duration_seconds_count[2m])) == 0 unless on () dli_step_period_seconds > 60)
           or
-          (sum(increase(dli_round_duration_seconds_count[2h])) == 0 unless on () dli_step_period_seconds > 3600)
+          (sum(dli_round_duration_seconds_count) == sum(dli_round_duration_seconds_count offset 2h)
+            unless on () dli_step_period_seconds > 3600)
         for: 1m
         labels: {severity: critical}
         annotations:

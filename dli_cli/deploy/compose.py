@@ -59,7 +59,7 @@ def write_compose(
         text = describe(scenario, members, layout or Layout(), tls=tls)
         (folder / "compose.yaml").write_text(text, encoding="utf-8")
     return [
-        f"wrote {out / 'compose.yaml'}: {len(scenario.ids):,} agents in {len(members):,} containers",
+        f"wrote {out / 'compose.yaml'}",
         f"next:      cd {shlex.quote(str(out))} && docker compose up",
         "live page: http://127.0.0.1:7080",
         "dashboard: http://127.0.0.1:3000",

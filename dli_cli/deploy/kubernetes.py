@@ -67,7 +67,7 @@ def write_kubernetes(
         if tls:
             _write_secrets(scenario, members, run, folder / "manifests")
     return [
-        f"wrote {out / 'manifests'}: {len(scenario.ids):,} agents in {len(members):,} pods",
+        f"wrote {out / 'manifests'}",
         f"next: cd {shlex.quote(str(out))}",
         f"      docker build --tag {image} image",
         f"      docker push {image}" if "/" in image else f"      (load {image} into the cluster)",
