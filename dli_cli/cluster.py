@@ -24,7 +24,7 @@ from orchestrator.service import Orchestrator
 # Below the run's folder: each group's saved state, and under `telemetry: scalars` its result.
 AGENTS_FOLDER = "agents"
 # A process is started again this many times in a row without a step being committed.
-RESTARTS = 5
+RESTARTS = 3
 # Starting Python many times over on a small machine is slow, and no fault.
 _START_SECONDS, _START_SECONDS_EACH = 60.0, 2.0
 _EXIT_SECONDS = 3.0

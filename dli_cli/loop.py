@@ -5,11 +5,15 @@ import ctypes
 import gc
 import signal
 import sys
+import threading
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+# Set by a signal even after the run has ended, for a caller that has more runs to start.
+signalled = threading.Event()
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -24,8 +28,12 @@ def run(job: Coroutine[Any, Any, T]) -> T:
 
 
 def on_signals(stop: Callable[[], object]) -> None:
+    def handle() -> None:
+        signalled.set()
+        stop()
+
     for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, stop)
+        asyncio.get_running_loop().add_signal_handler(number, handle)
 
 
 def _reuse_large_allocations() -> None:

@@ -21,6 +21,12 @@ class Close(NamedTuple):
     connection: int
 
 
+class Drop(NamedTuple):
+    """End a stream at once."""
+
+    connection: int
+
+
 class Persist(NamedTuple):
     """Append the row, if any, then store the coordinator's checkpoint: the moment of commit.
 
@@ -47,4 +53,4 @@ class Finish(NamedTuple):
     reason: str
 
 
-Action: TypeAlias = Send | Close | Persist | Wake | Note | Finish
+Action: TypeAlias = Send | Close | Drop | Persist | Wake | Note | Finish

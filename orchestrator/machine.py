@@ -49,8 +49,8 @@ class Coordinator:
         self._told: tuple[str, ...] = ()
         self._last_fault = ""
         self._attempts_at_step = 0
-        self._committed_at: float | None = None
-        self._step_began = self._released_at = 0.0
+        self._started = False
+        self._committed_at = self._step_began = self._released_at = 0.0
         self._paced_seconds: float | None = None
 
     def on_hello(
@@ -93,7 +93,7 @@ class Coordinator:
         self.standing = standing_of(
             self.checkpoint, self.membership, self._barrier, self._awaited, self._patience, stalled
         )
-        if self._committed_at is not None or self._patience.now > self._start_up_seconds:
+        if self._started or self._patience.now > self._start_up_seconds:
             causes = self.standing.causes
             actions += (Note(f"waiting: {cause}") for cause in causes if cause not in self._told)
             self._told = causes
@@ -169,7 +169,7 @@ class Coordinator:
         if reports is None:
             return []
         now = self._clock()
-        row = ledger.enter(reports, now - (self._committed_at or now))
+        row = ledger.enter(reports, now - self._committed_at)
         self._committed_at, self._attempts_at_step = now, 0
         left_behind = self.checkpoint.left_behind
         for returned in left_behind.keys() - ledger.topology.absent:
@@ -230,7 +230,8 @@ class Coordinator:
         self._attempts_at_step += 1
         self._barrier = Barrier(checkpoint.attempt, members, ledger)
         self._step_began, self._paced_seconds = self._clock(), None
-        self._committed_at = self._committed_at or self._step_began
+        if not self._started:
+            self._started, self._committed_at = True, self._step_began
         self._released_at = self._patience.now
         actions: list[Action] = [Persist(), *notes]
         for member in members:

@@ -12,7 +12,7 @@ from dli.scenario import Scenario
 from dli.wire import PROTOCOL
 from dli.wire.messages import from_link
 from dli.wire.v1 import orchestrator_pb2 as pb
-from orchestrator.actions import Action, Close, Note, Send
+from orchestrator.actions import Action, Close, Drop, Note, Send
 
 
 @dataclass(eq=False)
@@ -62,7 +62,7 @@ class Membership:
     def drop(self, connection: int) -> list[Action]:
         self._rivals.pop(connection, None)
         member = self.members.pop(connection, None)
-        actions: list[Action] = [Close(connection)]
+        actions: list[Action] = [Drop(connection)]
         if member:
             for agent in member.agents:
                 self.hosts[agent] = None

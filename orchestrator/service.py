@@ -14,7 +14,7 @@ from dli.pages import Page, Route, monitoring_routes
 from dli.patience import TICK_SECONDS
 from dli.record.ledger import Row
 from dli.wire.messages import parse
-from dli.wire.stream import Stream
+from dli.wire.stream import FAREWELL_SECONDS, Stream
 from dli.wire.transport import JOIN, Names, Transport, stream_method
 from dli.wire.v1 import orchestrator_pb2 as pb
 from orchestrator import actions as do
@@ -24,9 +24,6 @@ from orchestrator.machine import Coordinator
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
-
-# How long the end of a run waits for agents to hear of it. They redial within a second.
-_FAREWELL_SECONDS = 3.0
 
 
 class Watcher(Protocol):
@@ -90,8 +87,9 @@ class Orchestrator:
         return self._journal.finish(status, reason)
 
     async def _see_off(self, everyone: bool) -> None:
+        """Wait a little for agents to hear of the end. Those that are cut off redial meanwhile."""
         membership, ledger = self._coordinator.membership, self._coordinator.ledger
-        deadline = self._loop.time() + _FAREWELL_SECONDS
+        deadline = self._loop.time() + FAREWELL_SECONDS
         while self._loop.time() < deadline:
             unheard = everyone and not membership.latest.keys() >= set(ledger.topology.present)
             if not self._streams and not unheard:
@@ -158,7 +156,8 @@ class Orchestrator:
                 self._alarm = self._loop.call_later(seconds, self._feed, self._coordinator.wake)
             case do.Close(connection) if stream := self._streams.get(connection):
                 stream.close()
-                self._loop.call_later(_FAREWELL_SECONDS, stream.abort, "it does not read")
+            case do.Drop(connection) if stream := self._streams.get(connection):
+                stream.abort("it was dropped")
             case do.Note(text):
                 self._watcher.say(text)
             case do.Finish() if not self._ended.done():

@@ -23,7 +23,10 @@ def _lacking(marker):
         return ", ".join(missing)
     if marker in ("containers", "namespaces") and os.geteuid():
         return "root"
-    if marker == "containers" and subprocess.run(["docker", "info"], capture_output=True).returncode:
+    if (
+        marker == "containers"
+        and subprocess.run(["docker", "info"], capture_output=True).returncode
+    ):
         return "a running Docker engine"
     return None
 

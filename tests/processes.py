@@ -73,7 +73,11 @@ class Process:
         self._out, self._err = (folder / f"process-{number}.{name}" for name in ("out", "err"))
         with self._out.open("w") as out, self._err.open("w") as err:
             self.child = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=out, stderr=err, **{"cwd": folder} | options
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                **{"cwd": folder} | options,
             )
 
     @property

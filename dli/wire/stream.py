@@ -15,6 +15,7 @@ from dli.network import Transit
 
 # The protocol never has more than a few messages under way, besides heartbeats.
 _QUEUE_MESSAGES = 1024
+FAREWELL_SECONDS = 3.0
 _BROKEN = (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError)
 
 
@@ -70,8 +71,13 @@ class Stream:
             self._outgoing.put(data)
 
     def close(self) -> None:
-        """End the stream once all that was sent has been written."""
-        self._outgoing.put(None)
+        """After our last message: the other end hangs up when it has read it, or else we do.
+
+        Ending the call from this side at once can cost the other its unread messages, if one of
+        its writes fails first.
+        """
+        loop = asyncio.get_running_loop()
+        loop.call_later(FAREWELL_SECONDS, self.abort, "the stream was closed")
 
     def abort(self, reason: str) -> None:
         if not self._ended.done():
@@ -128,7 +134,6 @@ class Stream:
             except _BROKEN:
                 return  # the reader ends the stream, after the messages that it has yet to read
             del data
-        self.abort("the stream was closed")
 
 
 def explain(error: BaseException) -> str:

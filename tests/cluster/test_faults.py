@@ -1,0 +1,157 @@
+"""`dli run`, with real faults."""
+
+import json
+import os
+import re
+import resource
+import signal
+
+import psutil
+
+import dli
+from tests.cluster.checks import assert_simulators_bits
+from tests.processes import committed_steps, wait_for
+from tests.scenarios import scenario_file
+
+PROBLEM = """
+import os, time
+import dli
+
+def build(fault):
+    def g(i, u, step):
+        if (i, step) == (1, 2):
+            time.sleep(7) if fault == "slow" else os._exit(3) if fault == "exit" else 1 / 0
+        return u[i] - 1
+
+    return dli.problem(g, ids=["a", "b"])
+"""
+
+
+def progresses(folder, steps=3):
+    goal = committed_steps(folder) + steps
+    wait_for(lambda: committed_steps(folder) >= goal, "more steps")
+
+
+def all_gone(processes):
+    def gone(process):
+        try:
+            return process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    return all(map(gone, processes))
+
+
+def test_kills_and_ctrl_c_and_resuming_end_with_the_undisturbed_bits(spawn, tmp_path):
+    path = scenario_file(
+        tmp_path, assembly__method="chebyshev", control={"steps": 9, "eta": 0.005, "period": "20ms"}
+    )
+    folder = tmp_path / "r"
+    run = spawn(
+        "run",
+        path,
+        "--out",
+        folder,
+        "--workers=2",
+        "--set=control.steps=150",
+        start_new_session=True,
+    )
+    progresses(folder)
+    run.agent("a").kill()
+    run.says("was killed by SIGKILL; starting it again")
+    progresses(folder)
+
+    # As a terminal sends it.
+    agents = run.children()
+    os.killpg(run.child.pid, signal.SIGINT)
+    assert f"dli run --resume {folder}" in run.wait(130).stdout
+    assert all_gone(agents)
+    stopped = dli.load_run(folder)
+    assert (stopped.status, stopped.summary["steps"]) == ("interrupted", committed_steps(folder))
+
+    path.unlink()
+    run = spawn("run", "--resume", folder)
+    progresses(folder)
+    run.kill()
+    assert dli.load_run(folder).status == "unfinished"
+
+    summary = spawn("run", "--resume", folder, "--json").summary()
+    assert (summary["steps"], summary["recoveries"], summary["exact"]) == (150, 3, True)
+    assert_simulators_bits(folder)
+
+
+def test_agents_do_not_outlive_a_launcher_that_is_killed(spawn, tmp_path):
+    path = scenario_file(tmp_path, control__steps="forever", runtime__timeout="1h")
+    run = spawn("run", path, "--out=r", "--workers=1")
+    progresses(tmp_path / "r")
+    agent = run.agent("a")
+    run.child.kill()
+    wait_for(lambda: all_gone([agent]), "the agent to exit")
+    assert re.fullmatch(r"live page: \S+\n", run.stderr)
+
+
+def test_a_frozen_agent_fails_the_run_by_name_and_every_process_exits(spawn, tmp_path):
+    path = scenario_file(tmp_path, (1, 1), control__steps="forever", runtime__timeout=4)
+    run = spawn("run", path, "--out=r", "--json")
+    progresses(tmp_path / "r")
+    agents = run.children()
+    run.agent("b").suspend()
+    summary = run.summary(1)
+    assert summary["reason"] == "gave up waiting: agent 'b' has been lost for 4 s"
+    assert all_gone(agents)
+    assert summary["steps"] == committed_steps(tmp_path / "r")
+
+
+def python_problem(tmp_path, fault):
+    (tmp_path / "mine.py").write_text(PROBLEM)
+    problem = {"kind": "python", "entry": "mine.py:build", "params": {"fault": fault}}
+    return scenario_file(tmp_path, agents=None, problem=problem, runtime__timeout=4)
+
+
+def test_a_step_longer_than_the_timeout_is_not_a_death(spawn, tmp_path):
+    run = spawn("run", python_problem(tmp_path, "slow"), "--json")
+    assert run.summary()["recoveries"] == 0
+    assert "waiting: agent 'b' is computing its update" in run.stderr
+
+
+def test_an_exception_in_a_users_function_names_agent_step_and_cause(spawn, tmp_path):
+    run = spawn("run", python_problem(tmp_path, "raise"), "--out=r", "--workers=1").wait(1)
+    assert run.stderr.splitlines()[1:] == [
+        "error: agent 'b' failed at step 2: ZeroDivisionError: division by zero (mine.py, line 8)"
+    ]
+    assert dli.load_run(tmp_path / "r").steps["step"].tolist() == [0, 1]
+
+
+def test_an_agent_that_keeps_dying_is_restarted_a_bounded_number_of_times(spawn, tmp_path):
+    path = python_problem(tmp_path, "exit")
+    run = spawn("run", path, "--workers=1", "--json", "--set=runtime.timeout=60")
+    assert run.summary(1)["reason"] == "agent 'a', 'b' exited with 3, 4 times at step 2"
+    assert run.stderr.count("starting it again") == 3
+
+
+def test_a_disk_that_fills_under_the_orchestrator_leaves_a_run_that_resumes(spawn, tmp_path):
+    path = scenario_file(tmp_path, (1, 1), control={"steps": 200, "eta": 0.01})
+
+    def small_files():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+
+    summary = spawn(
+        "run", path, "--out=r", "--json", "--workers=1", preexec_fn=small_files
+    ).summary(1)
+    steps = committed_steps(tmp_path / "r")
+    assert summary["reason"] == f"cannot write to r at step {steps}: File too large"
+    assert json.loads((tmp_path / "r/summary.json").read_text())["steps"] == steps > 20
+    spawn("run", "--resume=r").wait()
+    assert_simulators_bits(tmp_path / "r")
+
+
+def test_a_disk_that_fills_under_an_agent_names_it(spawn, tmp_path):
+    path = scenario_file(tmp_path, (40, 40), control__steps="forever")
+    run = spawn("run", path, "--out=r", "--json")
+    progresses(tmp_path / "r")
+    run.agent("b").rlimit(psutil.RLIMIT_FSIZE, (500, 500))
+    summary = run.summary(1)
+    assert re.fullmatch(
+        rf"agent 'b' failed at step {summary['steps']}: cannot save to .*: File too large",
+        summary["reason"],
+    )
