@@ -21,10 +21,10 @@ def time_chart(ids: Sequence[str], seconds: Matrix, clock: str) -> Chart | None:
     if not np.nan_to_num(seconds).any():
         return None
     shown = np.arange(len(ids))
-    note = "An agent that holds the others up waits least at the barrier."
+    note = "An agent that holds the others up computes most, or waits least at the barrier."
     if len(ids) > _BARS:
-        shown = np.argsort(seconds[:, Spent.BARRIER], kind="stable")[:_BARS]
-        note += f" These are the {_BARS} of {len(ids):,} that waited least."
+        shown = np.lexsort((seconds[:, Spent.BARRIER], -seconds[:, Spent.COMPUTE]))[:_BARS]
+        note += f" These are the first {_BARS} of {len(ids):,} by that order."
     bars = [
         {
             "type": "bar",
@@ -44,7 +44,7 @@ def time_chart(ids: Sequence[str], seconds: Matrix, clock: str) -> Chart | None:
     layout["xaxis"] |= {"tickformat": ".3~s", "ticksuffix": "s"}
     layout["yaxis"] |= {
         "tickvals": list(range(len(shown))),
-        "ticktext": [plain(ids[agent], 20) for agent in shown],
+        "ticktext": [plain(ids[agent], 20) for agent in shown.tolist()],
         "autorange": "reversed",
         "showgrid": False,
     }

@@ -23,7 +23,7 @@ _SIGNATURE = b'<meta name="generator" content="dli '
 class Table:
     """Cells are text. A float is shown to four digits, and None as a dash."""
 
-    # Empty for a table of labels and values.
+    # With no header, rows of a label and a value are shown as tiles.
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
 

@@ -22,8 +22,6 @@ _PLAN_FIGURES = {
     "lambda_max": "λ_max of the Laplacian",
     "sigma": "σ, a round's contraction",
     "diameter": "diameter",
-    "contraction": "a step's contraction",
-    "gain": "gain q_T",
 }
 # A scenario with large arrays inline would swamp the page.
 _SCENARIO_CHARACTERS = 50_000
@@ -127,7 +125,7 @@ def _spending(run: Run) -> dict[str, object]:
         "time a round": a_round and duration(a_round),
         "times are": _CLOCKS[clock_of(run)],
         "traffic between neighbours": volume(sent),
-        "slowest agent": run.summary.get("slowest_agent"),
+        "slowest agent to compute": run.summary.get("slowest_agent"),
         "slowest edge": slowest,
     }
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
 _TIME_COLUMNS = ("compute_seconds", "neighbour_seconds", "barrier_seconds")
+_PLANNED = ("method", "alpha", "rounds", "steps", "eta")
 # The settings that tell runs of one scenario apart, and how a label shows each.
 _TELLING = {"method": "{}", "rounds": "T = {}", "barrier": "barrier: {}", "eta": "η = {:.3g}"}
 
@@ -76,11 +77,15 @@ def labels(runs: Sequence[Run]) -> list[str]:
 
 
 def settings_of(run: Run) -> dict[str, Any]:
-    return dict(run.summary.get("settings") or run.plan.get("settings") or {})
+    """An unfinished run has no summary, and its plan holds the main settings."""
+    planned = {key: run.plan[key] for key in _PLANNED if key in run.plan}
+    return dict(run.summary.get("settings") or planned)
 
 
 def clock_of(run: Run) -> str:
-    emulated = run.summary.get("emulated", run.plan.get("emulated"))
+    # A plan forecasts a time only for an emulated network.
+    forecast = run.plan.get("step_cost", {}).get("seconds") is not None
+    emulated = run.summary.get("emulated", forecast)
     if run.description.get("mode") == "simulated":
         return "forecast" if emulated else "simulated"
     return "emulated" if emulated else ""

@@ -30,11 +30,10 @@ class Course:
     """How one run went."""
 
     label: str
-    # Columns of steps.csv.
+    # Columns of steps.csv. A paced run that is being watched also has `active_seconds`.
     columns: Mapping[str, Vector]
     # How its seconds came about, if not on a real network: simulated, emulated or forecast.
     clock: str = ""
-    period_seconds: float = 0.0
     # The first and last step of each stretch without some agents or edges.
     degraded: Sequence[tuple[int, int]] = ()
     # The steps that were repeated after a fault.
@@ -122,15 +121,17 @@ def _latency_chart(courses: Sequence[Course], points: int) -> Chart | None:
             trace["name"] += f" ({courses[trace['meta']].clock or 'measured'})"
     elif any(clocks):
         layout["title"]["text"] += f" ({courses[0].clock})"
+    for course in (course for course in courses if course.knows("active_seconds")):
+        x, y = course.columns["step"], course.columns["active_seconds"]
+        chart["data"][0] |= {"name": "with the pause", "showlegend": True}
+        chart["data"].append(line(x, y, "without it", colour(1), points=points))
+        layout["showlegend"] = True
     layout["yaxis"] |= {"title": {"text": "time a step"}, "tickformat": ".3~s", "ticksuffix": "s"}
     seconds = np.concatenate([trace["y"] for trace in chart["data"]])
     # One stall of half a minute would flatten all the other steps.
     if np.nanmax(seconds) > 30 * np.nanmin(seconds) > 0:
         layout["yaxis"] |= log_scale(chart["data"], "y") | {"tickformat": ".3~s"}
-    paced = any(course.period_seconds for course in courses)
-    layout["meta"]["note"] = "From one committed step to the next" + (
-        ", with the pause that control.period adds." if paced else "."
-    )
+    layout["meta"]["note"] = "From commit to commit, with any pause that control.period adds."
     return chart
 
 

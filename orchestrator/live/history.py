@@ -13,7 +13,8 @@ from dli.record.ledger import Ledger, Row
 
 # An endless run shows this many of its latest steps; any other, up to twice as many of them all.
 SHOWN = 1000
-_FIELDS = len(Row._fields)
+_COLUMNS = (*Row._fields, "active_seconds")
+_FIELDS, _FIRST_U = len(Row._fields), len(_COLUMNS)
 
 
 class History:
@@ -24,18 +25,20 @@ class History:
         self._ledger = ledger
         self._followed = Followed.among(scenario.ids, scenario.partition.sizes)
         self._endless = ledger.settings.steps is None
-        # Rows of a step's fields and then its followed coordinates, and how many are in use.
+        # Rows of a step's columns and then its followed coordinates, and how many are in use.
         self._table = (self._blank(), 0)
         # Steps that share a quotient by this share a row, and the latest of them has it.
         self._stride = 1
         self._newest = -1
+        self._paced = scenario.spec.control.period > 0
+        self._spent_seconds = float(ledger.costs.seconds.sum())
         self._recoveries_seen = ledger.totals.recoveries
         self.recoveries: deque[int] = deque(maxlen=100)
         if folder and ledger.totals.steps:
             self._recall(folder / files.STEPS)
 
     def record(self, row: Row) -> None:
-        self._keep(row, self._ledger.u)
+        self._keep(row, self._active_seconds() if self._paced else math.nan, self._ledger.u)
         if self._ledger.totals.recoveries != self._recoveries_seen:
             self._recoveries_seen = self._ledger.totals.recoveries
             self.recoveries.append(row.step)
@@ -43,15 +46,20 @@ class History:
     def read(self) -> tuple[dict[str, Vector], Decisions]:
         rows, used = self._table
         rows = rows[max(used - SHOWN, 0) if self._endless else 0 : used].copy()
-        columns = dict(zip(Row._fields, rows.T, strict=False))
+        columns = dict(zip(_COLUMNS, rows.T, strict=False))
         # A step's update gives the u of the next one.
         steps = columns["step"] + 1
-        return columns, Decisions(self._followed, steps, rows[:, _FIELDS:], self._ledger.u)
+        return columns, Decisions(self._followed, steps, rows[:, _FIRST_U:], self._ledger.u)
+
+    def _active_seconds(self) -> float:
+        """What the step took the average agent. Agents leave the pause out of what they report."""
+        before, self._spent_seconds = self._spent_seconds, float(self._ledger.costs.seconds.sum())
+        return (self._spent_seconds - before) / len(self._ledger.topology.present) or math.nan
 
     def _blank(self) -> Matrix:
-        return np.full((2 * SHOWN, _FIELDS + len(self._followed.names)), np.nan)
+        return np.full((2 * SHOWN, _FIRST_U + len(self._followed.names)), np.nan)
 
-    def _keep(self, row: tuple[float | None, ...], u: Vector | None) -> None:
+    def _keep(self, row: tuple[float | None, ...], active_seconds: float, u: Vector | None) -> None:
         rows, used = self._table
         step = int(row[0] or 0)
         if step // self._stride == self._newest // self._stride:
@@ -62,9 +70,9 @@ class History:
             rows, used = self._blank(), SHOWN
             rows[:SHOWN] = kept
             self._stride *= 1 if self._endless else 2
-        rows[used, :_FIELDS] = row
+        rows[used, :_FIRST_U] = (*row, active_seconds)
         if u is not None:
-            rows[used, _FIELDS:] = u[self._followed.coordinates]
+            rows[used, _FIRST_U:] = u[self._followed.coordinates]
         self._table, self._newest = (rows, used + 1), step
 
     def _recall(self, path: Path) -> None:
@@ -78,6 +86,6 @@ class History:
                 for line in deque(wanted, 2 * SHOWN):
                     row = tuple(float(cell or math.nan) for cell in line.rstrip().split(b","))
                     if len(row) == _FIELDS and row[0] < steps:
-                        self._keep(row, None)
+                        self._keep(row, math.nan, None)
         except (OSError, ValueError):
             return

@@ -46,7 +46,6 @@ class View:
             status.name,
             columns,
             "emulated" if status.emulated else "",
-            status.period_seconds,
             [(stretch["first_step"], stretch["last_step"]) for stretch in ledger.totals.degraded],
             list(self._history.recoveries),
         )

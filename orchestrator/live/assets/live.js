@@ -5,7 +5,9 @@ const PATIENCE_MS = 10000;
 
 const byId = (id) => document.getElementById(id);
 const cards = new Map();
-// The last answer: its text, what it said, and when it came.
+// What each card shows, as JSON.
+const drawn = new WeakMap();
+// The last answer, and when it came.
 let last = null;
 
 function showHeadline(text) {
@@ -37,11 +39,18 @@ async function showCharts(charts) {
   const names = Object.keys(charts);
   if (names.join() !== [...cards.keys()].join()) arrange(names);
   for (const [name, card] of cards) {
-    // A redraw would end a drag that is under way.
-    if (card.querySelector(".plot:active")) continue;
+    const text = JSON.stringify(charts[name]);
+    if (drawn.has(card) && (drawn.get(card) === text || canWait(card))) continue;
+    drawn.set(card, text);
     await drawChart(card, charts[name]);
     await new Promise((resolve) => setTimeout(resolve));
   }
+}
+
+// A chart out of sight needs no redraw, and one would end a drag that is under way.
+function canWait(card) {
+  const { top, bottom } = card.getBoundingClientRect();
+  return bottom < 0 || top > innerHeight || card.querySelector(".plot:active") !== null;
 }
 
 function arrange(names) {
@@ -56,10 +65,11 @@ function arrange(names) {
 
 function showGone() {
   const ended = last?.view.ended;
-  const since = last ? ` This is its last state, from ${last.at.toLocaleTimeString()}.` : "";
-  byId("gone").textContent = ended
-    ? "The run has ended and its orchestrator has gone. For its charts, use dli report."
-    : `The orchestrator has gone or cannot be reached: the run may have ended.${since} Still trying.`;
+  const since = last ? ` This is its state at ${last.at.toLocaleTimeString()}.` : "";
+  const news = ended
+    ? "The run has ended and its orchestrator has gone."
+    : `The orchestrator has gone or cannot be reached.${since} Still trying.`;
+  byId("gone").textContent = `${news} To see a whole run, use dli report on its folder.`;
   byId("gone").classList.toggle("ended", Boolean(ended));
   if (!ended) showHeadline("unreachable");
 }
@@ -67,8 +77,7 @@ function showGone() {
 async function ask() {
   try {
     const response = await fetch("view", { signal: AbortSignal.timeout(PATIENCE_MS) });
-    const text = await response.text();
-    return response.ok ? { text, view: JSON.parse(text), at: new Date() } : null;
+    return response.ok ? { view: await response.json(), at: new Date() } : null;
   } catch {
     return null;
   }
@@ -78,14 +87,14 @@ async function refresh() {
   const answer = await ask();
   byId("gone").hidden = Boolean(answer);
   document.body.classList.toggle("stale", !answer);
-  if (!answer) return showGone();
-  const changed = answer.text !== last?.text;
-  last = answer;
-  showHeadline(answer.view.headline);
-  if (changed) {
+  if (answer) {
+    last = answer;
+    showHeadline(answer.view.headline);
     showWords(answer.view);
-    await showCharts(answer.view.charts);
+  } else {
+    showGone();
   }
+  if (last) await showCharts(last.view.charts);
 }
 
 async function watch() {
