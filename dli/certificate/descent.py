@@ -18,6 +18,8 @@ from dli.spectrum import bisect
 
 # Exact replicas leave infinite room, and a load past this one gains nothing.
 _LARGEST_LOAD = 1e24
+# Below the room that any contraction under 1 leaves.
+_LEAST_LOAD = 1e-60
 # Once the drain is this share of the budget, a larger load only makes the parameters extreme.
 _SMALL_SHARE = 0.01
 
@@ -103,10 +105,10 @@ class Search:
             return drain <= share * budget if budget > 0 else drain < math.inf and share > 0.5
 
         # The bisection is over the logarithm, shifted to be positive.
-        span = 2 * math.log(_LARGEST_LOAD)
-        exponent = bisect(lambda x: ample(math.exp(x) / _LARGEST_LOAD), 1.0, span)[1]
+        span = math.log(_LARGEST_LOAD / _LEAST_LOAD)
+        exponent = bisect(lambda x: ample(math.exp(x) * _LEAST_LOAD), 1.0, span)[1]
         given = self.given
-        return self._cheapest(math.exp(exponent) / _LARGEST_LOAD) or Parameters(
+        return self._cheapest(math.exp(exponent) * _LEAST_LOAD) or Parameters(
             given.epsilon or 1.0, given.tau or 1.0, given.kappa_s or 1.0
         )
 

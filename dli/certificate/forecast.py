@@ -1,6 +1,6 @@
 """What rounds cost in bytes, and in time on the scenario's network."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dli.methods import METHODS
 from dli.record.costs import Costs
@@ -10,6 +10,8 @@ from dli.virtual_clock import VirtualClock
 
 # A longer step is timed for this many rounds, and goes on at the pace of their second half.
 _TIMED_ROUNDS = 32
+# Likewise for a longer run, whose first step is slower than the rest.
+_TIMED_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -21,26 +23,25 @@ class Cost:
     seconds: float | None
 
 
-def step_cost(scenario: Scenario, settings: Settings, method: str, rounds: int) -> Cost:
-    size_bytes = METHODS[method].edge_bytes(scenario.partition, rounds)
+def cost(scenario: Scenario, settings: Settings, method: str, rounds: int, steps: int = 1) -> Cost:
+    step_bytes = METHODS[method].edge_bytes(scenario.partition, rounds)
     if not scenario.network.emulated:
-        return Cost(rounds, size_bytes, None)
+        return Cost(steps * rounds, steps * step_bytes, None)
+    spec = scenario.spec
+    control = spec.control.model_copy(update={"period": 0.0})
+    unpaced = replace(scenario, spec=spec.model_copy(update={"control": control}))
 
-    def timed(count: int) -> float:
-        clock = VirtualClock(scenario, settings, Costs(scenario.graph))
-        for _ in range(count):
-            clock.round(size_bytes // rounds)
-        return clock.step()
+    def timed(count: int, steps: int) -> list[float]:
+        clock, seconds = VirtualClock(unpaced, settings, Costs(scenario.graph)), []
+        for _ in range(steps):
+            for _ in range(count):
+                clock.round(step_bytes // rounds)
+            seconds.append(clock.step())
+        return seconds
 
-    seconds = timed(min(rounds, _TIMED_ROUNDS))
+    first, *later = timed(min(rounds, _TIMED_ROUNDS), min(steps, _TIMED_STEPS))
+    untimed, half = 0.0, _TIMED_ROUNDS // 2
     if rounds > _TIMED_ROUNDS:
-        half = _TIMED_ROUNDS // 2
-        seconds += (rounds - _TIMED_ROUNDS) * (seconds - timed(half)) / half
-    return Cost(rounds, size_bytes, seconds)
-
-
-def run_cost(step: Cost, steps: int, period_seconds: float) -> Cost:
-    seconds = step.seconds
-    if seconds is not None:
-        seconds += (steps - 1) * max(seconds, period_seconds)
-    return Cost(steps * step.rounds, steps * step.bytes_per_edge, seconds)
+        untimed = (rounds - _TIMED_ROUNDS) * (first - timed(half, 1)[0]) / half
+    pace = max(sum(later) / len(later) + untimed, spec.control.period) if later else 0.0
+    return Cost(steps * rounds, steps * step_bytes, first + untimed + (steps - 1) * pace)

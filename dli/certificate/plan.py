@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from dli.blas import one_thread
 from dli.certificate.descent import Descent, l2_gain
-from dli.certificate.forecast import Cost, run_cost, step_cost
+from dli.certificate.forecast import Cost, cost
 from dli.certificate.loop import Loop
 from dli.certificate.tracking import Tracking, tracking
 from dli.certificate.tuning import TOLERANCE, checked_spectrum, settle
@@ -148,19 +148,20 @@ class Plan:
     def costs(self) -> dict[str, Cost]:
         """What `rounds_needed` costs, for each method that gets there."""
         return {
-            name: step_cost(self.scenario, self.settings, name, rounds)
+            name: cost(self.scenario, self.settings, name, rounds)
             for name, rounds in self.rounds_needed.items()
             if rounds
         }
 
     @cached_property
     def step_cost(self) -> Cost:
-        return step_cost(self.scenario, self.settings, self.method, self.rounds)
+        return cost(self.scenario, self.settings, self.method, self.rounds)
 
-    @property
+    @cached_property
     def run_cost(self) -> Cost | None:
-        period_seconds = self.scenario.spec.control.period
-        return run_cost(self.step_cost, self.steps, period_seconds) if self.steps else None
+        if self.steps is None:
+            return None
+        return cost(self.scenario, self.settings, self.method, self.rounds, self.steps)
 
     @cached_property
     def statements(self) -> "list[Statement]":
@@ -183,7 +184,7 @@ class Plan:
             "constants": asdict(self.constants),
             "tracking": asdict(self.tracking),
             "descent": self.descent and asdict(self.descent),
-            "costs": {name: asdict(cost) for name, cost in self.costs.items()},
+            "costs": {name: asdict(each) for name, each in self.costs.items()},
             "step_cost": asdict(self.step_cost),
             "run_cost": self.run_cost and asdict(self.run_cost),
             "statements": [asdict(statement) for statement in self.statements],
