@@ -1,22 +1,26 @@
 """What a group's state machine asks of the world. Actions are carried out in order."""
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from dli.group import Group, State
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 
 class Tell(NamedTuple):
-    """Send the orchestrator a message, if there is a stream to it."""
+    """Send the orchestrator a serialised JoinRequest, if there is a stream to it."""
 
-    message: pb.JoinRequest
+    data: bytes
+
+    @classmethod
+    def of(cls, **message: Any) -> "Tell":
+        return cls(pb.JoinRequest(**message).SerializeToString())
 
 
 class Send(NamedTuple):
     """Send a frame to the peer with this incarnation."""
 
     peer: int
-    frame: bytes
+    parts: list[bytes]
 
 
 class Update(NamedTuple):

@@ -18,6 +18,7 @@ from dli.group import Group, State
 from dli.methods import Payload
 from dli.settings import Settings
 from dli.wire import frames
+from dli.wire.messages import with_vectors
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 # A report larger than this would keep the barrier waiting, so an arrival goes ahead of it.
@@ -111,18 +112,15 @@ class Attempt:
         report = request.report
         report.attempt, report.step, report.cold = self.number, state.steps - 1, self._cold
         report.norms = norms.tobytes()
-        actions: list[Action] = [Save(state)]
-        if self._settings.telemetry == "full":
-            report.blocks = state.blocks.tobytes()
-            report.next_blocks = state.next_blocks.tobytes()
-            report.replicas = state.replicas.tobytes()
-            if state.replicas.nbytes > EARLY_ARRIVAL_BYTES:
-                actions.append(self._arrival())
         self._worked_until(self._clock())
         self._meter.fill(report)
         self._cold = False
         self.phase = Phase.DONE if state.steps == self._settings.steps else Phase.AWAITING_BLOCKS
-        return [*actions, Tell(request)]
+        if self._settings.telemetry != "full":
+            return [Save(state), Tell(request.SerializeToString())]
+        data = with_vectors(request, state.blocks, state.next_blocks, state.replicas)
+        early = [self._arrival()] if len(data) > EARLY_ARRIVAL_BYTES else []
+        return [Save(state), *early, Tell(data)]
 
     def _advance(self) -> list[Action]:
         """Compute every round that can be computed now."""
@@ -164,17 +162,17 @@ class Attempt:
         arrival = request.arrival
         arrival.attempt = self.number
         arrival.step, arrival.round = divmod(self._position, self._settings.rounds)
-        return Tell(request)
+        return Tell(request.SerializeToString())
 
     def _frames(self) -> list[Action]:
         step, round_ = divmod(self._position, self._settings.rounds)
-        encoded: dict[tuple[int, ...], bytes] = {}
+        encoded: dict[tuple[int, ...], list[bytes]] = {}
         actions: list[Action] = []
         for rows, (peer, traffic) in zip(self.group.layout.sends, self._neighbours, strict=True):
             frame = encoded.get(rows)
             if frame is None:
                 payload = self.group.method.payload(rows)
                 frame = encoded[rows] = frames.encode(self.number, step, round_, payload)
-            traffic.sent_bytes += len(frame)
+            traffic.sent_bytes += sum(map(len, frame))
             actions.append(Send(peer, frame))
         return actions

@@ -82,7 +82,7 @@ class AgentMachine:
             run=self.run,
             attempt=self._latest_attempt,
         )
-        return [do.Tell(pb.JoinRequest(hello=hello))]
+        return [do.Tell.of(hello=hello)]
 
     def disconnected(self, reason: str) -> list[Action]:
         self._welcomed, self._attempt, self._why_alone = False, None, reason
@@ -146,7 +146,7 @@ class AgentMachine:
         """End the run for everyone."""
         self._attempt = None
         self._leaving = self._leaving or pb.Leave(reason=reason, failed=failed)
-        return [do.Tell(pb.JoinRequest(leave=self._leaving))] if self._welcomed else []
+        return [do.Tell.of(leave=self._leaving)] if self._welcomed else []
 
     def tick(self) -> list[Action]:
         patience = self._patience
@@ -276,7 +276,7 @@ class AgentMachine:
             faults={incarnation: p.fault for incarnation, p in self._peers.items() if p.fault},
             busy=self._attempt.phase.value if self._attempt else None,
         )
-        return [do.Tell(pb.JoinRequest(status=status))]
+        return [do.Tell.of(status=status)]
 
     def _say(self, note: str) -> list[Action]:
         changed, self._note = note != self._note, note

@@ -78,9 +78,10 @@ class Peers:
             stream.abort(reason)
             self._listener.on_link(peer, False, reason)
 
-    def send(self, peer: int, frame: bytes) -> None:
+    def send(self, peer: int, parts: list[bytes]) -> None:
         if stream := self._streams.get(peer):
-            stream.send(frame)
+            for part in parts:
+                stream.send(part)
 
     def tick(self) -> None:
         if time.monotonic() - self._probed_at > _PROBE_SECONDS:
@@ -138,17 +139,18 @@ class Peers:
 
     async def _serve(self, stream: Stream, greeted: Callable[[peer_pb2.Greeting], None]) -> str:
         peer: int | None = None
+        reader = frames.FrameReader()
         patience = asyncio.get_running_loop().call_later(
             _GREETING_SECONDS, stream.abort, "no answer"
         )
 
         def receive(data: bytes) -> None:
             nonlocal peer
-            frame = frames.decode(data)
+            frame = reader.read(data)
             if peer is not None and self._streams.get(peer) is stream:
                 if isinstance(frame, frames.RoundFrame):
                     self._listener.on_frame(peer, frame)
-                elif frame.HasField("probe"):
+                elif frame is not None and frame.HasField("probe"):
                     self._on_probe(peer, stream, frame.probe)
             elif peer is None and isinstance(frame, peer_pb2.Frame) and frame.HasField("greeting"):
                 peer = frame.greeting.incarnation
@@ -216,7 +218,9 @@ class Peers:
 
     def _probe(self, peer: int) -> None:
         token = self._probes[peer] = time.monotonic_ns()
-        self.send(peer, peer_pb2.Frame(probe=peer_pb2.Probe(token=token)).SerializeToString())
+        self._streams[peer].send(
+            peer_pb2.Frame(probe=peer_pb2.Probe(token=token)).SerializeToString()
+        )
 
     def _on_probe(self, peer: int, stream: Stream, probe: peer_pb2.Probe) -> None:
         if not probe.echo:

@@ -147,7 +147,7 @@ class Session:
             case do.Send():
                 self.peers.send(*action)
             case do.Tell() if control:
-                control.send(action.message.SerializeToString())
+                control.send(action.data)
             case do.Update(group) if host.updates:
                 host.updates.submit(group, self._updated)
             case do.Update(group):

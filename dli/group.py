@@ -15,6 +15,7 @@ from dli.arrays import Indices, Matrix, Vector
 from dli.errors import RunError, describe
 from dli.methods import METHODS, Payload
 from dli.methods.layout import Layout
+from dli.norms import squared_distances
 from dli.partition import Partition
 from dli.scenario import Scenario
 from dli.settings import Settings
@@ -146,16 +147,15 @@ class Group:
         return updates
 
     def _norms(self, replicas: Matrix) -> Matrix:
-        norms = np.zeros((len(replicas), len(Norm)))
-        scratch = np.subtract(replicas, self._settled)
-        norms[:, Norm.REPLICA_CHANGE] = np.square(scratch, out=scratch).sum(axis=1)
-        norms[:, Norm.REPLICA] = np.square(replicas, out=scratch).sum(axis=1)
-        del scratch
+        norms = np.zeros((len(Norm), len(replicas)))
+        norms[Norm.REPLICA] = squared_distances(replicas)
+        norms[Norm.REPLICA_CHANGE] = squared_distances(replicas, self._settled)
         blocks = self._blocks
-        moves = np.array([blocks, blocks - self._earlier_blocks, self._next_blocks - blocks])
-        by_block = np.add.reduceat(np.square(moves, out=moves), self._block_starts, axis=1)
-        np.add.at(norms[:, Norm.BLOCK :], self.layout.keeper_rows, by_block.T)
-        return norms
+        moves = (blocks, blocks - self._earlier_blocks, self._next_blocks - blocks)
+        for norm, move in enumerate(moves, Norm.BLOCK):
+            by_block = np.add.reduceat(move * move, self._block_starts)
+            norms[norm] = np.bincount(self.layout.keeper_rows, by_block)
+        return norms.T
 
     def _refuse_non_finite(self, norms: Matrix) -> None:
         if np.isfinite(norms).all():

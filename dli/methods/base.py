@@ -18,6 +18,19 @@ from dli.spectrum import Modes, Spectrum
 
 # A frame is this header, then 8 bytes a value.
 HEADER_BYTES = 24
+# A large one travels in parts. With no more than these, all its headers stay within 64 bytes.
+MOST_PARTS = 8
+_LEAST_PART_VALUES = 2**16
+
+
+def frame_parts(values: int) -> int:
+    return min(values // _LEAST_PART_VALUES, MOST_PARTS) or 1
+
+
+def frame_size(values: int) -> int:
+    """The bytes of a frame without labels."""
+    more_parts = frame_parts(values) - 1
+    return HEADER_BYTES + 8 * values + (2 + 5 * more_parts if more_parts else 0)
 
 
 class Payload(NamedTuple):
@@ -36,6 +49,7 @@ class Method(ABC):
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self.layout = layout
         self.settings = settings
+        self._frame_bytes = frame_size(layout.dimension)
 
     @property
     @abstractmethod
@@ -73,7 +87,7 @@ class Method(ABC):
 
     def frame_bytes(self) -> NDArray[np.int64] | int:
         """The size of the frame that each member, alone in a process, would send now."""
-        return HEADER_BYTES + 8 * self.layout.dimension
+        return self._frame_bytes
 
     @classmethod
     @abstractmethod
@@ -97,7 +111,7 @@ class Method(ABC):
     @classmethod
     def edge_bytes(cls, partition: Partition, rounds: int) -> int:
         """The most that an agent sends to one neighbour in a step."""
-        return rounds * (HEADER_BYTES + 8 * partition.dimension)
+        return rounds * frame_size(partition.dimension)
 
     @classmethod
     def alpha_limit(cls, modes: Modes) -> float | None:

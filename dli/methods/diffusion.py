@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from itertools import chain
 
 import numpy as np
 
@@ -10,44 +9,24 @@ from dli.arrays import Indices, Matrix, Vector
 from dli.errors import PeerError
 from dli.methods.base import Method, Payload
 from dli.methods.layout import Layout
+from dli.methods.neighbour_sums import Alone, Together
 from dli.settings import Settings
 from dli.spectrum import Modes, Spectrum
 
 
 class Mixing(Method):
-    """Diffusion alone, the paper's baseline: s_i ← s_i − α Σ_j (s_i − s_j).
-
-    It is computed as α ((1/α − deg_i) s_i + Σ_j s_j), neighbours in agent order. The sum has no
-    weights, so a processor that fuses multiply and add rounds it as one that doesn't, and a sparse
-    product over many agents gives the bits that one agent gets by adding its frames.
-    """
+    """Diffusion alone, the paper's baseline: s_i ← s_i − α Σ_j (s_i − s_j)."""
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         super().__init__(layout, settings)
-        degrees = np.array([len(rows) for rows in layout.neighbours])
-        self._own_weights = (1 / settings.alpha - degrees)[:, np.newaxis]
-        self._count = len(layout.members)
-        self._alone = self._count == 1
-        self._now, self._next = self._buffer(), self._buffer()
+        self._diffusion = (Alone if len(layout.members) == 1 else Together)(layout, settings.alpha)
+        self._now = self._diffusion.rows()
+        self._next = self._now if self._diffusion.in_place else self._diffusion.rows()
         self._blocks: Vector = np.empty(0)
-        if not self._alone:
-            # The routine behind scipy's CSR product. Unlike `@`, it adds into a given array.
-            from scipy.sparse._sparsetools import csr_matvecs
-
-            self._add_rows = csr_matvecs
-            self._adjacency = (
-                np.concatenate([[0], np.cumsum(degrees)]),
-                np.fromiter(chain.from_iterable(layout.neighbours), np.int64),
-                np.ones(degrees.sum()),
-            )
-
-    def _buffer(self) -> Matrix:
-        # A lone agent adds its frames where they lie, and needs no rows for them.
-        return np.zeros((1 if self._alone else self.layout.height, self.layout.dimension))
 
     @property
     def replicas(self) -> Matrix:
-        return self._now[: self._count]
+        return self._now.own
 
     def restore(self, replicas: Matrix, memory: Indices) -> None:
         self.replicas[:] = replicas
@@ -56,7 +35,7 @@ class Mixing(Method):
         self._blocks = blocks
 
     def payload(self, rows: tuple[int, ...]) -> Payload:
-        return Payload(self._now[rows[0]] if len(rows) == 1 else self._now[rows,].ravel())
+        return Payload(self._now.own[rows[0]] if len(rows) == 1 else self._now.own[rows,].ravel())
 
     def check(self, peer: int, step: int, payload: Payload) -> None:
         rows = self.layout.receives[peer]
@@ -68,27 +47,12 @@ class Mixing(Method):
         return payload.values[: self.layout.dimension]
 
     def advance(self, payloads: Sequence[Payload]) -> None:
-        self._diffuse(payloads)
+        self._round(payloads)
         self._now, self._next = self._next, self._now
 
-    def _diffuse(self, payloads: Sequence[Payload]) -> None:
+    def _round(self, payloads: Sequence[Payload]) -> None:
         """next = W now."""
-        layout = self.layout
-        total = np.multiply(self.replicas, self._own_weights, out=self._next[: self._count])
-        if self._alone:
-            for row in layout.neighbours[0]:
-                total += self._outside_row(row, payloads)
-        else:
-            for rows, payload in zip(layout.receives, payloads, strict=True):
-                self._now[rows] = payload.values.reshape(-1, layout.dimension)
-            shape = (self._count, layout.height, layout.dimension)
-            self._add_rows(*shape, *self._adjacency, self._now.ravel(), total.ravel())
-        total *= self.settings.alpha
-
-    def _outside_row(self, row: int, payloads: Sequence[Payload]) -> Vector:
-        peer, place = self.layout.senders[row]
-        width = self.layout.dimension
-        return payloads[peer].values[place * width : (place + 1) * width]
+        self._diffusion.apply(self._now, payloads, self._next)
 
     @classmethod
     def contraction(cls, spectrum: Spectrum, rounds: int) -> float:
@@ -104,11 +68,12 @@ class Dli(Mixing):
 
     symmetric = True
 
-    def _diffuse(self, payloads: Sequence[Payload]) -> None:
+    def _round(self, payloads: Sequence[Payload]) -> None:
         """next = A_sys now + b(u)."""
-        super()._diffuse(payloads)
         anchors = self.layout.anchors
-        self._next.ravel()[anchors] += self._blocks - self._now.ravel()[anchors]
+        innovation = self._blocks - self._now.flat[anchors]
+        self._diffusion.apply(self._now, payloads, self._next)
+        self._next.flat[anchors] += innovation
 
     @classmethod
     def contraction(cls, spectrum: Spectrum, rounds: int) -> float:
@@ -136,7 +101,9 @@ class Chebyshev(Dli):
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         super().__init__(layout, settings)
-        self._move = np.zeros((self._count, layout.dimension))
+        if self._next is self._now:
+            self._next = self._diffusion.rows()
+        self._move = np.zeros_like(self.replicas)
         self._centre = (settings.spectrum_high + settings.spectrum_low) / 2
         self._radius = (settings.spectrum_high - settings.spectrum_low) / 2
         self._ratio: float | None = None
@@ -148,8 +115,8 @@ class Chebyshev(Dli):
 
     def advance(self, payloads: Sequence[Payload]) -> None:
         beta, gamma = self._coefficients()
-        self._diffuse(payloads)
-        replicas, residual = self.replicas, self._next[: self._count]
+        self._round(payloads)
+        replicas, residual = self.replicas, self._next.own
         residual -= replicas
         residual *= gamma
         self._move *= beta

@@ -13,6 +13,7 @@ from dli.certificate.running import BoundMemory, RunningBound
 from dli.certificate.tuning import for_survivors
 from dli.errors import RunError, describe
 from dli.group import Norm
+from dli.norms import squared_distances
 from dli.record.costs import Costs
 from dli.scenario import Scenario
 from dli.topology import Topology
@@ -192,8 +193,7 @@ class Ledger:
     def _squared_distances(self, shown: list[tuple[Indices, Vectors]], point: Vector) -> Vector:
         squares = np.zeros(len(self.scenario.ids))
         for members, vectors in shown:
-            apart = vectors.replicas - point
-            squares[members] = np.square(apart, out=apart).sum(axis=1)
+            squares[members] = squared_distances(vectors.replicas, point)
         return squares
 
     def _note_faults(self, reports: Sequence[Report]) -> None:

@@ -23,8 +23,9 @@ class Product(FeasibleSet):
         self._check_blocks()
         self.convex = all(member.convex for member in self.sets)
         self._dimension = sum(self.sizes)
-        self._lower = np.full(self._dimension, -math.inf)
-        self._upper = np.full(self._dimension, math.inf)
+        # Without bounds, a long vector is spared two arrays of infinities.
+        length = self._dimension if any(map(_has_bounds, self.sets)) else 1
+        self._lower, self._upper = np.full(length, -math.inf), np.full(length, math.inf)
         binary = np.zeros(self._dimension, dtype=bool)
         inverters: dict[int, Inverter] = {}
         self._others: list[tuple[slice, FeasibleSet]] = []
@@ -33,7 +34,8 @@ class Product(FeasibleSet):
             block = slice(start, start + size)
             # By exact type, because a subclass may project in its own way.
             if type(member) is Box:
-                self._lower[block], self._upper[block] = member.lower, member.upper
+                if _has_bounds(member):
+                    self._lower[block], self._upper[block] = member.lower, member.upper
             elif type(member) is Binary:
                 binary[block] = True
             elif type(member) is Inverter:
@@ -84,3 +86,9 @@ class Product(FeasibleSet):
                 member.check_size(size)
             except InputError as error:
                 raise InputError(error.message, key=key) from None
+
+
+def _has_bounds(member: FeasibleSet) -> bool:
+    return type(member) is Box and not (
+        np.isinf(member.lower).all() and np.isinf(member.upper).all()
+    )

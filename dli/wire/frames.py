@@ -1,25 +1,26 @@
 """A round's frame as bytes.
 
-The values are copied once on the way out and not at all on the way in, which protobuf's own
-classes can't do. The bytes are still a valid `dli.v1.Frame`, and any valid one is read.
+Protobuf's own classes would copy the values five times on their way. These bytes are written and
+read in place, and are still a valid `dli.v1.Frame`; any other valid encoding is read too.
 """
 
 import struct
 from typing import NamedTuple
 
 import numpy as np
-from google.protobuf.message import DecodeError
 
 from dli import limits
 from dli.arrays import Vector
 from dli.errors import PeerError, RunError
 from dli.methods import Payload
-from dli.wire.v1 import peer_pb2
+from dli.methods.base import MOST_PARTS, frame_parts
+from dli.wire.messages import field_header, padded_varint, parse
+from dli.wire.v1.peer_pb2 import Frame
 
 # attempt, step, round and the length of the values, each after its protobuf tag.
 _HEADER = struct.Struct("<BIBQBIBI")
 _TAGS = (0x0D, 0x11, 0x1D, 0x22)
-_LABELS_TAG = b"\x2a"
+_MORE_PARTS_TAG = 0x40
 _FLOATS = np.dtype("<f8")
 
 
@@ -30,48 +31,93 @@ class RoundFrame(NamedTuple):
     payload: Payload
 
 
-def encode(attempt: int, step: int, round_: int, payload: Payload) -> bytes:
+def encode(attempt: int, step: int, round_: int, payload: Payload) -> list[bytes]:
+    """The frame's messages: one, or for a large frame a few that stay in the processor's cache."""
     values, labels = payload
-    length = _padded_varint(values.nbytes)
-    header = _HEADER.pack(0x0D, attempt, 0x11, step, 0x1D, round_, 0x22, length)
-    if not labels:
-        return header + values.data
-    labels_header = _LABELS_TAG + _padded_varint(len(labels)).to_bytes(4, "little")
-    return b"".join((header, values.data, labels_header, labels))
+    if values.nbytes > limits.FRAME_BYTES:
+        raise RunError(f"a frame of {values.nbytes:,} bytes is over the limit; use more workers")
+    parts = 1 if labels else frame_parts(len(values))
+    first, *rest = np.array_split(values, parts) if parts > 1 else (values,)
+    header = _HEADER.pack(
+        0x0D, attempt, 0x11, step, 0x1D, round_, 0x22, padded_varint(first.nbytes)
+    )
+    if labels:
+        tail = field_header(Frame.LABELS_FIELD_NUMBER, len(labels)) + labels
+    else:
+        tail = bytes((_MORE_PARTS_TAG, len(rest))) if rest else b""
+    messages = [b"".join((header, first.data, tail))]
+    for part in rest:
+        messages.append(field_header(Frame.VALUES_FIELD_NUMBER, part.nbytes) + part.data)
+    return messages
 
 
-def decode(data: bytes) -> RoundFrame | peer_pb2.Frame:
-    """A round's frame, or the parsed message if it is a greeting or a probe."""
-    size = len(data) - _HEADER.size
-    if 0 <= size <= limits.FRAME_BYTES and not size % 8:
-        a, attempt, b, step, c, round_, d, length = _HEADER.unpack_from(data)
-        if (a, b, c, d) == _TAGS and length == _padded_varint(size):
-            return RoundFrame(attempt, step, round_, Payload(floats(data, _HEADER.size)))
-    try:
-        frame = peer_pb2.Frame.FromString(data)
-    except DecodeError:
-        raise PeerError("a malformed frame") from None
-    if frame.HasField("greeting") or frame.HasField("probe"):
-        return frame
-    if not frame.attempt:
-        raise PeerError("a frame with no attempt number")
-    payload = Payload(floats(frame.values), frame.labels)
-    return RoundFrame(frame.attempt, frame.step, frame.round, payload)
+class FrameReader:
+    """Reads one stream's messages. Raises PeerError for one that is not sound."""
+
+    def __init__(self) -> None:
+        self._frame: RoundFrame | None = None
+        self._filled = self._parts_due = 0
+
+    def read(self, data: bytes) -> RoundFrame | Frame | None:
+        """A round's frame; or a greeting or a probe; or None while parts are still due."""
+        if self._frame:
+            return self._continued(self._frame, data)
+        size, tail = divmod(len(data) - _HEADER.size, 8)
+        if size >= 0 and (not tail or (tail == 2 and data[-2] == _MORE_PARTS_TAG)):
+            a, attempt, b, step, c, round_, d, length = _HEADER.unpack_from(data)
+            if (a, b, c, d) == _TAGS and length == padded_varint(8 * size):
+                values = finite(np.frombuffer(data, _FLOATS, size, _HEADER.size))
+                frame = RoundFrame(attempt, step, round_, Payload(values))
+                return self._begun(frame, data[-1]) if tail else frame
+        message = parse(Frame, data)
+        if message.HasField("greeting") or message.HasField("probe"):
+            return message
+        if not message.attempt:
+            raise PeerError("a frame with no attempt number")
+        payload = Payload(floats(message.values), message.labels)
+        frame = RoundFrame(message.attempt, message.step, message.round, payload)
+        return self._begun(frame, message.more_parts)
+
+    def _begun(self, frame: RoundFrame, more_parts: int) -> RoundFrame | None:
+        if not more_parts:
+            return frame
+        first = frame.payload.values
+        if more_parts >= MOST_PARTS or first.nbytes * more_parts > limits.FRAME_BYTES:
+            raise PeerError("a frame over the limits")
+        values = np.empty(len(first) * (1 + more_parts))
+        values[: len(first)] = first
+        self._frame = frame._replace(payload=frame.payload._replace(values=values))
+        self._filled, self._parts_due = len(first), more_parts
+        return None
+
+    def _continued(self, frame: RoundFrame, data: bytes) -> RoundFrame | None:
+        part = memoryview(data)[5:]
+        if not data.startswith(field_header(Frame.VALUES_FIELD_NUMBER, len(part))):
+            message = parse(Frame, data)
+            if [field.name for field, _ in message.ListFields()] != ["values"]:
+                raise PeerError("a frame that is cut short")
+            part = memoryview(message.values)
+        values = frame.payload.values
+        place = values[self._filled : self._filled + len(part) // 8]
+        if place.nbytes != len(part):
+            raise PeerError("a part of a frame that does not fit")
+        place.view(np.uint8).data[:] = part
+        self._filled += len(finite(place))
+        self._parts_due -= 1
+        if self._parts_due:
+            return None
+        self._frame = None
+        return frame._replace(payload=frame.payload._replace(values=values[: self._filled]))
 
 
-def floats(data: bytes, offset: int = 0) -> Vector:
+def floats(data: bytes) -> Vector:
     """A read-only view of finite float64 values."""
-    if (len(data) - offset) % 8:
+    if len(data) % 8:
         raise PeerError("values that are not whole float64s")
-    values = np.frombuffer(data, _FLOATS, offset=offset)
+    return finite(np.frombuffer(data, _FLOATS))
+
+
+def finite(values: Vector) -> Vector:
     if np.count_nonzero(np.isfinite(values)) < len(values):
         raise PeerError("values that are not finite")
     return values
-
-
-def _padded_varint(length: int) -> int:
-    """`length` as a varint of exactly four bytes, read as a little-endian integer."""
-    if length > limits.FRAME_BYTES:
-        raise RunError(f"a frame of {length:,} bytes is over the limit; use more workers")
-    spread = length & 0x7F | (length & 0x3F80) << 1 | (length & 0x1FC000) << 2 | length >> 21 << 24
-    return spread | 0x808080

@@ -84,7 +84,7 @@ def test_frames_of_16_megabytes_pass_both_ways_at_once(spawn, tmp_path):
         tmp_path, agents={"count": 2, "size": 2**20}, problem=problem, control={"steps": 2}
     )
     summary = spawn("run", path, "--out=r", "--json").summary()
-    assert (summary["bytes_sent"], summary["u"]) == (2 * 4 * (2**24 + 24), None)
+    assert (summary["bytes_sent"], summary["u"]) == (2 * 4 * (2**24 + 61), None)
     assert_simulators_bits(tmp_path / "r")
 
 

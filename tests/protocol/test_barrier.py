@@ -69,8 +69,8 @@ def test_under_scalar_telemetry_the_orchestrator_sees_no_vector_and_has_the_same
 
 def spoil(change):
     def spoiled(data):
-        frame = frames.decode(data)
-        return frames.encode(*change(frame))
+        frame = frames.FrameReader().read(data)
+        return frames.encode(*change(frame))[0]
 
     return spoiled
 

@@ -209,7 +209,9 @@ class Agent(Process):
             peer = stream.incarnations[stream.other(self)]
             try:
                 self.feed(
-                    self.machine.on_frame, peer, frames.decode(self.world.on_wire(self, data))
+                    self.machine.on_frame,
+                    peer,
+                    frames.FrameReader().read(self.world.on_wire(self, data)),
                 )
             except PeerError as error:
                 self.world.protocol_faults.append(str(error))
@@ -231,9 +233,9 @@ class Agent(Process):
 
     def carry_out(self, action):
         match action:
-            case agent_does.Tell(message) if self.control:
-                self.control.send(self, message.SerializeToString())
-            case agent_does.Send(peer, frame) if peer in self.links:
+            case agent_does.Tell(data) if self.control:
+                self.control.send(self, data)
+            case agent_does.Send(peer, [frame]) if peer in self.links:
                 self.links[peer].send(self, frame)
             case agent_does.Update(group):
                 self.updating = group

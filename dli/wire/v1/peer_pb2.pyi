@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Frame(_message.Message):
-    __slots__ = ("attempt", "step", "round", "values", "labels", "greeting", "probe")
+    __slots__ = ("attempt", "step", "round", "values", "labels", "greeting", "probe", "more_parts")
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
@@ -15,6 +15,7 @@ class Frame(_message.Message):
     LABELS_FIELD_NUMBER: _ClassVar[int]
     GREETING_FIELD_NUMBER: _ClassVar[int]
     PROBE_FIELD_NUMBER: _ClassVar[int]
+    MORE_PARTS_FIELD_NUMBER: _ClassVar[int]
     attempt: int
     step: int
     round: int
@@ -22,7 +23,8 @@ class Frame(_message.Message):
     labels: bytes
     greeting: Greeting
     probe: Probe
-    def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., round: _Optional[int] = ..., values: _Optional[bytes] = ..., labels: _Optional[bytes] = ..., greeting: _Optional[_Union[Greeting, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ...) -> None: ...
+    more_parts: int
+    def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., round: _Optional[int] = ..., values: _Optional[bytes] = ..., labels: _Optional[bytes] = ..., greeting: _Optional[_Union[Greeting, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., more_parts: _Optional[int] = ...) -> None: ...
 
 class Greeting(_message.Message):
     __slots__ = ("protocol", "run", "agents", "incarnation", "refusal")

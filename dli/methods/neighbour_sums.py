@@ -1,0 +1,98 @@
+"""W s, the diffusion of a round, for a group of one agent or of many.
+
+Both compute α ((1/α − deg_i) s_i + Σ_j s_j), with the neighbours in agent order. The sum has no
+weights, so a processor that fuses multiply and add rounds it as one that doesn't, and the two
+give the same bits.
+"""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from dli.arrays import Matrix, Vector
+from dli.methods.base import Payload
+from dli.methods.layout import Layout
+from dli.norms import TILE_VALUES
+
+
+class Rows(NamedTuple):
+    """Views of one array: the group's own rows, then any room for its peers'."""
+
+    own: Matrix
+    flat: Vector
+    # The own rows in pieces that fit the processor's cache, so that a round reads memory once.
+    tiles: list[Matrix]
+
+
+class Alone:
+    """One agent adds its frames where they lie."""
+
+    in_place = True
+
+    def __init__(self, layout: Layout, alpha: float) -> None:
+        [neighbours] = layout.neighbours
+        self._alpha = np.array(alpha)
+        self._own_weight = np.array(1 / alpha - len(neighbours))
+        self._width = width = layout.dimension
+        self._spans = [(at, min(at + TILE_VALUES, width)) for at in range(0, width, TILE_VALUES)]
+        senders = [layout.senders[row] for row in neighbours]
+        # For each tile, where each neighbour's part of it lies in the peers' frames.
+        self._sources = [
+            [(peer, slice(place * width + start, place * width + stop)) for peer, place in senders]
+            for start, stop in self._spans
+        ]
+
+    def rows(self) -> Rows:
+        flat = np.zeros(self._width)
+        return Rows(flat[np.newaxis], flat, [flat[start:stop] for start, stop in self._spans])
+
+    def apply(self, now: Rows, payloads: Sequence[Payload], out: Rows) -> None:
+        for own, total, sources in zip(now.tiles, out.tiles, self._sources, strict=True):
+            np.multiply(own, self._own_weight, total)
+            for peer, span in sources:
+                total += payloads[peer].values[span]
+            total *= self._alpha
+
+
+class Together:
+    """Many agents take a sparse product with the adjacency matrix."""
+
+    in_place = False
+
+    def __init__(self, layout: Layout, alpha: float) -> None:
+        # The routine behind scipy's CSR product. Unlike `@`, it adds into a given array.
+        from scipy.sparse._sparsetools import csr_matvecs
+
+        self._add_product = csr_matvecs
+        self._layout = layout
+        self._alpha = np.array(alpha)
+        degrees = np.array([len(rows) for rows in layout.neighbours])
+        starts = np.concatenate([[0], np.cumsum(degrees)])
+        columns = np.fromiter(chain.from_iterable(layout.neighbours), np.int64)
+        ones, count = np.ones(len(columns)), len(degrees)
+        height = max(TILE_VALUES // layout.dimension, 1)
+        self._spans = [(top, min(top + height, count)) for top in range(0, count, height)]
+        self._tiles = [
+            (
+                (1 / alpha - degrees[top:end])[:, np.newaxis],
+                (end - top, layout.height, layout.dimension, starts[top : end + 1], columns, ones),
+            )
+            for top, end in self._spans
+        ]
+
+    def rows(self) -> Rows:
+        layout = self._layout
+        whole = np.zeros((layout.height, layout.dimension))
+        tiles = [whole[top:end] for top, end in self._spans]
+        return Rows(whole[: len(layout.members)], whole.ravel(), tiles)
+
+    def apply(self, now: Rows, payloads: Sequence[Payload], out: Rows) -> None:
+        width = self._layout.dimension
+        for peer, rows in enumerate(self._layout.receives):
+            now.flat[rows.start * width : rows.stop * width] = payloads[peer].values
+        for own, total, (weights, adjacency) in zip(now.tiles, out.tiles, self._tiles, strict=True):
+            np.multiply(own, weights, total)
+            self._add_product(*adjacency, now.flat, total)
+            total *= self._alpha
