@@ -1,0 +1,74 @@
+"""`--profile`: the powers of a grid's elements in each period."""
+
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+
+from dli.arrays import Matrix
+from dli.errors import InputError, listing
+from dli.grid.flow import POWERS, powers_of
+from dli.grid.formats import Net
+from dli.reading import read_array
+from dli.reading.rows import read_table
+
+_KEY = "--profile"
+_COLUMNS = ("load", "generation")
+_SUFFIXES = {("load", "p_mw"): "_pload", ("load", "q_mvar"): "_qload"}
+
+
+def periods_of(net: Net, profile: str | None) -> Matrix:
+    """A row a period, in the order of `POWERS`."""
+    if profile is None:
+        return powers_of(net)[np.newaxis]
+    try:
+        day = date.fromisoformat(profile)
+    except ValueError:
+        return powers_of(net) * _from_file(net, Path(profile))
+    return powers_of(net) * _from_simbench(net, day)
+
+
+def _from_file(net: Net, path: Path) -> Matrix:
+    if not path.is_file():
+        raise InputError(
+            f"{str(path)!r} is neither a file nor a day; give a CSV file with the columns load "
+            "and generation, or a SimBench day such as 2016-05-29",
+            key=_KEY,
+        )
+    numbers = read_array(path)
+    # A first column of times has been dropped from the numbers.
+    names = [cell.lower() for cell in read_table(path).rows[0].cells[-numbers.shape[1] :]]
+    if not set(_COLUMNS) <= set(names) or not np.isfinite(numbers).all():
+        raise InputError(
+            f"needs finite factors headed load and generation; it has {listing(names)}",
+            file=path,
+        )
+    load, generation = (numbers[:, names.index(name)] for name in _COLUMNS)
+    factors = {"load": load, "sgen": generation, "gen": generation, "storage": np.ones_like(load)}
+    return np.column_stack([factors[table] for table, _ in POWERS for _ in net[table].index])
+
+
+def _from_simbench(net: Net, day: date) -> Matrix:
+    frames = [frame for frame in net.get("profiles", {}).values() if "time" in frame and len(frame)]
+    if not frames:
+        raise InputError(
+            "this grid carries no SimBench profiles; give a CSV file with the columns load and "
+            "generation",
+            key=_KEY,
+        )
+    times = frames[0].time.astype(str)
+    chosen = times.str.startswith(f"{day:%d.%m.%Y}").to_numpy()
+    if not chosen.any():
+        raise InputError(
+            f"the profiles run from {times.iloc[0]} to {times.iloc[-1]}; pick a day in between",
+            key=_KEY,
+        )
+    series = {name: frame[name].to_numpy()[chosen] for frame in frames for name in frame}
+    factors = [
+        series.get(
+            f"{row.get('profile')}{_SUFFIXES.get((table, column), '')}", np.ones(chosen.sum())
+        )
+        for table, column in POWERS
+        for _, row in net[table].sort_index().iterrows()
+    ]
+    return np.column_stack(factors).astype(np.float64)

@@ -1,0 +1,98 @@
+"""`dli grid import` and `dli grid check`."""
+
+import shlex
+import sys
+from contextlib import redirect_stdout
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dli.grid import require
+from dli_cli.options import AsJson
+
+app = typer.Typer(
+    help="Turn a real feeder into a scenario, and check a run in the AC power flow.",
+    no_args_is_help=True,
+)
+_FORMAT = 1
+# Past this, a process an agent takes more memory and start-up time than a laptop has to spare.
+_MANY_AGENTS = 16
+
+
+@app.command("import")
+def import_(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="SOURCE",
+            help="A pandapower .json or .xlsx, a MATPOWER .m or .mat, or `simbench:CODE`.",
+        ),
+    ],
+    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="Where to write.")],
+    v_min: Annotated[float, typer.Option(metavar="PU", help="The lower voltage limit.")] = 0.95,
+    v_max: Annotated[float, typer.Option(metavar="PU", help="The upper voltage limit.")] = 1.05,
+    profile: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DAY|FILE",
+            help="Follow a SimBench day such as 2016-05-29, or a CSV file of factors under the "
+            "headings `load` and `generation`.",
+        ),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write DIR/scenario.yaml: an agent for each controllable generator, tuned for this feeder."""
+    require("pandapower")
+    from dli.grid.importing import import_grid
+    from dli.record.files import to_json
+
+    with redirect_stdout(sys.stderr):
+        done = import_grid(source, out, v_min, v_max, profile, print)
+        for note in done.notes:
+            print(f"note: {note}")
+    if as_json:
+        print(to_json({"format": _FORMAT, **asdict(done), "scenario": str(done.scenario)}, None))
+        return
+    choice = done.choice
+    each = f" for each of {done.periods} periods" if done.periods > 1 else ""
+    workers = " --workers 2" if done.agents > _MANY_AGENTS else ""
+    print(f"wrote {done.scenario}")
+    print(f"  agents     {done.agents}, on a feeder of {done.buses} buses")
+    print(f"  voltages   {done.v_min_before:.4f} to {done.v_max_before:.4f} p.u., uncontrolled")
+    print(f"  method     {choice.method}, rounds {choice.rounds}, η {choice.eta:g}")
+    print(f"  steps      {choice.steps:,}{each}")
+    print(f"next: dli run {shlex.quote(str(done.scenario))}{workers}")
+
+
+@app.command()
+def check(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A run's folder.")],
+    as_json: AsJson = False,
+) -> None:
+    """Put a run's decisions into the AC power flow, and compare them with the central optimum.
+
+    Writes RUN/voltages.csv, which `dli report` draws.
+    """
+    require("pandapower")
+    from dli.grid.checking import VOLTAGES, check_run
+    from dli.record.files import to_json
+
+    with redirect_stdout(sys.stderr):
+        found = check_run(run)
+    if as_json:
+        print(to_json({"format": _FORMAT, **asdict(found)}, None))
+        return
+    gap = found.optimality_gap
+    over = f", over {found.periods} periods" if found.periods > 1 else ""
+    print(f"AC power flow, for a band of {found.v_min:g} to {found.v_max:g} p.u.{over}")
+    print(f"  before     {found.v_min_before:.4f} to {found.v_max_before:.4f} p.u.")
+    print(f"  after      {found.v_min_after:.4f} to {found.v_max_after:.4f} p.u.")
+    print(f"  curtailed  {found.curtailed_mw:.4g} of {found.available_mw:.4g} MW")
+    print(f"  reactive   {found.reactive_mvar:.4g} Mvar")
+    above = (
+        "above a central optimum of 0" if gap is None else f"{gap:.3%} above the central optimum"
+    )
+    print(f"  objective  {found.objective:.4g}, {above}")
+    print(f"wrote {run / VOLTAGES}")
