@@ -84,23 +84,47 @@ def diagnose(address: Address, identity: str, credentials: Credentials | None) -
         if credentials:
             context.load_verify_locations(cadata=credentials.authority.decode())
             context.load_cert_chain(credentials.folder / CERTIFICATE, credentials.folder / KEY)
-        with (
-            socket.create_connection(address, _PROBE_SECONDS) as plain,
-            context.wrap_socket(plain, server_hostname=identity) as secured,
-        ):
-            secured.recv(1)
+        # Twice, since a server that is just stopping may hang up once.
+        if all(_hangs_up(context, address, identity) for _ in range(2)):
+            return _own_fault(credentials)
     except ssl.SSLCertVerificationError as error:
         if not credentials:
             return "it requires a certificate, and this process has none; add --tls DIR"
         return _distrust(error.verify_message, identity)
     except ssl.SSLError as error:
         if credentials and "ALERT" in str(error.reason):
-            return f"it turned our certificate away ({error.reason.lower().replace('_', ' ')})"
+            return _own_fault(credentials)
         if credentials and error.reason in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"):
             return "it does not use TLS, and this process does; give --tls to all or to none"
     except OSError:
         pass
     return None
+
+
+def _hangs_up(context: ssl.SSLContext, address: Address, identity: str) -> bool:
+    """gRPC sends no alert for a certificate that it refuses: it closes after the handshake."""
+    with (
+        socket.create_connection(address, _PROBE_SECONDS) as plain,
+        context.wrap_socket(plain, server_hostname=identity) as secured,
+    ):
+        try:
+            return not secured.recv(1)
+        except ConnectionResetError:
+            return True
+
+
+def _own_fault(credentials: Credentials | None) -> str:
+    """Credentials that were good when they were loaded may have expired since."""
+    refusal = "it turned our certificate away"
+    try:
+        if credentials:
+            _checked_names(credentials.authority, credentials.certificate, credentials.key)
+    except ValueError as error:
+        return f"{refusal}: {error}; issue new ones with `dli certs`"
+    return (
+        f"{refusal}: it trusts another authority, or by its clock the certificate is not valid; "
+        f"compare the hosts' {AUTHORITY} and dates"
+    )
 
 
 def _distrust(verdict: str, identity: str) -> str:
