@@ -75,7 +75,7 @@ class Loop:
 
     def rounds_to_converge(self, eta: float) -> int | None:
         """The fewest rounds for the strongest argument that this kind of problem has."""
-        wanted = "kl" if self.has_potential else "monotone"
+        wanted: Argument = "kl" if self.has_potential else "monotone"
         return fewest_rounds(lambda rounds: eta < self.eta_limits(rounds).get(wanted, 0))
 
     def safe_eta(self, rounds: int) -> float:

@@ -31,7 +31,10 @@ def statements(plan: "Plan") -> list[Statement]:
         said |= {"gain": _gain(plan, plan.loop), "convergence": _convergence(plan, plan.loop)}
     elif not problem.is_given:
         why = _NO_ASSEMBLY if plan.loop else why_no_loop(plan.scenario, plan.constants)
-        said["gain"] = False, f"The paper's gain condition cannot be checked, because {why}."
+        text = f"The paper's gain condition cannot be checked, because {why}."
+        if problem.runs_user_code and problem.uses_eta and plan.constants.lipschitz is None:
+            text += " If g has a known constant, state it as the problem's `lipschitz`."
+        said["gain"] = False, text
         said["convergence"] = False, f"Nothing is promised of where u goes, because {why}."
     return [Statement(topic, certified, text) for topic, (certified, text) in said.items()]
 
@@ -161,12 +164,14 @@ def _confined(plan: "Plan", loop: Loop) -> bool:
 
 
 def _without_argument(plan: "Plan", loop: Loop) -> str:
-    if loop.has_potential or loop.monotonicity:
-        fault = "The KL margins are not both positive"
-        if not loop.has_potential:
-            fault = "g is strongly monotone, but η is too large to prove that u converges"
-        return f"{fault}. {_to_converge(plan, loop)}"
+    if loop.has_potential:
+        return f"The KL margins are not both positive. {_to_converge(plan, loop)}"
     why = plan.constants.why_not or "g has no potential"
+    if loop.monotonicity:
+        return (
+            f"The paper's theorem does not apply: {why}. Strong monotonicity proves convergence "
+            f"for an unchanging g, but only at a cautious η. {_to_converge(plan, loop)}"
+        )
     return (
         f"Nothing is promised of where u goes: {why}, and g is not known to be strongly "
         "monotone. Watch delta_u, and lower control.eta if it does not fall."

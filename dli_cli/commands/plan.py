@@ -3,7 +3,7 @@
 import shutil
 import sys
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import redirect_stdout
 from typing import TYPE_CHECKING, Annotated
 
@@ -92,7 +92,7 @@ def _auto(given: object) -> str:
     return " (auto)" if given == "auto" else ""
 
 
-def _listed(figures: dict[str, float | None]) -> str:
+def _listed(figures: Mapping[str, float | None]) -> str:
     return ", ".join(f"{name} = {x:.6g}" for name, x in figures.items() if x is not None)
 
 

@@ -49,6 +49,7 @@ def test_the_rounds_for_the_gain_are_the_fewest():
         ("b", {"assembly.method": "mixing"}, "tracking", "does not assemble"),
         ("b", {"assembly.method": "mixing"}, "convergence", "does not assemble"),
         ("b", {"assembly": {"method": "flood", "rounds": 1}}, "assembly", "1 step late"),
+        ("b", {"problem.baseline": [[1.1] * 12, [1] * 12]}, "convergence", "baseline changes"),
         ("b", {"control.eta": 0.02}, "convergence", "KL margins"),
     ],
 )
