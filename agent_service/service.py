@@ -125,7 +125,7 @@ class AgentService:
         self._session = Session(self._host)
         if options.http:
             self._pages = PageServer(Address.parse(options.http, "--http"))
-            self._pages.routes = monitoring_routes(self._collect)
+            self._pages.serve(monitoring_routes(self._collect))
             stack.callback(self._pages.stop)
         service, method = EXCHANGE
         listening = self.transport.listen(

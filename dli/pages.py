@@ -4,6 +4,7 @@ import socket
 import socketserver
 import threading
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from types import SimpleNamespace
@@ -41,7 +42,7 @@ def monitoring_routes(collect: Callable[[], Iterable["Metric"]]) -> dict[str, Ro
 
 
 class PageServer(socketserver.ThreadingTCPServer):
-    """Binds when it is made. `routes` may be changed while it serves."""
+    """Binds when it is made, and answers from `serve` until `stop`."""
 
     daemon_threads = True
     allow_reuse_address = True
@@ -57,10 +58,17 @@ class PageServer(socketserver.ThreadingTCPServer):
                 key="--http",
             ) from None
         self.address = Address(listen.host, self.server_address[1])
-        threading.Thread(target=self.serve_forever, args=(0.1,), daemon=True).start()
+
+    def serve(self, routes: Mapping[str, Route]) -> None:
+        self.routes = routes
+        threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def stop(self) -> None:
-        self.shutdown()
+        if self.routes:
+            # Wakes the thread, which would otherwise notice only at its next poll.
+            with suppress(OSError):
+                self.socket.shutdown(socket.SHUT_RD)
+            self.shutdown()
         self.server_close()
 
 

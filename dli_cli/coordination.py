@@ -1,31 +1,28 @@
 """Runs an orchestrator in this process, for `dli orchestrator`, `dli run` and `dli sweep`."""
 
+import asyncio
 import sys
 from collections.abc import Callable, Mapping
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, redirect_stdout
+from contextlib import ExitStack, closing, redirect_stdout
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, cast
 
 from dli import identity
 from dli.address import Address
-from dli.certificate.plan import Plan, plan
+from dli.certificate.plan import plan
 from dli.errors import InputError
 from dli.pages import PageServer
 from dli.scenario import Scenario
 from dli.wire.transport import Transport
 from dli_cli import loop
+from dli_cli.crew import Crew
 from dli_cli.progress import StepProgress
 from orchestrator.journal import Journal
-from orchestrator.service import Doorway, Orchestrator
+from orchestrator.service import Orchestrator
 
 # Where `dli status` looks unless it is told otherwise.
 USUAL_PAGE = Address("127.0.0.1", 7080)
-
-# Starts agents, given the orchestrator, its address, the run's folder and a way to tell the user.
-Launcher: TypeAlias = Callable[
-    [Orchestrator, Address, Path, Callable[[str], None]], AbstractAsyncContextManager[object]
-]
 
 
 @dataclass(frozen=True)
@@ -42,46 +39,54 @@ class Coordination:
     # No progress bar and no addresses; waits and faults are still told.
     quiet: bool = False
     join_timeout_seconds: float | None = None
-    launcher: Launcher | None = None
+    # Starts the agents' processes, given the run's folder.
+    crew: Callable[[Path], Crew] | None = None
     # For run.json.
     facts: Mapping[str, object] = field(default_factory=dict)
 
     def run(self) -> dict[str, Any]:
         """Coordinate the run to its end, and return the summary."""
-        # A user's problem may print, and standard output is for results alone.
-        with redirect_stdout(sys.stderr):
-            return loop.run(self._coordinate(plan(self.scenario)))
-
-    async def _coordinate(self, settled: Plan) -> dict[str, Any]:
-        scenario = self.scenario
-        async with AsyncExitStack() as stack:
+        with ExitStack() as stack:
+            # A user's problem may print, and standard output is for results alone.
+            stack.enter_context(redirect_stdout(sys.stderr))
+            # All that can be wrong with the input comes before the folder and the processes.
+            settled, transport = plan(self.scenario), self._transport()
             listen = Address.parse(self.listen, "--listen")
-            doorway = await stack.enter_async_context(Doorway.at(listen, self._transport()))
+            transport.check(listen)
             if pages := self._pages():
                 stack.callback(pages.stop)
-            journal = Journal(scenario, settled, self.out, self.facts, self.resume)
+            journal = Journal(self.scenario, settled, self.out, self.facts, self.resume)
             stack.callback(journal.close)
             if summary := journal.finished_summary():
                 return summary
-            done = journal.checkpoint.ledger.totals.steps
-            progress = StepProgress(
-                scenario.name, settled.settings.steps, done, shown=not self.quiet
-            )
-            patience = self.join_timeout_seconds or scenario.join_timeout_seconds
-            start_up = patience / 3 if self.launcher else 0.0
-            orchestrator = Orchestrator(journal, progress, patience, start_up)
-            loop.on_signals(lambda: orchestrator.end("interrupted", "stopped by a signal"))
-            if self.launcher:
-                agents = self.launcher(orchestrator, doorway.address, journal.folder, progress.say)
-                await stack.enter_async_context(agents)
-            elif not self.quiet:
-                progress.say(f"listening for agents on {doorway.address}")
+            crew = self.crew and stack.enter_context(closing(self.crew(journal.folder)))
+            return loop.run(self._coordinate(journal, listen, transport, pages, crew))
+
+    async def _coordinate(
+        self,
+        journal: Journal,
+        listen: Address,
+        transport: Transport,
+        pages: PageServer | None,
+        crew: Crew | None,
+    ) -> dict[str, Any]:
+        ledger = journal.checkpoint.ledger
+        progress = StepProgress(
+            self.scenario.name, ledger.settings.steps, ledger.totals.steps, shown=not self.quiet
+        )
+        patience = self.join_timeout_seconds or self.scenario.join_timeout_seconds
+        orchestrator = Orchestrator(journal, progress, patience, patience / 3 if crew else 0.0)
+        loop.on_signals(lambda: orchestrator.end("interrupted", "stopped by a signal"))
+        async with orchestrator.listening(listen, transport) as address:
+            if not (crew or self.quiet):
+                progress.say(f"listening for agents on {address}")
             if pages:
-                pages.routes = orchestrator.routes()
-                if not self.quiet:
-                    progress.say(f"live page: http://{pages.address}/")
+                pages.serve(orchestrator.routes())
+                progress.say(f"live page: http://{pages.address}/")
             with progress:
-                return await orchestrator.run(doorway)
+                supervision = [crew.supervise(orchestrator, address, progress.say)] if crew else []
+                summary, *_ = await asyncio.gather(orchestrator.run(), *supervision)
+                return cast(dict[str, Any], summary)
 
     def _transport(self) -> Transport:
         transport = Transport.of(self.tls, self.insecure, self.scenario.spec.runtime.timeout)

@@ -10,17 +10,23 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 
+import uvloop
+
 T = TypeVar("T")
 
 # Set by a signal even after the run has ended, for a caller that has more runs to start.
 signalled = threading.Event()
+_started = threading.Event()
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
-def run(job: Coroutine[Any, Any, T]) -> T:
-    import uvloop
+def has_run() -> bool:
+    return _started.is_set()
 
+
+def run(job: Coroutine[Any, Any, T]) -> T:
+    _started.set()
     _reuse_large_allocations()
     # What has been imported stays, so the collector need not look at it again.
     gc.freeze()

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from typing import Annotated
 
@@ -67,10 +68,16 @@ def main() -> None:
     # Children are spawned, never forked, and gRPC's own log would repeat what we report.
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    app = build_app(sys.argv[1] if len(sys.argv) > 1 else None)
+    sys.exit(exit_status(lambda: app(prog_name="dli")))
+
+
+def exit_status(job: Callable[[], int]) -> int:
+    """The job's status, or that of the error that stopped it, which is printed."""
     try:
-        build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="dli")
+        return job()
     except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
-        sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
     except KeyboardInterrupt:
-        sys.exit(INTERRUPTED)
+        return INTERRUPTED

@@ -3,8 +3,8 @@
 import asyncio
 import json
 import time
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import AbstractAsyncContextManager, suppress
 from itertools import count
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -72,13 +72,15 @@ class Orchestrator:
     def steps(self) -> int:
         return self._coordinator.ledger.totals.steps
 
-    @property
-    def waits_on_loss(self) -> bool:
-        return self._coordinator.ledger.settings.on_loss == "wait"
+    def listening(
+        self, address: Address, transport: Transport
+    ) -> AbstractAsyncContextManager[Address]:
+        """Gives the address bound."""
+        service, method = JOIN
+        return transport.listen(address, service, {method: stream_method(self._accept)})
 
-    async def run(self, doorway: "Doorway") -> dict[str, Any]:
+    async def run(self) -> dict[str, Any]:
         """Coordinate the run to its end, and return the summary."""
-        doorway.open(self._accept)
         while not self._ended.done():
             self._feed(self._coordinator.tick)
             await asyncio.wait([self._ended], timeout=TICK_SECONDS)
@@ -177,29 +179,3 @@ class Orchestrator:
             if member.hello.metrics_address
         ]
         return Page("application/json", json.dumps(targets).encode())
-
-
-class Doorway:
-    """The orchestrator's port. It is bound before the run's folder is made, so that a port in
-    use leaves nothing behind; callers wait until it is opened."""
-
-    address: Address
-
-    def __init__(self) -> None:
-        self._acceptor: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
-
-    def open(self, accept: Callable[[Stream, Names], Any]) -> None:
-        self._acceptor.set_result(accept)
-
-    @classmethod
-    @asynccontextmanager
-    async def at(cls, listen: Address, transport: Transport) -> AsyncIterator["Doorway"]:
-        doorway = cls()
-
-        async def accept(stream: Stream, names: Names) -> None:
-            await (await asyncio.shield(doorway._acceptor))(stream, names)
-
-        service, method = JOIN
-        async with transport.listen(listen, service, {method: stream_method(accept)}) as address:
-            doorway.address = address
-            yield doorway

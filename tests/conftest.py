@@ -13,6 +13,7 @@ _PROGRAMS = {
     "containers": ("docker", "debootstrap"),
     "namespaces": ("ip", "ping", "vde_switch", "wirefilter"),
     "browser": ("chromium",),
+    "systemd": ("systemd-analyze",),
     "prometheus": ("promtool",),
 }
 

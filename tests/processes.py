@@ -114,7 +114,7 @@ class Process:
         def find():
             for child in self.children():
                 with suppress(psutil.Error):
-                    if f"--id={name}" in child.cmdline():
+                    if f"--id={name}" in " ".join(child.cmdline()).split():
                         return child
             return None
 

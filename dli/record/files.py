@@ -23,6 +23,8 @@ FINAL = "final.npz"
 TRAJECTORY = "trajectory.npy"
 AGENTS = "agents.csv"
 EDGES = "edges.csv"
+# Under `dli run`: each group's saved state, and with `telemetry: scalars` its result.
+AGENTS_STATE = "agents"
 CHECKPOINT = "checkpoint"
 
 _FORMULA = re.compile(r"'*[=+\-@]")

@@ -71,17 +71,24 @@ class Transport:
         }
         return [(f"grpc.{name}", value) for name, value in options.items()]
 
-    @asynccontextmanager
-    async def listen(
-        self, address: Address, service: str, methods: dict[str, Any], flag: str = "--listen"
-    ) -> AsyncIterator[Address]:
-        """Serve `methods`, with health checking and reflection. Gives the address bound."""
+    def check(self, address: Address, flag: str = "--listen") -> None:
+        """Raise InputError if listening there is not allowed or would fail. Uses no gRPC."""
         if not (self.credentials or self.insecure or address.is_loopback):
             raise InputError(
                 f"{address} is beyond loopback, where anyone who reaches it could write blocks; "
                 "add --tls DIR (see `dli certs`), or --insecure on a network that you trust",
                 key=flag,
             )
+        # gRPC gives no reason for a failure, and calls a name bound if one of its addresses is.
+        if fault := _bind_fault(address):
+            raise _cannot_listen(address, fault, flag)
+
+    @asynccontextmanager
+    async def listen(
+        self, address: Address, service: str, methods: dict[str, Any], flag: str = "--listen"
+    ) -> AsyncIterator[Address]:
+        """Serve `methods`, with health checking and reflection. Gives the address bound."""
+        self.check(address, flag)
         server = grpc.aio.server(options=self._options())
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service, methods)])
         checks = health.aio.HealthServicer()
@@ -98,16 +105,12 @@ class Transport:
             await server.stop(0.5)
 
     def _bind(self, server: grpc.aio.Server, address: Address, flag: str) -> int:
-        # gRPC gives no reason for a failure, and calls a name bound if one of its addresses is.
-        fault = _bind_fault(address)
         try:
-            if not fault and self.credentials:
+            if self.credentials:
                 return server.add_secure_port(str(address), self.credentials.for_server())
-            if not fault:
-                return server.add_insecure_port(str(address))
+            return server.add_insecure_port(str(address))
         except RuntimeError:
-            fault = "it is in use"
-        raise InputError(f"cannot listen on {address}: {fault}; choose another address", key=flag)
+            raise _cannot_listen(address, "it is in use", flag) from None
 
     @asynccontextmanager
     async def dial(
@@ -150,6 +153,10 @@ def caller_names(context: Any) -> Names:
     if context.auth_context().get("transport_security_type") not in ([b"ssl"], [b"tls"]):
         return None
     return frozenset(name.decode(errors="replace") for name in context.peer_identities() or ())
+
+
+def _cannot_listen(address: Address, fault: str, flag: str) -> InputError:
+    return InputError(f"cannot listen on {address}: {fault}; choose another address", key=flag)
 
 
 def _bind_fault(address: Address) -> str | None:
