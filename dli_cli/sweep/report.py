@@ -1,12 +1,13 @@
 """A sweep's page: error against time and against bytes, over the runs and at their ends."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from dli.charts import Chart, Section, Table, colour, figure, line, plain, write_page
-from dli.charts.look import MUTED, Trace
+from dli.charts.look import Trace
 from dli.record.run import load_run
 from dli_cli.sweep.design import Design
 from dli_cli.sweep.table import Outcome, by_combination, medians
@@ -26,10 +27,9 @@ _CURVE_POINTS = 400
 
 def write_report(path: Path, design: Design, outcomes: Sequence[Outcome]) -> None:
     header, *rows = medians(design, outcomes)
-    charts = dict(_charts(design, [outcome for outcome in outcomes if not outcome.failed]))
     sections = [Section("Result", _remarks(design, outcomes), [Table(header, rows)])]
-    if charts:
-        sections.append(Section("Error against cost", figures=charts))
+    if good := [o for o in outcomes if not o.failed and o.error is not None]:
+        sections += _comparisons(design, good)
     if failures := [outcome for outcome in outcomes if outcome.failed]:
         told = [[o.trial.number, o.trial.combination.label, o.summary["reason"]] for o in failures]
         sections.append(Section("Failed runs", tables=[Table(["run", "with", "reason"], told)]))
@@ -48,29 +48,31 @@ def _remarks(design: Design, outcomes: Sequence[Outcome]) -> list[str]:
     ]
 
 
-def _charts(design: Design, good: Sequence[Outcome]) -> Iterator[tuple[str, Chart]]:
-    groups = list(by_combination([o for o in good if o.error is not None]).values())
-    if not groups:
-        return
+def _comparisons(design: Design, good: Sequence[Outcome]) -> Iterator[Section]:
+    groups = list(by_combination(good).values())
     typical = [sorted(g, key=lambda o: o.summary["seconds"])[len(g) // 2] for g in groups]
     courses = [(outcome, load_run(outcome.folder).steps) for outcome in typical[:_MOST_CURVES]]
-    shown = f"the first {_MOST_CURVES} combinations" if len(groups) > _MOST_CURVES else "each"
+    note = "A line is a combination's run of median time."
+    if len(groups) > _MOST_CURVES:
+        note += f" Only the first {_MOST_CURVES} are drawn."
     time = f"time ({' or '.join(sorted({outcome.clock for outcome in good}))})"
-    costs = (
+    for name, column, key, axis, unit in (
         ("time", "elapsed_seconds", "seconds", time, "s"),
         ("bytes", "bytes_sent", "bytes_sent", "bytes between neighbours", "B"),
-    )
-    for name, column, _, axis, unit in costs:
+    ):
         curves = [
             _styled(line(s[column], s[o.error_column], "", "", points=_CURVE_POINTS), design, o)
             for o, s in courses
         ]
-        note = f"Step by step, in the run of median time of {shown}."
-        yield f"error-{name}", _chart(curves, f"Error against {name}", axis, unit, note)
-    for name, _, key, axis, unit in costs:
-        points = [_styled(_ends(group, key), design, group[0]) for group in groups]
-        title = f"Last error against total {name}"
-        yield f"last-error-{name}", _chart(points, title, axis, unit, "A mark for each run.")
+        ends = [_styled(_ends(group, key), design, group[0]) for group in groups]
+        title = f"Error against {name}"
+        charts = {
+            f"error-{name}": _chart(design, curves, title, axis, unit, note),
+            f"last-error-{name}": _chart(
+                design, ends, "The last error", axis, unit, "A mark a run."
+            ),
+        }
+        yield Section(title, figures=charts)
 
 
 def _ends(group: Sequence[Outcome], key: str) -> Trace:
@@ -83,31 +85,46 @@ def _styled(trace: Trace, design: Design, outcome: Outcome) -> Trace:
     combination = outcome.trial.combination
     each = len(design.combinations) // len(design.axes[0].values) if design.axes else 1
     first, rest = divmod(design.combinations.index(combination), each)
-    named = zip(design.axes, combination.values, strict=True)
-    label = ", ".join(f"{axis.key.rpartition('.')[2]} {value}" for axis, value in named)
     bound = " (bound)" if outcome.error_column == "error_bound" else ""
     return trace | {
-        "name": plain(label or design.name) + bound,
+        "name": plain(", ".join(combination.values) or design.name, 32) + bound,
         "line": {"color": colour(first), "dash": _DASHES[rest % len(_DASHES)], "width": 1.8},
         "marker": {"color": colour(first), "symbol": _SYMBOLS[rest % len(_SYMBOLS)], "size": 8},
     }
 
 
-def _chart(traces: Sequence[Trace], title: str, x: str, unit: str, note: str) -> Chart:
-    """An error of 0 has no place on a log scale, yet its cost matters: it gets its own line."""
-    errors = np.concatenate([trace["y"] for trace in traces])
-    positive = errors[errors > 0]
-    floor = None
-    if len(positive) and (errors == 0).any():
-        floor = float(positive.min() / max(3, (positive.max() / positive.min()) ** 0.15))
-        traces = [trace | {"y": np.where(trace["y"] == 0, floor, trace["y"])} for trace in traces]
-        note += " An error of exactly 0 is drawn on the grey line."
-    chart = figure(traces, title, x, "‖e‖₂", log_x=True, log_y=len(positive) > 0, note=note)
-    chart["layout"]["showlegend"] = True
-    chart["layout"]["xaxis"] |= {"tickformat": ".3~s", "ticksuffix": unit}
-    if floor:
-        place = {"xref": "paper", "x0": 0, "x1": 1, "y0": floor, "y1": floor, "layer": "below"}
-        label = {"text": "0", "textposition": "start", "font": {"color": MUTED}}
-        rule = {"type": "line", "line": {"color": MUTED, "width": 1}, "label": label}
-        chart["layout"]["shapes"] = [rule | place]
+def _chart(
+    design: Design, traces: Sequence[Trace], title: str, x: str, unit: str, note: str
+) -> Chart:
+    chart = figure(traces, title, x, "‖e‖₂", log_x=True, note=note)
+    keys = ", ".join(axis.key.rpartition(".")[2] for axis in design.axes)
+    legend = {"title": {"text": plain(keys), "side": "top"}}
+    height = 380 + 10 * min(len(traces), _MOST_CURVES)
+    chart["layout"] |= {"showlegend": True, "legend": legend, "height": height}
+    chart["layout"]["xaxis"] |= {"tickformat": ".3~s", "ticksuffix": unit, "tickangle": 0}
+    _scale_errors(chart)
     return chart
+
+
+def _scale_errors(chart: Chart) -> None:
+    """A log scale, with a place below it for an error of exactly 0, whose cost matters too."""
+    errors = np.concatenate([trace["y"] for trace in chart["data"]])
+    # Clipped so that every tick is a float.
+    powers = np.log10(errors[errors > 0]).clip(-200, 300)
+    if not len(powers):
+        return
+    low, high = math.floor(powers.min()), math.floor(powers.max()) + 1
+    stride = math.ceil((high - low) / 6)
+    ticks = {10.0**power: f"10<sup>{power}</sup>" for power in range(low, high + 1, stride)}
+    bottom = low
+    if (errors == 0).any():
+        bottom -= stride
+        ticks[10.0**bottom] = "exactly 0"
+        for trace in chart["data"]:
+            trace["y"] = np.where(trace["y"] == 0, 10.0**bottom, trace["y"])
+    chart["layout"]["yaxis"] |= {
+        "type": "log",
+        "range": [bottom - stride / 5, high + stride / 5],
+        "tickvals": list(ticks),
+        "ticktext": list(ticks.values()),
+    }

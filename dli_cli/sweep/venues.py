@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
+from dli.address import Address
 from dli.errors import InputError, listing
 from dli.memory import require_memory
 from dli.record.files import new_folder
@@ -70,6 +71,14 @@ class Deployed:
     insecure: bool
 
     name = "deployed"
+
+    def __post_init__(self) -> None:
+        from dli.wire.tls import Credentials
+
+        if not Address.parse(self.listen, "--listen").port:
+            raise InputError("name the port that the agents dial, not 0", key="--listen")
+        if self.tls:
+            Credentials.load(self.tls)
 
     def check(self, scenario: Scenario) -> None:
         theirs = self.deployed.fingerprint
