@@ -27,7 +27,7 @@ class Driven:
 
     def __enter__(self):
         self.server = PageServer(Address("127.0.0.1", 0))
-        self.server.routes = self.live.routes()
+        self.server.serve(self.live.routes())
         self.url = f"http://{self.server.address}/"
         return self
 
