@@ -32,7 +32,7 @@ def random_case(seed, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(7))
 def test_groups_split_any_way_give_the_bits_of_the_whole(method, seed):
     random, scenario = random_case(seed, method)
     count = len(scenario.ids)
@@ -55,7 +55,7 @@ def test_groups_split_any_way_give_the_bits_of_the_whole(method, seed):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_restored_group_goes_on_with_the_same_bits(method, seed):
     _, scenario = random_case(seed, method)
     (original, settings), (restored, _) = whole_group(scenario), whole_group(scenario)

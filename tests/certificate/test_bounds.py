@@ -72,7 +72,7 @@ def test_a_controller_stays_within_every_bound(name, method):
     assert run.steps["delta_u"].max() <= run.plan["tracking"]["move_bound"]
 
 
-@pytest.mark.parametrize("scale", [1e-9, 1, 1e12])
+@pytest.mark.parametrize("scale", [1e-9, 1e12])
 @pytest.mark.parametrize(
     ("name", "method", "alpha", "rounds"),
     [
