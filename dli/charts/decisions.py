@@ -66,7 +66,7 @@ def _history_chart(
             if len(courses) == 1:
                 trace = line(x, y, plain(name, 24), colour(column), points=points)
             else:
-                trace = run_line(x, y, course.label, number, len(courses), points) | {
+                trace = run_line(x, y, course.label, number, points) | {
                     "hovertemplate": f"{plain(name)}: %{{y:.4g}} at step %{{x}}",
                     "legendgroup": str(number),
                     "showlegend": column == 0,

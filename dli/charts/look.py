@@ -23,6 +23,7 @@ WARNING, DANGER = "#d98a00", "#c62828"
 # A line is thinned to this many points, which is more than a chart has pixels.
 POINTS = 2000
 
+_DASHES = ("solid", "9px,6px", "2px,5px", "12px,4px,2px,4px", "4px,9px")
 _AXIS = {
     "gridcolor": FAINT,
     "linecolor": "#b9c0cb",
@@ -119,11 +120,7 @@ def log_scale(traces: Sequence[Trace], axis: str) -> dict[str, Any]:
     return {"type": "log", "dtick": math.ceil(decades / 6)}
 
 
-def run_line(
-    x: ArrayLike, y: ArrayLike, name: str, number: int, runs: int, points: int = POINTS
-) -> Trace:
-    """The line of one of several runs. Earlier ones are wider, to show where the runs agree."""
-    trace = line(x, y, plain(name), colour(number), points=points)
-    if runs > 1:
-        trace["line"]["width"] = 1.3 + (runs - 1 - number) * min(1.7, 4 / (runs - 1))
-    return trace
+def run_line(x: ArrayLike, y: ArrayLike, name: str, number: int, points: int = POINTS) -> Trace:
+    """The line of one of several runs. Later ones are dashed, so that none hides another."""
+    dash = _DASHES[number % len(_DASHES)]
+    return line(x, y, plain(name), colour(number), dash, points)

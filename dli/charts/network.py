@@ -117,6 +117,7 @@ class NetworkChart:
         if errors[known].any():
             marker |= {
                 "color": np.where(known, errors, np.nan),
+                "opacity": np.where(known, 1, 0.15),
                 "colorscale": _ERROR_SCALE,
                 # From the least error, so that a difference shows, unless it is mere rounding.
                 "cmin": float(min(errors[known].min(), 0.9 * errors[known].max())),

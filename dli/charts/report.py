@@ -13,7 +13,7 @@ from dli.errors import listing
 from dli.record.run import Run
 
 _CLOCKS = {
-    "": "measured on the real network",
+    "": "measured, with no emulation",
     "emulated": "measured on an emulated network",
     "forecast": "a forecast for the emulated network",
     "simulated": "simulated in one process, with no network",

@@ -97,8 +97,7 @@ def _column_chart(
     courses: Sequence[Course], points: int, column: str, title: str, y: str = ""
 ) -> Chart | None:
     traces = [
-        run_line(c.columns["step"], c.columns[column], c.label, number, len(courses), points)
-        | {"meta": number}
+        run_line(c.columns["step"], c.columns[column], c.label, number, points) | {"meta": number}
         for number, c in enumerate(courses)
         if c.knows(column)
     ]

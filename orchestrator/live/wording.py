@@ -15,9 +15,12 @@ class Fact(NamedTuple):
 
 
 def headline(status: Status) -> str:
-    """The phase, or `waiting` while a running step is held up."""
-    held_up = status.who_is("awaited") or status.who_is("missing")
-    return "waiting" if status.phase == "running" and held_up else status.phase
+    """The phase, but `waiting` or `degraded` for a run that is held up or short of agents."""
+    if status.phase != "running":
+        return status.phase
+    if status.who_is("awaited") or status.who_is("missing"):
+        return "waiting"
+    return "degraded" if status.who_is("absent") or status.cut else "running"
 
 
 def facts(status: Status) -> Iterator[Fact]:

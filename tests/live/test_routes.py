@@ -86,6 +86,7 @@ def test_faults_are_named_and_marked():
     run.step(2)
     view = answer(run.live, "/view")
     assert view["alerts"] == [["without agent", "d"], ["without edge", "a – b"]]
+    assert view["headline"] == "degraded"
     shapes = view["charts"]["error"]["layout"]["shapes"]
     marks = [(shape["name"], shape["x0"], shape["x1"]) for shape in shapes]
     assert marks == [("degraded", 2.5, 4), ("recovery", 3, 3)]
