@@ -27,6 +27,7 @@ lint: .venv/installed-dev  ## style, types, imports, the wire contract, and stal
 generate: .venv/installed-dev  ## the generated code, the JSON Schema and compose.yaml
 	fresh=$$(mktemp -d) && $(call protoc,$$fresh) && cp $$fresh/dli/v1/* dli/wire/v1 && rm -r $$fresh
 	$(BIN)/python -m dli.scenario.schema > docs/scenario.schema.json
+	rm -f compose.yaml && $(BIN)/dli deploy compose examples/live.yaml --out .
 
 bench: .venv/installed-bench  ## the product beside the floor and the peers
 	$(BIN)/python -m compileall -q $(PACKAGES)

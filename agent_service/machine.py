@@ -195,6 +195,8 @@ class AgentMachine:
         self._latest_attempt, self._attempt = start.attempt, None
         actions = self._deliver(start.progress)
         self.next_step = start.step
+        if start.progress.steps < start.step:
+            self._meter.forget_waits()
         cut = frozenset(zip(start.cut[::2], start.cut[1::2], strict=True))
         whole = self.scenario.topology
         topology = Topology(whole.whole, whole.partition, frozenset(start.absent), cut)

@@ -64,6 +64,10 @@ class Meter:
             )
             traffic.reported_bytes = traffic.sent_bytes
 
+    def forget_waits(self) -> None:
+        """Leave out of the reports the time that the group was absent."""
+        self._reported = (self._reported[0], self.neighbour_seconds, self.barrier_seconds)
+
     def begin_run(self) -> None:
         """Leave out of this run's reports what belongs to an earlier one."""
         self.fill(pb.Report())

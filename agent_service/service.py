@@ -20,7 +20,7 @@ from agent_service.updater import UpdateThread
 from dli import identity
 from dli.address import Address
 from dli.errors import InputError, suggestion
-from dli.memory import require_memory
+from dli.memory import require_memory, require_messages_fit
 from dli.pages import PageServer, monitoring_routes
 from dli.scenario import Scenario
 from dli.wire.stream import Stream
@@ -55,6 +55,7 @@ class AgentService:
     def __init__(self, scenario: Scenario, options: Options, say: Callable[[str], None]) -> None:
         self.scenario = scenario
         self.members = _members(scenario, options.ids)
+        require_messages_fit(scenario, [self.members])
         require_memory(scenario, len(self.members))
         self.transport = Transport.of(options.tls, options.insecure, scenario.spec.runtime.timeout)
         credentials = self.transport.credentials

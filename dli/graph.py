@@ -90,4 +90,4 @@ class Graph:
         from scipy.sparse import csgraph, csr_array
 
         adjacency = csr_array((np.ones(len(self.edges)), np.array(self.edges).T), (len(self),) * 2)
-        return int(csgraph.shortest_path(adjacency, directed=False, unweighted=True).max())
+        return int(csgraph.shortest_path(adjacency, "D", directed=False, unweighted=True).max())

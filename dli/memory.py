@@ -1,9 +1,11 @@
-"""Refuses a run that would not fit in memory, before it starts to fill it."""
+"""Refuses a run that would not fit in memory or in its messages, before it starts."""
 
 import os
 import resource
+from collections.abc import Sequence
 from pathlib import Path
 
+from dli import limits
 from dli.errors import InputError
 from dli.scenario import Scenario
 
@@ -14,9 +16,11 @@ _COPIES = 6
 _PROCESS_BYTES = 60e6
 
 
-def require_memory(scenario: Scenario, agents: int, processes: int = 1) -> None:
+def require_memory(
+    scenario: Scenario, agents: int, processes: int = 1, copies: int = _COPIES
+) -> None:
     """Raise InputError unless this machine can hold `agents` of the scenario's agents."""
-    needed = _COPIES * 8 * agents * scenario.dimension + processes * _PROCESS_BYTES
+    needed = copies * 8 * agents * scenario.dimension + processes * _PROCESS_BYTES
     available = _available_bytes(processes)
     if needed > available:
         way_out = "use --workers, smaller blocks" if processes > 2 else "use smaller blocks"
@@ -27,6 +31,27 @@ def require_memory(scenario: Scenario, agents: int, processes: int = 1) -> None:
             file=scenario.path,
             key="agents",
         )
+
+
+def require_messages_fit(scenario: Scenario, groups: Sequence[Sequence[int]]) -> None:
+    """Raise InputError if one of these groups would send a frame or a report over its limit."""
+    replica_bytes = 8 * scenario.dimension
+    shown = scenario.spec.runtime.telemetry == "full"
+    for group in groups:
+        # Its blocks, before and after the update, come to two replicas at most.
+        sizes = [("report", (len(group) + 2) * replica_bytes * shown, limits.MESSAGE_BYTES)]
+        if len(group) * replica_bytes > limits.FRAME_BYTES:
+            borders = (scenario.topology.border(group, peer) for peer in groups if peer != group)
+            rows = max(map(len, borders), default=0)
+            sizes.append(("frame", rows * replica_bytes, limits.FRAME_BYTES))
+        for name, size, limit in sizes:
+            if size > limit:
+                raise InputError(
+                    f"a process with {len(group):,} of these agents would send a {name} of "
+                    f"{size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB; use more processes",
+                    file=scenario.path,
+                    key="agents",
+                )
 
 
 def _available_bytes(processes: int) -> float:

@@ -31,19 +31,23 @@ def simulate(
 ) -> Run:
     """Run a scenario in this process and return its results; with `out`, keep its folder too.
 
-    A run that fails or is interrupted still returns what it committed: look at `status`.
-    `on_step` is called with each step's row.
+    A run that fails still returns what it committed: look at `status`. So does an endless run
+    when it is interrupted. `on_step` is called with each step's row.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
     simulation = Simulation(scenario)
     if out is not None:
         folder = files.new_folder(Path(out), scenario.name)
         simulation.run(folder, on_step)
-        return load_run(folder)
-    with tempfile.TemporaryDirectory(prefix="dli-") as scratch:
-        simulation.run(Path(scratch), on_step)
-        run = load_run(scratch)
-    return replace(run, folder=None, summary=run.summary | {"folder": None})
+        run = load_run(folder)
+    else:
+        with tempfile.TemporaryDirectory(prefix="dli-") as scratch:
+            simulation.run(Path(scratch), on_step, with_inputs=False)
+            run = load_run(scratch)
+        run = replace(run, folder=None, summary=run.summary | {"folder": None})
+    if run.status == "interrupted" and simulation.plan.settings.steps is not None:
+        raise KeyboardInterrupt
+    return run
 
 
 class Simulation:
@@ -61,10 +65,12 @@ class Simulation:
         self._scenario = scenario
         self.plan: Plan = plan(scenario)
 
-    def run(self, folder: Path, on_step: Callable[[Row], None] | None = None) -> dict[str, Any]:
+    def run(
+        self, folder: Path, on_step: Callable[[Row], None] | None = None, with_inputs: bool = True
+    ) -> dict[str, Any]:
         """Run into the empty `folder`, and return the summary."""
         ledger = Ledger(self._scenario, self.plan)
-        begin_folder(folder, ledger, {"mode": "simulated"})
+        begin_folder(folder, ledger, {"mode": "simulated"}, with_inputs)
         writer = RunWriter(folder, ledger, "simulated")
         try:
             with one_thread():

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dli.memory import require_memory
+from dli.memory import require_memory, require_messages_fit
 from dli.placement import pack
 from dli.record import files
 from dli_cli.coordination import Coordination
@@ -30,6 +30,7 @@ def run_cluster(
     """Run a scenario with these `--set` assignments, and return the summary."""
     scenario = load_scenario(path, assignments)
     groups = pack(scenario.graph, workers)
+    require_messages_fit(scenario, groups)
     require_memory(scenario, len(scenario.ids), processes=len(groups) + 1)
     starting = _START_SECONDS + _START_SECONDS_EACH * len(groups)
     patience = max(scenario.join_timeout_seconds, starting)

@@ -12,6 +12,7 @@ from dli import identity
 from dli.address import Address
 from dli.certificate.plan import plan
 from dli.errors import InputError
+from dli.memory import require_memory
 from dli.pages import PageServer
 from dli.scenario import Scenario
 from dli.wire.transport import Transport
@@ -50,6 +51,9 @@ class Coordination:
             # A user's problem may print, and standard output is for results alone.
             stack.enter_context(redirect_stdout(sys.stderr))
             # All that can be wrong with the input comes before the folder and the processes.
+            if self.scenario.spec.runtime.telemetry == "full":
+                # The last step's reports, and the next step's as they arrive.
+                require_memory(self.scenario, len(self.scenario.ids), copies=3)
             settled, transport = plan(self.scenario), self._transport()
             listen = Address.parse(self.listen, "--listen")
             transport.check(listen)

@@ -17,7 +17,7 @@ from pathlib import Path
 from dli.address import Address
 from dli.errors import listing
 from dli.record import files
-from dli.scenario import Scenario
+from dli.scenario import Scenario, saving
 from dli_cli import forking
 from dli_cli.main import INTERRUPTED
 from orchestrator.service import Orchestrator
@@ -56,7 +56,13 @@ class Crew:
         folder: Path,
     ) -> None:
         self._scenario = scenario
-        self._assignments = assignments
+        # The run's own copy is safe from edits, but a user's code may need more than it carries.
+        self._scenario_arguments = [str(folder.absolute() / saving.FILE)]
+        if scenario.path and scenario.problem.runs_user_code:
+            self._scenario_arguments = [
+                str(scenario.path.absolute()),
+                *(f"--set={a}" for a in assignments),
+            ]
         self._patience_seconds = patience_seconds
         self._state = folder / files.AGENTS_STATE
         _allow_descriptors(4 * len(groups) + 256)
@@ -115,29 +121,16 @@ class Crew:
             )
 
     def _spawn(self, process: _Process, orchestrator: Address) -> None:
-        assert self._scenario.path
         # A fork that died young may have left the port unread, which would look like the end.
         for end in process.lifeline:
             os.close(end)
         process.lifeline = os.pipe()
         # -P keeps the working folder, where a user may have an `orchestrator.py`, off the path.
-        command = [
-            sys.executable,
-            "-P",
-            "-m",
-            "dli_cli",
-            "agent",
-            str(self._scenario.path.absolute()),
-        ]
+        command = [sys.executable, "-P", "-m", "dli_cli", "agent", f"--state={self._state}"]
         command += [f"--id={name}" for name in process.ids]
-        command += [f"--set={assignment}" for assignment in self._assignments]
-        command += [
-            f"--orchestrator={orchestrator}",
-            f"--state={self._state}",
-            f"--http={_METRICS}",
-        ]
+        command += [f"--orchestrator={orchestrator}", f"--http={_METRICS}"]
         process.child = subprocess.Popen(
-            [*command, f"--launched={self._patience_seconds}"],
+            [*command, f"--launched={self._patience_seconds}", *self._scenario_arguments],
             stdin=process.lifeline[0],
             stdout=sys.__stderr__,
             env={name: value for name, value in os.environ.items() if name not in _FLAGS},

@@ -79,5 +79,8 @@ def exit_status(job: Callable[[], int]) -> int:
     except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except MemoryError:
+        print("error: out of memory; use smaller blocks or more machines", file=sys.stderr)
+        return FAILED
     except KeyboardInterrupt:
         return INTERRUPTED

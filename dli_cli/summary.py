@@ -7,6 +7,7 @@ from typing import Any
 import typer
 
 from dli.errors import listing
+from dli.quantities import duration, volume
 from dli_cli.main import FAILED, INTERRUPTED
 
 
@@ -25,24 +26,6 @@ def conclude(summary: Mapping[str, Any], as_json: bool) -> None:
         raise typer.Exit(FAILED)
     if summary["status"] == "interrupted":
         raise typer.Exit(INTERRUPTED)
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("h", 3600), ("min", 60), ("s", 1), ("ms", 1e-3)):
-        if seconds >= size * (2 if size > 1 else 1):
-            return (
-                f"{seconds / size:.3g} {unit}"
-                if seconds < 999 * size
-                else f"{seconds / size:,.0f} {unit}"
-            )
-    return f"{seconds * 1e6:.0f} µs"
-
-
-def volume(size_bytes: float) -> str:
-    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
-        if size_bytes >= size * 0.9995:
-            return f"{size_bytes / size:.3g} {unit}"
-    return f"{size_bytes:.0f} B"
 
 
 def _count(number: int, noun: str) -> str:

@@ -85,8 +85,13 @@ class Orchestrator:
             self._feed(self._coordinator.tick)
             await asyncio.wait([self._ended], timeout=TICK_SECONDS)
         status, reason = await self._ended
+        ended_at = time.monotonic()
         await self._see_off(everyone=status in ("completed", "converged"))
-        return self._journal.finish(status, reason)
+        summary = self._journal.finish(status, reason)
+        # An open page should end on the result, and not on a lost connection.
+        while status != "interrupted" and self._live.owes_news(ended_at):  # noqa: ASYNC110
+            await asyncio.sleep(TICK_SECONDS)
+        return summary
 
     async def _see_off(self, everyone: bool) -> None:
         """Wait a little for agents to hear of the end. Those that are cut off redial meanwhile."""

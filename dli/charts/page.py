@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import dli
 from dli.charts.browser import ASSETS, plotly_script
 from dli.charts.look import Chart
-from dli.charts.quantities import UNKNOWN, number
 from dli.errors import InputError
+from dli.quantities import UNKNOWN, number
 from dli.record import files
 
 if TYPE_CHECKING:

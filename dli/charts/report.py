@@ -7,9 +7,9 @@ from typing import Any
 from dli.arrays import Vector
 from dli.charts.look import Chart
 from dli.charts.page import Section, Table
-from dli.charts.quantities import duration, volume
 from dli.charts.runs import clock_of, labels, own_charts, settings_of, shared_charts
 from dli.errors import listing
+from dli.quantities import duration, volume
 from dli.record.run import Run
 
 _CLOCKS = {

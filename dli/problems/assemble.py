@@ -19,7 +19,8 @@ class Assemble(Problem):
 
     def __init__(self, partition: Partition, values: Matrix) -> None:
         super().__init__(partition, [Box()] * len(partition.sizes), values[0])
-        self._values = values
+        # The same values, without a second copy.
+        self.start, self._values = values[0], values
         self.default_steps = len(values)
 
     def given(self, step: int) -> Vector:

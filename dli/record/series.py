@@ -59,7 +59,7 @@ class StepTable:
             self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o644)
             self._size = 0
             self._append(_HEADER)
-        self._append(",".join(["" if cell is None else repr(cell) for cell in row]) + "\n")
+        self._append(",".join(["" if cell is None else str(cell) for cell in row]) + "\n")
 
     def _append(self, line: str) -> None:
         try:

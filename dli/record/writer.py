@@ -20,7 +20,9 @@ _RESERVE = ".reserve"
 _RESERVE_BYTES = 2**19
 
 
-def begin_folder(folder: Path, ledger: Ledger, facts: Mapping[str, object]) -> None:
+def begin_folder(
+    folder: Path, ledger: Ledger, facts: Mapping[str, object], with_inputs: bool = True
+) -> None:
     """Write what is known before the first step. `facts` join those in run.json."""
     scenario = ledger.scenario
     description = {
@@ -41,7 +43,8 @@ def begin_folder(folder: Path, ledger: Ledger, facts: Mapping[str, object]) -> N
     try:
         files.replace(folder / files.RUN, files.to_json(description, indent=None))
         files.replace(folder / files.PLAN, files.to_json(ledger.plan.to_dict()))
-        scenario.save(folder)
+        if with_inputs:
+            scenario.save(folder)
     except OSError as error:
         raise InputError(
             f"cannot be written ({error.strerror}); name another folder", file=folder, key="--out"

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from dli.quantities import duration, volume
 from dli_cli.options import AsJson, Overrides, ScenarioFile, load_scenario
-from dli_cli.summary import duration, volume
 
 if TYPE_CHECKING:
     from dli.certificate.forecast import Cost

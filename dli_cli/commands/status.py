@@ -61,7 +61,7 @@ def _lines(status: "Status") -> Iterator[str]:
 
 
 def _details(status: "Status") -> Iterator[tuple[str, str]]:
-    from dli.charts.quantities import number
+    from dli.quantities import number
 
     known = [(agent.error, agent.id) for agent in status.agents if agent.error is not None]
     if known:

@@ -6,7 +6,7 @@ import sys
 import time
 from contextlib import suppress
 
-from dli.charts.quantities import duration, number
+from dli.quantities import duration, number
 from dli_cli import loop
 from dli_cli.sweep.design import Design, Trial
 from dli_cli.sweep.folder import REPORT, TABLE, SweepFolder

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dli.charts.quantities import UNKNOWN, duration, number, volume
+from dli.quantities import UNKNOWN, duration, number, volume
 from dli.reading.scalars import Plain, typed
 from dli.record import files
 from dli_cli.sweep.design import Combination, Design, Trial

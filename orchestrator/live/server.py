@@ -17,6 +17,7 @@ from orchestrator.standing import Standing
 
 # However many watch, an answer is built no more often than this.
 FRESH_SECONDS = 0.4
+_LONGEST_POLL_SECONDS = 3.5
 _OWN_ASSETS = Path(__file__).with_name("assets")
 _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
 # Plotly styles its elements inline, and saves a chart through a blob.
@@ -42,6 +43,11 @@ class Live:
         """Call this after each committed step."""
         self._history.record(row)
 
+    def owes_news(self, since: float) -> bool:
+        """Whether a page is open that has not been shown the state at `since`, a monotonic time."""
+        shown_at = self._answers["/view"].built_at
+        return time.monotonic() - _LONGEST_POLL_SECONDS < shown_at < since
+
     def routes(self) -> dict[str, Route]:
         files = [*ASSETS.glob("charts.*"), *_OWN_ASSETS.glob("live.*")]
         return {
@@ -61,13 +67,13 @@ class _Shared:
     def __init__(self, build: Callable[[], str]) -> None:
         self._build = build
         self._lock = threading.Lock()
-        self._body, self._built_at = b"", -math.inf
+        self._body, self.built_at = b"", -math.inf
 
     def __call__(self) -> Page:
         with self._lock:
-            if time.monotonic() - self._built_at >= FRESH_SECONDS:
+            if time.monotonic() - self.built_at >= FRESH_SECONDS:
                 self._body = self._build().encode()
-                self._built_at = time.monotonic()
+                self.built_at = time.monotonic()
             return Page("application/json", self._body, (("Cache-Control", "no-store"),))
 
 

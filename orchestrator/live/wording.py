@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dli.charts.quantities import duration, number, volume
 from dli.errors import listing
+from dli.quantities import duration, number, volume
 from orchestrator.live.status import Status
 
 

@@ -10,10 +10,10 @@ from dli.charts import plain, run_figures
 from dli.charts.decisions import Followed
 from dli.charts.network import NetworkChart
 from dli.charts.positions import positions
-from dli.charts.quantities import duration, volume
 from dli.charts.runs import labels, own_charts, shared_charts
 from dli.charts.thinning import thin
 from dli.graph import Graph
+from dli.quantities import duration, volume
 from tests.browser import HOSTILE_NAMES
 from tests.processes import EXAMPLES
 from tests.scenarios import scenario

@@ -72,6 +72,8 @@ def test_an_interrupted_simulation_keeps_what_it_committed(tmp_path):
     run = dli.simulate(scenario(control__steps="forever"), out=tmp_path, on_step=interrupt)
     assert (run.status, run.summary["steps"]) == ("interrupted", 3)
     assert run.replicas.tobytes() == dli.simulate(scenario(control__steps=3)).replicas.tobytes()
+    with pytest.raises(KeyboardInterrupt):
+        dli.simulate(scenario(control__steps=9), on_step=interrupt)
 
 
 @pytest.mark.parametrize("tail", ["", "5,1.", "5" + "," * 13 + "\n", "\0\0\0\n"])

@@ -4,7 +4,7 @@ import pytest
 
 import dli
 from dli.errors import InputError
-from dli.memory import require_memory
+from dli.memory import require_memory, require_messages_fit
 from tests.processes import EXAMPLES
 from tests.scenarios import scenario, scenario_file
 
@@ -155,3 +155,14 @@ def test_a_run_too_large_for_memory_is_refused():
     large = scenario(agents={"count": 5000, "size": 1000}, problem={"kind": "external"})
     with pytest.raises(InputError, match=r"need about 1,200\.\d GB of memory"):
         require_memory(large, 5000)
+
+
+def test_a_group_whose_frame_or_report_is_over_the_limit_is_refused():
+    large = scenario(
+        agents={"count": 100, "size": 40_000}, graph="complete", problem={"kind": "external"}
+    )
+    require_messages_fit(large, [range(at, at + 5) for at in range(0, 100, 5)])
+    with pytest.raises(InputError, match="a frame of 1,600 MB, and the limit is 268 MB"):
+        require_messages_fit(large, [range(50), range(50, 100)])
+    with pytest.raises(InputError, match="a report of 3,264 MB"):
+        require_messages_fit(large, [range(100)])

@@ -1,0 +1,1 @@
+"""The product beside the floor (bare grpc.aio) and its peers, measured in one run: `make bench`."""

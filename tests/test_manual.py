@@ -1,0 +1,94 @@
+"""The README's and the manual's commands and code do what the pages say."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import agent_service
+import dli
+from dli_cli.main import COMMANDS
+from tests.manual import ROOT, blocks, follow, shell
+from tests.processes import EXAMPLES, free_address
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The README's commands that set up a machine, and what runs each.
+RUN_ELSEWHERE = {
+    "make demo": ".ci/run",
+    "make test": ".ci/run",
+    "pip install .": "tests/test_install.py",
+    "docker compose up": "tests/deploy/test_containers.py",
+}
+
+
+def test_the_readme(tmp_path):
+    def without_set_up(text):
+        lines = text.splitlines(keepends=True)
+        return "".join(line for line in lines if line.split("#")[0].strip() not in RUN_ELSEWHERE)
+
+    printed = follow("README.md", tmp_path, without_set_up)
+    [shown] = [text for language, _, text in blocks("README.md") if language == "text"]
+    for line in shown.splitlines():
+        assert line in printed or line.split()[0] in ("time", "folder")
+
+
+def test_the_tutorial_up_to_its_containers(tmp_path):
+    printed = follow("docs/tutorial.md", tmp_path, lambda text: "" if "docker" in text else text)
+    assert len((tmp_path / "street.py").read_text().splitlines()) <= 15
+    assert printed.count("converged") >= 3
+    simulated, real = (dli.load_run(tmp_path / name) for name in ("simulated", "real"))
+    assert simulated.replicas.tobytes() == real.replicas.tobytes()
+    # At the optimum each house gives up x, where 2x = 2 · 10 · (9 − 4x − 6).
+    assert np.subtract([3, 2, 3, 1], real.u) == pytest.approx(30 / 41, abs=0.02)
+    assert (real.steps["error"] <= real.steps["error_bound"]).all()
+
+
+def test_the_page_on_controllers(tmp_path):
+    address = free_address()
+    printed = follow(
+        "docs/controllers.md", tmp_path, lambda t: t.replace("127.0.0.1:7000", address)
+    )
+    assert "the pump reads [2. 2.]" in printed
+    assert "plant: completed after 3 steps" in printed
+
+
+def test_the_reference_pages(tmp_path):
+    shell("dli init paper-b", tmp_path)
+    assert "three-sites: converged" in follow("docs/scenario.md", tmp_path)
+    assert follow("docs/results.md", tmp_path).startswith("completed 0.1215888")
+    assert follow("docs/python.md", tmp_path).startswith("completed")
+
+
+@pytest.mark.parametrize("example", sorted(path.stem for path in EXAMPLES.glob("*.yaml")))
+def test_every_example_runs_as_init_writes_it(tmp_path, example):
+    shell(f"dli init {example}", tmp_path)
+    scenario = dli.load(tmp_path / f"{example}.yaml")
+    if scenario.spec.control.steps == "forever":
+        scenario = dli.load(scenario.path, {"control.steps": 300})
+    run = dli.simulate(scenario)
+    assert run.status in ("completed", "converged")
+    assert (run.steps["error"] <= run.steps["error_bound"]).all()
+
+
+def anchors(page):
+    text = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
+
+
+def test_the_public_names_and_every_page_are_listed():
+    interface = (ROOT / "docs/interface.md").read_text()
+    commands = [f"dli {name}" for names in COMMANDS.values() for name in names]
+    for name in (*dli.__all__, *agent_service.__all__, *commands):
+        assert re.search(rf"[`.]{name}\b", interface), name
+    readme = (ROOT / "README.md").read_text()
+    assert [p.name for p in PAGES[1:] if Path("docs", p.name).as_posix() not in readme] == []
