@@ -39,10 +39,10 @@ class Axis:
             )
         # A comma inside brackets or quotes belongs to its value.
         try:
-            nodes = yaml.compose(listed, yaml.BaseLoader).value
+            [sequence] = yaml.compose_all(listed, yaml.BaseLoader)
         except yaml.YAMLError:
             raise InputError(f"cannot split {text!r}; quote each value", key="--vary") from None
-        values = tuple(listed[node.start_mark.index : node.end_mark.index] for node in nodes)
+        values = tuple(listed[n.start_mark.index : n.end_mark.index] for n in sequence.value)
         if len(set(values)) < len(values):
             raise InputError(f"{text!r} has a value twice; use --repeat for that", key="--vary")
         return cls(key, values)

@@ -69,7 +69,7 @@ def _comparisons(design: Design, good: Sequence[Outcome]) -> Iterator[Section]:
         charts = {
             f"error-{name}": _chart(design, curves, title, axis, unit, note),
             f"last-error-{name}": _chart(
-                design, ends, "The last error", axis, unit, "A mark a run."
+                design, ends, "The last error", axis, unit, "Of each run."
             ),
         }
         yield Section(title, figures=charts)
@@ -101,7 +101,8 @@ def _chart(
     legend = {"title": {"text": plain(keys), "side": "top"}}
     height = 380 + 10 * min(len(traces), _MOST_CURVES)
     chart["layout"] |= {"showlegend": True, "legend": legend, "height": height}
-    chart["layout"]["xaxis"] |= {"tickformat": ".3~s", "ticksuffix": unit, "tickangle": 0}
+    ticks = {"tickformat": ".3~s", "ticksuffix": unit, "minorloglabels": "complete", "tickangle": 0}
+    chart["layout"]["xaxis"] |= ticks
     _scale_errors(chart)
     return chart
 

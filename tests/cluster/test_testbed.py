@@ -12,7 +12,7 @@ def namespaces():
 
 @pytest.mark.namespaces
 def test_hosts_behind_real_delay_give_the_simulators_bits_and_nothing_is_left():
-    before = namespaces(), set(psutil.Process().children(recursive=True))
+    before, children = namespaces(), set(psutil.Process().children(recursive=True))
     trips, results = testbed.trial(steps=2)
     assert [(r.barrier, r.same_bits, r.recoveries) for r in results] == [
         ("round", True, 0),
@@ -22,7 +22,8 @@ def test_hosts_behind_real_delay_give_the_simulators_bits_and_nothing_is_left():
     # A busy machine can only add to a round trip, so how near they come is left to the command.
     for trip in trips:
         assert min(trip.ping_ms, trip.exported_ms) > 0.9 * trip.added_ms
-    assert (namespaces(), set(psutil.Process().children(recursive=True))) == before
+    assert namespaces() == before
+    assert set(psutil.Process().children(recursive=True)) <= children
 
 
 def test_the_command_fails_on_other_bits_or_a_round_trip_unlike_pings():
