@@ -6,5 +6,5 @@ problem:
   kind: python
   entry: formation.py:build
   params: {radius: 2, speed: 0.1, parks_at_step: 50}
-assembly: {method: chebyshev, rounds: 10}
+assembly: {method: chebyshev, rounds: 5}
 control: {steps: 100, eta: 0.4}
