@@ -18,7 +18,7 @@ def optimum(period: Period, start: Vector | None = None, tolerance: float = 1e-7
     u = ahead = np.zeros_like(period.weights) if start is None else start
     run = 0
     for _ in range(math.ceil(_STEPS * math.sqrt(condition))):
-        new = period.project((ahead - period.gradient(ahead) / lipschitz)[np.newaxis])[0]
+        new: Vector = period.project((ahead - period.gradient(ahead) / lipschitz)[np.newaxis])[0]
         move = new - ahead
         # Strong convexity puts the optimum within 2κ such moves.
         if 2 * condition * np.linalg.norm(move) <= tolerance * np.linalg.norm(new):

@@ -93,9 +93,13 @@ class Grid:
         solve(net, when + (" with the generators' decisions" if changes.any() else ""))
         return np.array(net.res_bus.vm_pu[self._buses], np.float64)
 
-    def sensitivity(self, period: int, u: Vector | None = None) -> Matrix:
-        """∂V/∂u in p.u. per MW and per Mvar, from the inverse of the power flow's Jacobian."""
-        self.voltages(period, u)
+    def linearised(self, period: int, u: Vector | None = None) -> tuple[Vector, Matrix]:
+        """The baseline and sensitivity of the tangent to the voltages at `u`."""
+        voltages, slope = self.voltages(period, u), self._sensitivity()
+        return (voltages if u is None else voltages - slope @ u), slope
+
+    def _sensitivity(self) -> Matrix:
+        """∂V/∂u in p.u. per MW and per Mvar, from the last power flow's Jacobian."""
         case, place = self._net._ppc["internal"], self._net._pd2ppc_lookups["bus"]
         if not len(case.get("pq", ())):
             return np.zeros((len(self._buses), 2 * len(self._rows)))

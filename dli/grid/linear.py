@@ -30,24 +30,23 @@ def linearise(
     penalty of the one that is furthest out of the band.
     """
     worst = int(np.maximum(before - v_max, v_min - before).max(axis=1).argmax())
-    sensitivity, available = grid.sensitivity(worst), grid.available(worst)
+    (_, sensitivity), available = grid.linearised(worst), grid.available(worst)
     model = Period(
         sensitivity, before[worst], v_min, v_max, generators, available, REACTIVE_COST, 0
     )
     for _ in range(_PASSES):
         model, u = _with_penalty(model)
-        model = _through(replace(model, sensitivity=grid.sensitivity(worst, u)), grid, worst, u)
+        if not u.any():
+            break
+        baseline, sensitivity = grid.linearised(worst, u)
+        model = replace(model, baseline=baseline, sensitivity=sensitivity)
     periods = []
     for at, voltages in enumerate(before):
         period = replace(model, baseline=voltages, available=grid.available(at))
         if at != worst and (u := optimum(period, tolerance=_ROUGHLY)).any():
-            period = _through(period, grid, at, u)
+            period = replace(period, baseline=grid.voltages(at, u) - period.sensitivity @ u)
         periods.append(model if at == worst else period)
     return periods
-
-
-def _through(period: Period, grid: Grid, at: int, u: Vector) -> Period:
-    return replace(period, baseline=grid.voltages(at, u) - period.sensitivity @ u)
 
 
 def _with_penalty(period: Period) -> tuple[Period, Vector]:
