@@ -14,7 +14,7 @@ from dli.errors import InputError, RunError
 from dli.scenario import Scenario
 
 # The certificate squares every value.
-_LARGEST = 1e150
+_LARGEST = 1e140
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ placement gives the same bits.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from itertools import repeat
 
 import numpy as np
 
@@ -17,9 +18,13 @@ from dli.methods import METHODS, Payload
 from dli.methods.layout import Layout
 from dli.norms import squared_distances
 from dli.partition import Partition
+from dli.problems import Problem
 from dli.scenario import Scenario
+from dli.sets import Product
 from dli.settings import Settings
 from dli.topology import Topology
+
+_LARGEST_SQUARE = 1e300
 
 
 class Norm(IntEnum):
@@ -68,6 +73,11 @@ class Group:
         self._blocks: Vector = np.zeros(layout.kept_sizes.sum())
         self._earlier_blocks = self._blocks
         self._next_blocks = self._kept_of(self._problem.start)
+        # The plain projected step is taken for all members at once, which gives the same bits.
+        self._own_sets = None
+        if type(self._problem).update is Problem.update and layout.kept == layout.members:
+            sets = [self._problem.sets[agent] for agent in members]
+            self._own_sets = Product(sets, layout.kept_sizes.tolist())
         self._step = 0
         self._cold = False
         if scenario.first_replicas is not None:
@@ -113,7 +123,7 @@ class Group:
         """
         replicas = self.method.replicas
         with np.errstate(all="ignore"):
-            self._next_blocks = self._with(self._updates(replicas))
+            self._next_blocks = self._updated(replicas)
             norms = self._norms(replicas)
         self._refuse_non_finite(norms)
         self._settled[:] = replicas
@@ -127,40 +137,43 @@ class Group:
         )
         return state, norms
 
-    def _updates(self, replicas: Matrix) -> dict[int, Vector]:
-        problem, step = self._problem, self._step
+    def _updated(self, replicas: Matrix) -> Vector:
+        problem, step, eta = self._problem, self._step, self._settings.eta
         if problem.is_external:
-            return {}
+            return self._blocks
         if problem.is_given:
-            return self._members_part(problem.given(step + 1))
-        updates = {}
+            return self._with(self._members_part(problem.given(step + 1)))
         agent = self.layout.members[0]
         try:
             views = problem.feasible.project_rows(replicas)
+            if self._settings.substitute_own:
+                views.flat[self.layout.anchors] = self._blocks
+            if self._own_sets:
+                maps = map(problem.block_map, self.layout.members, views, repeat(step))
+                return self._own_sets.project(self._blocks - eta * np.concatenate(list(maps)))
+            updates = {}
             for agent, view in zip(self.layout.members, views, strict=True):
                 block = self._blocks[self._places[agent]]
-                if self._settings.substitute_own:
-                    view[problem.partition.blocks[agent]] = block
-                updates[agent] = problem.update(agent, block, view, step, self._settings.eta)
+                updates[agent] = problem.update(agent, block, view, step, eta)
         except Exception as error:
             raise RunError(f"{self._blame(agent)}: {describe(error)}") from error
-        return updates
+        return self._with(updates)
 
     def _norms(self, replicas: Matrix) -> Matrix:
-        norms = np.zeros((len(Norm), len(replicas)))
-        norms[Norm.REPLICA] = squared_distances(replicas)
-        norms[Norm.REPLICA_CHANGE] = squared_distances(replicas, self._settled)
         blocks = self._blocks
-        moves = (blocks, blocks - self._earlier_blocks, self._next_blocks - blocks)
-        for norm, move in enumerate(moves, Norm.BLOCK):
-            by_block = np.add.reduceat(move * move, self._block_starts)
-            norms[norm] = np.bincount(self.layout.keeper_rows, by_block)
-        return norms.T
+        moves = np.array([blocks, self._earlier_blocks, self._next_blocks])
+        moves[1:] -= blocks
+        by_block = np.add.reduceat(np.square(moves, out=moves), self._block_starts, axis=1)
+        if self.layout.kept != self.layout.members:
+            by_block = np.array([np.bincount(self.layout.keeper_rows, row) for row in by_block])
+        of_replicas = [squared_distances(replicas), squared_distances(replicas, self._settled)]
+        return np.concatenate([of_replicas, by_block]).T
 
     def _refuse_non_finite(self, norms: Matrix) -> None:
-        if np.isfinite(norms).all():
+        # Well short of overflow, since the certificate adds up all agents' norms.
+        if np.maximum.reduce(norms, None) < _LARGEST_SQUARE:
             return
-        row = np.flatnonzero(~np.isfinite(norms).all(axis=1))[0]
+        row = np.nan_to_num(norms, nan=np.inf, posinf=np.inf).max(axis=1).argmax()
         advice = "; lower control.eta, or bound the blocks" if self._problem.uses_eta else ""
         raise RunError(
             f"{self._blame(self.layout.members[row])}: its values went non-finite{advice}"

@@ -48,7 +48,8 @@ def require_messages_fit(scenario: Scenario, groups: Sequence[Sequence[int]]) ->
             if size > limit:
                 raise InputError(
                     f"a process with {len(group):,} of these agents would send a {name} of "
-                    f"{size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB; use more processes",
+                    f"{size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB; "
+                    "use more processes",
                     file=scenario.path,
                     key="agents",
                 )

@@ -12,9 +12,9 @@ Flooding copies, so it has no rounding error. A block is at most `lag` steps old
 
 import math
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from dli.arrays import Vector
 from dli.group import Norm
 from dli.methods import METHODS, Method
 from dli.methods.flood import Flood
@@ -58,7 +58,7 @@ class RunningBound:
         if method is Flood:
             self._lag = Flood.lag_steps(spectrum.graph.diameter, settings.rounds)
 
-    def after(self, norms: Vector, memory: BoundMemory) -> float | None:
+    def after(self, norms: Sequence[float], memory: BoundMemory) -> float | None:
         """The bound for a step with these `Norm`s (over all agents, not squared), if one holds."""
         if self._lag is not None:
             return self._of_flooding(norms, memory, self._lag)
@@ -76,7 +76,7 @@ class RunningBound:
         memory.last = float(bound) * MARGIN
         return memory.last
 
-    def _of_flooding(self, norms: Vector, memory: BoundMemory, lag: int) -> float | None:
+    def _of_flooding(self, norms: Sequence[float], memory: BoundMemory, lag: int) -> float | None:
         # The first replicas count as one more move, from them to zero.
         move = None
         if memory.last is not None:

@@ -74,9 +74,13 @@ class Together:
         ones, count = np.ones(len(columns)), len(degrees)
         height = max(TILE_VALUES // layout.dimension, 1)
         self._spans = [(top, min(top + height, count)) for top in range(0, count, height)]
+        weights = (1 / alpha - degrees)[:, np.newaxis]
+        if len(self._spans) == 1:
+            # On a small array, broadcasting costs more than the product.
+            weights = np.repeat(weights, layout.dimension, axis=1)
         self._tiles = [
             (
-                (1 / alpha - degrees[top:end])[:, np.newaxis],
+                weights[top:end],
                 (end - top, layout.height, layout.dimension, starts[top : end + 1], columns, ones),
             )
             for top, end in self._spans

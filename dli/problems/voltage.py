@@ -35,7 +35,7 @@ class VoltageModel:
         return 0.5 * float(self.costs @ (u * u))
 
     def violation(self, u: Vector, step: int) -> float:
-        return max(float(self.constraint(u, step).max()), 0.0)
+        return float(np.maximum.reduce(self.constraint(u, step), initial=0.0))
 
 
 class FeederSpec(ProblemSpec):

@@ -32,7 +32,7 @@ class Costs:
 
     @property
     def total_bytes(self) -> int:
-        return round(float(self.sent_bytes.sum()))
+        return round(float(np.add.reduce(self.sent_bytes)))
 
     @property
     def arrays(self) -> dict[str, Any]:

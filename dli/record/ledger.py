@@ -124,11 +124,11 @@ class Ledger:
         squares = np.zeros((len(self.scenario.ids), len(Norm)))
         for report in reports:
             squares[report.members] = report.norms
-        norms = np.sqrt(squares.sum(axis=0))
+        norms = np.sqrt(np.add.reduce(squares)).tolist()
         self._note_faults(reports)
         external = self.scenario.problem.is_external
-        delta_u = float(norms[Norm.BLOCK_ARRIVAL if external else Norm.BLOCK_CHANGE])
-        delta_s = float(norms[Norm.REPLICA_CHANGE])
+        delta_u = norms[Norm.BLOCK_ARRIVAL if external else Norm.BLOCK_CHANGE]
+        delta_s = norms[Norm.REPLICA_CHANGE]
         row = Row(
             step=totals.steps,
             error=seen.error,
@@ -166,7 +166,7 @@ class Ledger:
         shown = [(report.members, report.vectors) for report in reports if report.vectors]
         if len(shown) < len(reports):
             return _Seen()
-        target, u = np.empty((2, self.scenario.dimension))
+        target, u = np.empty(self.scenario.dimension), np.empty(self.scenario.dimension)
         for _, vectors in shown:
             target[vectors.coordinates] = vectors.blocks
             u[vectors.coordinates] = vectors.next_blocks
@@ -179,7 +179,7 @@ class Ledger:
         self.u, self._reports, self.errors = u, reports, np.sqrt(squares)
         if self.topology.absent:
             self.errors[list(self.topology.absent)] = np.nan
-        return _Seen(math.sqrt(squares.sum()), objective, violation, lyapunov)
+        return _Seen(math.sqrt(np.add.reduce(squares)), objective, violation, lyapunov)
 
     def _evaluate(self, u: Vector) -> tuple[float | None, float | None, float | None]:
         problem, step = self.scenario.problem, self.totals.steps
