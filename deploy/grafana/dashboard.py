@@ -213,7 +213,8 @@ def build() -> str:
         .refresh("5s")
         .tooltip(parts.DashboardCursorSync.CROSSHAIR)
     )
-    panels = [*figures(), *accuracy(), *timing(), *network(), *health()]
+    charts = [*accuracy(), *timing(), *network(), *health()]
+    panels: list[stat.Panel | timeseries.Panel] = [*figures(), *charts]
     for number, panel in enumerate(panels, start=1):
         board.with_panel(panel.id(number))
     return JSONEncoder(sort_keys=True, indent=2).encode(board.build())

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tomllib
 from importlib import metadata, resources
 from pathlib import Path
 
@@ -37,14 +38,13 @@ def write_source(folder: Path) -> Path:
 def _pyproject() -> str:
     """A wheel holds no pyproject.toml, so this one is made from the installed metadata."""
     installed = metadata.distribution(_DISTRIBUTION)
-    needed = [line for line in installed.requires or () if "extra ==" not in line]
     tables: dict[str, dict[str, object]] = {
         "build-system": {"requires": ["hatchling>=1.25"], "build-backend": "hatchling.build"},
         "project": {
             "name": _DISTRIBUTION,
             "version": dli.__version__,
             "requires-python": installed.metadata["Requires-Python"],
-            "dependencies": needed,
+            "dependencies": _dependencies(installed),
         },
         "project.scripts": {
             script.name: script.value
@@ -57,6 +57,13 @@ def _pyproject() -> str:
         },
     }
     return "\n".join(_table(name, keys) for name, keys in tables.items())
+
+
+def _dependencies(installed: metadata.Distribution) -> list[str]:
+    """An editable install's metadata falls behind its checkout, so a checkout's own file wins."""
+    if (project := bundled("pyproject.toml")).is_file():
+        return list(tomllib.loads(project.read_text(encoding="utf-8"))["project"]["dependencies"])
+    return [line for line in installed.requires or () if "extra ==" not in line]
 
 
 def _table(name: str, keys: dict[str, object]) -> str:
