@@ -193,20 +193,27 @@ def trial(steps: int) -> tuple[list[RoundTrip], list[Result]]:
         for host in AGENTS:
             script = folder / folder_of(host.address) / f"agent-{host.name}.sh"
             lab.start(host.name, script, "--stay", f"--http={_METRICS}")
-        results = [_run(lab, scenario, barrier) for barrier in ("round", "step")]
-        return [_round_trip(lab, a, b, pings[a, b]) for a, b in EDGES], results
+        results = [_run(lab, scenario, "round")]
+        # Like for like: dli exports the least of ten probes, a second apart, among the run's
+        # traffic. A step takes about a second.
+        with ThreadPoolExecutor(len(EDGES)) as pool:
+            beside = [pool.submit(_ping, lab, a, b, min(steps, 10), 1.0) for a, b in EDGES]
+            results.append(_run(lab, scenario, "step"))
+        pinged = zip(EDGES, beside, strict=True)
+        return [_round_trip(lab, a, b, ping.result()) for (a, b), ping in pinged], results
+
+
+def _ping(lab: Lab, a: Host, b: Host, count: int, gap_seconds: float) -> float:
+    """The least round trip, in ms."""
+    said = lab.call(a.name, "ping", "-q", f"-c{count}", f"-i{gap_seconds}", "-w30", b.address)
+    return float(re.findall(r"= ([\d.]+)/", said)[0])
 
 
 def _ping_all(lab: Lab) -> dict[tuple[Host, Host], float]:
-    """The least of ten round trips, in ms, since what dli exports is the least of ten too."""
-
-    def ping(a: Host, b: Host) -> float:
-        said = lab.call(a.name, "ping", "-q", "-c10", "-i0.2", "-w30", b.address)
-        return float(re.findall(r"= ([\d.]+)/", said)[0])
-
     pairs = list(itertools.permutations(HOSTS, 2))
     with ThreadPoolExecutor(len(pairs)) as pool:
-        return dict(zip(pairs, pool.map(ping, *zip(*pairs, strict=True)), strict=True))
+        times = pool.map(lambda pair: _ping(lab, pair[0], pair[1], 10, 0.2), pairs)
+        return dict(zip(pairs, times, strict=True))
 
 
 def _write_scenario(folder: Path, steps: int, pings: dict[tuple[Host, Host], float]) -> Path:
