@@ -4,6 +4,7 @@ import json
 import re
 import stat
 import subprocess
+import tomllib
 from functools import partial
 
 import kubernetes_validate
@@ -83,6 +84,9 @@ def test_a_bundle_differs_from_the_root_stack_in_its_paths_alone(tmp_path):
     }.items():
         text = text.replace(ours, roots)
     assert text == (EXAMPLES.parent / "compose.yaml").read_text()
+    projects = (folder / "pyproject.toml" for folder in (tmp_path / "image", EXAMPLES.parent))
+    ours, roots = (tomllib.loads(path.read_text())["project"] for path in projects)
+    assert ours["dependencies"] == roots["dependencies"]
     copy = dli.load(tmp_path / "scenario/scenario.yaml")
     assert copy.fingerprint == dli.load(EXAMPLES / "live.yaml").fingerprint
 

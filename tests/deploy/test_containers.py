@@ -135,6 +135,16 @@ class TestTheRootStack:
         live.wait_for_steps(2)
 
 
+def test_every_package_in_the_image_is_pinned(image):
+    def pins(text):
+        lines = (line.partition(" ;")[0] for line in text.splitlines() if "==" in line)
+        return {line.lower().replace("_", "-") for line in lines}
+
+    installed = pins(run("docker", "run", "--rm", "--entrypoint", "pip", image, "freeze"))
+    assert any(line.startswith("grpcio==") for line in installed)
+    assert installed - pins((ROOT / "constraints.txt").read_text()) == set()
+
+
 def paper_b(folder, *flags):
     run(*DLI, "deploy", "compose", EXAMPLES / "paper-b.yaml", "--out", folder, *flags, umask=0o077)
     return folder
