@@ -24,9 +24,10 @@ lint: .venv/installed-dev  ## style, types, imports, the wire contract, and stal
 	@fresh=$$(mktemp -d) && trap 'rm -r $$fresh' EXIT && $(call protoc,$$fresh) && \
 	diff -r -x '__*' $$fresh/dli/v1 dli/wire/v1 || { echo 'stale: run `make generate`'; exit 1; }
 
-generate: .venv/installed-dev  ## the generated code, the JSON Schema and compose.yaml
+generate: .venv/installed-dev  ## the generated code, the JSON Schema, the dashboard and compose.yaml
 	fresh=$$(mktemp -d) && $(call protoc,$$fresh) && cp $$fresh/dli/v1/* dli/wire/v1 && rm -r $$fresh
 	$(BIN)/python -m dli.scenario.schema > docs/scenario.schema.json
+	$(BIN)/python deploy/grafana/dashboard.py > deploy/grafana/dashboards/dli.json
 	rm -f compose.yaml && $(BIN)/dli deploy compose examples/live.yaml --out .
 
 bench: .venv/installed-bench  ## the product beside the floor and the peers

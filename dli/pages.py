@@ -49,6 +49,7 @@ class PageServer(socketserver.ThreadingTCPServer):
 
     def __init__(self, listen: Address) -> None:
         self.routes: Mapping[str, Route] = {}
+        self._thread = threading.Thread(target=self.serve_forever, daemon=True)
         self.address_family = socket.AF_INET6 if ":" in listen.host else socket.AF_INET
         try:
             super().__init__(listen, _Handler)
@@ -61,10 +62,10 @@ class PageServer(socketserver.ThreadingTCPServer):
 
     def serve(self, routes: Mapping[str, Route]) -> None:
         self.routes = routes
-        threading.Thread(target=self.serve_forever, daemon=True).start()
+        self._thread.start()
 
     def stop(self) -> None:
-        if self.routes:
+        if self._thread.is_alive():
             # Wakes the thread, which would otherwise notice only at its next poll.
             with suppress(OSError):
                 self.socket.shutdown(socket.SHUT_RD)

@@ -86,7 +86,9 @@ class Coordination:
                 progress.say(f"listening for agents on {address}")
             if pages:
                 pages.serve(orchestrator.routes())
-                progress.say(f"live page: http://{pages.address}/")
+                page = pages.address
+                page = page._replace(host="127.0.0.1") if page.is_wildcard else page
+                progress.say(f"live page: http://{page}/")
             with progress:
                 supervision = [crew.supervise(orchestrator, address, progress.say)] if crew else []
                 summary, *_ = await asyncio.gather(orchestrator.run(), *supervision)

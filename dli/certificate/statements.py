@@ -107,7 +107,9 @@ def _gain(plan: "Plan", loop: Loop) -> tuple[bool, str]:
         if plan.gain_ratio:
             ways.append(f"bring control.eta below {_down(plan.settings.eta / plan.gain_ratio)}")
         return False, f"{text} {_advice(ways)}"
-    text = f"q_T = {_share(gain)} is below 1, as it is from T = {least:,} on"
+    text = f"q_T = {_share(gain)} is below 1"
+    if least:
+        text += f", as it is from T = {least:,} on"
     if plan.tracking.gain_limit is not None:
         text += f": in the long run the error is at most {_up(plan.tracking.gain_limit)}."
     else:

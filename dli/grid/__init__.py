@@ -13,5 +13,5 @@ def require(*packages: str) -> None:
     for package in packages:
         if find_spec(package) is None:
             raise InputError(
-                f"this needs {package}, which is missing; run: pip install 'dli-assembly[grid]'"
+                f"this needs {package}, which is missing; in a clone, run: pip install '.[grid]'"
             )
