@@ -17,16 +17,19 @@ class Tell(NamedTuple):
 
 
 class Send(NamedTuple):
-    """Send a frame to the peer with this incarnation."""
+    """Send each peer, named by its incarnation, the messages of its frame."""
 
-    peer: int
-    parts: list[bytes]
+    frames: list[tuple[int, list[bytes]]]
 
 
 class Update(NamedTuple):
     """Call `group.finish()`, which may take long, and answer with `updated` or `leave`."""
 
     group: Group
+
+
+class Pause(NamedTuple):
+    """Let other work have its turn, then call `resume`."""
 
 
 class Save(NamedTuple):
@@ -90,6 +93,7 @@ Action: TypeAlias = (
     Tell
     | Send
     | Update
+    | Pause
     | Save
     | Welcomed
     | Connect

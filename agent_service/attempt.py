@@ -10,12 +10,13 @@ from collections.abc import Callable, Mapping, Sequence
 from enum import Enum
 from typing import NamedTuple
 
-from agent_service.actions import Action, Save, Send, Tell, Update
+from agent_service.actions import Action, Pause, Save, Send, Tell, Update
 from agent_service.meter import Meter, Traffic
 from dli.arrays import Matrix, Vector
 from dli.errors import PeerError
 from dli.group import Group, State
 from dli.methods import Payload
+from dli.patience import TICK_SECONDS
 from dli.settings import Settings
 from dli.wire import frames
 from dli.wire.messages import with_vectors
@@ -55,7 +56,10 @@ class Attempt:
         self.phase = Phase.AWAITING_BLOCKS
         self.places = {neighbour.incarnation: at for at, neighbour in enumerate(neighbours)}
         self._settings = settings
-        self._neighbours = neighbours
+        # Peers that need the same rows get the same bytes.
+        self._audiences: dict[tuple[int, ...], list[Neighbour]] = {}
+        for rows, neighbour in zip(group.layout.sends, neighbours, strict=True):
+            self._audiences.setdefault(rows, []).append(neighbour)
         self._meter = meter
         self._clock = clock
         self._cold = cold
@@ -72,9 +76,9 @@ class Attempt:
         """Start the step that is due."""
         self.group.begin(self.step, offered)
         self.phase = Phase.ROUNDS
-        actions = self._frames()
+        first = self._frames()
         self._worked_until(self._clock())
-        return actions + self._advance()
+        return [first, *self.advance()]
 
     def on_frame(self, peer: int, frame: frames.RoundFrame) -> list[Action]:
         """Raises PeerError, and changes nothing, if the peer can't rightly have sent this."""
@@ -90,9 +94,10 @@ class Attempt:
             raise PeerError(f"a frame from the future (step {frame.step}, round {frame.round})")
         self.group.method.check(place, frame.step, frame.payload)
         inbox.append(frame.payload)
-        if len(inbox) == 1:
-            self._heard_at = self._clock()
-        return self._advance()
+        if len(inbox) > 1 or not all(self._inboxes):
+            return []
+        self._heard_at = self._clock()
+        return self.advance()
 
     def on_release(self, step: int, round_: int, paced_seconds: float = 0.0) -> list[Action]:
         position = step * self._settings.rounds + round_
@@ -104,7 +109,7 @@ class Attempt:
             self._idle_since = min(self._idle_since + paced_seconds, self._released_at)
             self._round_began = min(self._round_began + paced_seconds, self._released_at)
         self._meter.barrier_wait.observe(self._released_at - self._idle_since)
-        return self._advance()
+        return self.advance()
 
     def updated(self, state: State, norms: Matrix) -> list[Action]:
         """The step's update is done: save it, and only then say so."""
@@ -118,14 +123,15 @@ class Attempt:
         self.phase = Phase.DONE if state.steps == self._settings.steps else Phase.AWAITING_BLOCKS
         if self._settings.telemetry != "full":
             return [Save(state), Tell(request.SerializeToString())]
-        data = with_vectors(request, state.blocks, state.next_blocks, state.replicas)
-        early = [self._arrival()] if len(data) > EARLY_ARRIVAL_BYTES else []
-        return [Save(state), *early, Tell(data)]
+        messages = with_vectors(request, state.blocks, state.next_blocks, state.replicas)
+        early = [self._arrival()] if len(messages[0]) > EARLY_ARRIVAL_BYTES else []
+        return [Save(state), *early, *map(Tell, messages)]
 
-    def _advance(self) -> list[Action]:
+    def advance(self) -> list[Action]:
         """Compute every round that can be computed now."""
         actions: list[Action] = []
         rounds, every_round = self._settings.rounds, self._settings.barrier == "round"
+        began = self._clock()
         while self.phase is Phase.ROUNDS and all(self._inboxes):
             if self._position > self._released and (every_round or not self._position % rounds):
                 break
@@ -136,13 +142,16 @@ class Attempt:
                 self.phase = Phase.UPDATING
                 actions.append(Update(self.group))
             elif every_round:
-                actions += (self._arrival(), *self._frames())
+                actions += (self._arrival(), self._frames())
             else:
-                actions += self._frames()
+                actions.append(self._frames())
             now = self._clock()
             self._worked_until(now)
             self._meter.round_duration.observe(now - self._round_began)
             self._round_began = now
+            # A group with no peers could compute a whole step, and miss its heartbeats.
+            if now - began > TICK_SECONDS:
+                return [*actions, Pause()]
         return actions
 
     def _count_waiting(self) -> None:
@@ -164,15 +173,13 @@ class Attempt:
         arrival.step, arrival.round = divmod(self._position, self._settings.rounds)
         return Tell(request.SerializeToString())
 
-    def _frames(self) -> list[Action]:
+    def _frames(self) -> Send:
         step, round_ = divmod(self._position, self._settings.rounds)
-        encoded: dict[tuple[int, ...], list[bytes]] = {}
-        actions: list[Action] = []
-        for rows, (peer, traffic) in zip(self.group.layout.sends, self._neighbours, strict=True):
-            frame = encoded.get(rows)
-            if frame is None:
-                payload = self.group.method.payload(rows)
-                frame = encoded[rows] = frames.encode(self.number, step, round_, payload)
-            traffic.sent_bytes += sum(map(len, frame))
-            actions.append(Send(peer, frame))
-        return actions
+        outgoing = []
+        for rows, audience in self._audiences.items():
+            frame = frames.encode(self.number, step, round_, self.group.method.payload(rows))
+            size = sum(map(len, frame))
+            for peer, traffic in audience:
+                traffic.sent_bytes += size
+                outgoing.append((peer, frame))
+        return Send(outgoing)

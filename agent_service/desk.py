@@ -11,6 +11,7 @@ from agent_service.actions import Deliver, Exit
 from agent_service.session import Session
 from dli.arrays import Vector
 from dli.errors import InputError, RunError
+from dli.patience import TICK_SECONDS
 from dli.scenario import Scenario
 
 # The certificate squares every value.
@@ -68,10 +69,13 @@ class Desk:
         values = self._checked(agent, block)
         if step is not None and agent in self._latest and self._latest[agent].step == step:
             return self._latest[agent]
+        session = self._session()
+        # After a restart, only the orchestrator can tell whether `step` is still to come.
+        while step is not None and session.machine.next_step is None and not self._ended:  # noqa: ASYNC110
+            await asyncio.sleep(TICK_SECONDS)
         if self._ended:
             raise self._ended
-        session = self._session()
-        if step is not None and session.machine.next_step not in (None, step):
+        if step is not None and session.machine.next_step != step:
             raise OutOfTurn(f"the next step is {session.machine.next_step}, not {step}")
         if agent not in self._waiting:
             self._waiting[agent] = (values, asyncio.get_running_loop().create_future())

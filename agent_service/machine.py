@@ -53,6 +53,8 @@ class AgentMachine:
         self.run = ""
         # The step that controllers' blocks are wanted for, once it is known.
         self.next_step: int | None = None
+        # Whether the orchestrator never sees the blocks and replicas.
+        self.keeps_only_copy = False
         self._load = load
         self._meter = meter
         self._clock = clock
@@ -137,6 +139,9 @@ class AgentMachine:
             return []
         return self._attempt.updated(state, norms) + self._begin()
 
+    def resume(self) -> list[Action]:
+        return self._attempt.advance() if self._attempt else []
+
     def offer(self, agent: int, block: Vector) -> list[Action]:
         """An outside controller's block. It stands until a step with it has committed."""
         self._offered[agent] = block
@@ -194,7 +199,7 @@ class AgentMachine:
     def _on_start(self, start: pb.Start) -> list[Action]:
         self._latest_attempt, self._attempt = start.attempt, None
         actions = self._deliver(start.progress)
-        self.next_step = start.step
+        self.next_step, self.keeps_only_copy = start.step, start.settings.telemetry != "full"
         if start.progress.steps < start.step:
             self._meter.forget_waits()
         cut = frozenset(zip(start.cut[::2], start.cut[1::2], strict=True))

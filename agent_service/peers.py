@@ -78,10 +78,11 @@ class Peers:
             stream.abort(reason)
             self._listener.on_link(peer, False, reason)
 
-    def send(self, peer: int, parts: list[bytes]) -> None:
-        if stream := self._streams.get(peer):
-            for part in parts:
-                stream.send(part)
+    def send(self, outgoing: list[tuple[int, list[bytes]]]) -> None:
+        for peer, messages in outgoing:
+            if stream := self._streams.get(peer):
+                for message in messages:
+                    stream.send(message)
 
     def tick(self) -> None:
         if time.monotonic() - self._probed_at > _PROBE_SECONDS:

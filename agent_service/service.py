@@ -19,7 +19,7 @@ from agent_service.store import Store
 from agent_service.updater import UpdateThread
 from dli import identity
 from dli.address import Address
-from dli.errors import InputError, suggestion
+from dli.errors import InputError, RunError, suggestion
 from dli.memory import require_memory, require_messages_fit
 from dli.pages import PageServer, monitoring_routes
 from dli.scenario import Scenario
@@ -83,12 +83,12 @@ class AgentService:
     async def serve(self) -> Exit:
         """Take part in a run, or with `stay` in one after another, until `stop`."""
         while True:
-            exit_ = await self._session.run()
-            over = exit_.status in ("completed", "converged")
-            result = self._host.store.conclude(exit_.steps, for_good=over)
-            if result and self._options.state:
-                self._say(f"the result is in {result}")
-            self.desk.close(exit_)
+            exit_ = Exit("failed", "the agent itself failed")
+            try:
+                exit_ = await self._session.run()
+                self._keep_result(exit_)
+            finally:
+                self.desk.close(exit_)
             if not self._options.stay or exit_.status == "stopped":
                 return exit_
             self._say(f"{exit_.status}: {exit_.reason}; waiting for the next run")
@@ -100,6 +100,18 @@ class AgentService:
     def stop(self) -> None:
         """Leave without ending the run, as a crash would."""
         self._session.stop(Exit("stopped", "stopped by a signal"))
+
+    def _keep_result(self, exit_: Exit) -> None:
+        # Without --state the folder is temporary, and under scalar telemetry nobody else has it.
+        only_copy = self._session.machine.keeps_only_copy and not self.scenario.problem.is_external
+        folder = self._options.state or (Path() if only_copy else None)
+        over = exit_.status in ("completed", "converged")
+        try:
+            if result := self._host.store.conclude(exit_.steps, folder, for_good=over):
+                self._say(f"the result is in {result}")
+        except OSError as error:
+            if only_copy and over:
+                raise RunError(f"cannot write the result to {folder}: {error.strerror}") from None
 
     async def _open(self, stack: AsyncExitStack) -> None:
         options = self._options

@@ -145,7 +145,7 @@ class Session:
         host, control = self._host, self._control
         match action:
             case do.Send():
-                self.peers.send(*action)
+                self.peers.send(action.frames)
             case do.Tell() if control:
                 control.send(action.data)
             case do.Update(group) if host.updates:
@@ -154,6 +154,8 @@ class Session:
                 self._updated(group, update(group))
             case do.Save():
                 self._save(action)
+            case do.Pause():
+                asyncio.get_running_loop().call_later(0.001, self.feed, self.machine.resume)
             case do.Welcomed(welcome) if control:
                 host.store.join(welcome.run)
                 ways = (f"{host.members[0]} {way}" for way in ("up", "down"))

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import re
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -59,11 +58,13 @@ class Store:
         snapshot = self._slots.read(steps)
         return snapshot and State(steps, tuple(snapshot.facts["kept"]), **snapshot.arrays)
 
-    def conclude(self, steps: int, for_good: bool) -> Path | None:
-        """Write the result after `steps` steps. The state goes if the run is over `for_good`."""
-        state = self.load(steps) if steps else None
+    def conclude(self, steps: int, folder: Path | None, for_good: bool) -> Path | None:
+        """Write the result into `folder`, if any. The state goes if the run is over `for_good`."""
+        state = self.load(steps) if steps and folder else None
         self._slots.close()
-        if state is None:
+        if state is None or folder is None:
+            if for_good:
+                self._slots.remove()
             return None
         sizes = self._scenario.partition.sizes
         own = [state.kept.index(agent) for agent in self._members]
@@ -78,10 +79,8 @@ class Store:
             blocks=state.next_blocks[places],
             replicas=state.replicas,
         )
-        path = self.folder / f"{self._stem}.npz"
-        with suppress(OSError):  # on a full disk, the state still holds the result
-            files.replace(path, content.getbuffer())
-            if for_good:
-                self._slots.remove()
-            return path
-        return None
+        path = folder / f"{self._stem}.npz"
+        files.replace(path, content.getbuffer())
+        if for_good:
+            self._slots.remove()
+        return path

@@ -1,9 +1,10 @@
 """The floor: rounds on bare grpc.aio streams, with no checks, metrics, saved state or protobuf.
 
-    python -m benchmarks.floor GRAPH DIMENSION ROUNDS BARRIER_EVERY
+    python -m benchmarks.floor GRAPH DIMENSION ROUNDS BARRIER_EVERY [scheduled]
 
 Prints the seconds a round. The streams and their messages are the product's, and so are the event
-loop and the allocator's settings.
+loop and the allocator's settings. With `scheduled`, the processes also share the cores as those of
+`dli run` do.
 """
 
 import asyncio
@@ -18,6 +19,7 @@ import numpy as np
 
 from benchmarks.plain import neighbours, next_replica
 from dli_cli import loop
+from dli_cli.scheduling import share_cores
 
 _OPTIONS = [("grpc.max_receive_message_length", -1), ("grpc.enable_http_proxy", 0)]
 
@@ -96,7 +98,7 @@ async def orchestrator(node: Node, agents: int, rounds: int, every: int) -> None
     os._exit(0)
 
 
-def main(graph: str, dimension: int, rounds: int, every: int) -> None:
+def main(graph: str, dimension: int, rounds: int, every: int, scheduled: bool) -> None:
     near = neighbours(graph)
     # Nothing has used gRPC yet, so forking is safe.
     context = multiprocessing.get_context("fork")
@@ -104,6 +106,8 @@ def main(graph: str, dimension: int, rounds: int, every: int) -> None:
 
     def play(number: int) -> None:
         node = Node(number, *shared)
+        if scheduled:
+            share_cores(0, None if number < 0 else number, len(near))
         if number < 0:
             loop.run(orchestrator(node, len(near), rounds, every))
         else:
@@ -118,4 +122,4 @@ def main(graph: str, dimension: int, rounds: int, every: int) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], *map(int, sys.argv[2:]))
+    main(sys.argv[1], *map(int, sys.argv[2:5]), scheduled=sys.argv[5:] == ["scheduled"])

@@ -64,7 +64,7 @@ def compare(
     ratio = ours.median / theirs.median
     text, target = f"{ratio:.3g}×", ""
     if most is not None and most < 1:
-        text, target = f"{1 / ratio:.3g}× faster", verdict(f"≥ {1 / most:.3g}×", ratio <= most)
+        text, target = f"{1 / ratio:.3g}× as fast", verdict(f"≥ {1 / most:.3g}×", ratio <= most)
     elif most is not None:
         target = verdict(f"≤ {most:g}×", ratio <= most)
     row(work, ours.text(unit), f"{name}: {theirs.text(unit)}", text, target)

@@ -16,10 +16,9 @@ from benchmarks.plain import neighbours
 _MILLION = 1_000_000
 
 
-def floor(graph: str, dimension: int, rounds: int, barrier_every: int) -> float:
-    return float(
-        output(sys.executable, "-m", "benchmarks.floor", graph, dimension, rounds, barrier_every)
-    )
+def floor(graph: str, dimension: int, rounds: int, barrier_every: int, *more: str) -> float:
+    arguments = graph, dimension, rounds, barrier_every, *more
+    return float(output(sys.executable, "-m", "benchmarks.floor", *arguments))
 
 
 def peer(library: str, graph: str, dimension: int, rounds: int) -> float:
@@ -43,6 +42,7 @@ def small_rounds(bench: Bench) -> None:
             {
                 "round": ours,
                 "floor round": partial(floor, graph, dimension, rounds, 1),
+                "scheduled": partial(floor, graph, dimension, rounds, 1, "scheduled"),
                 "step": partial(ours, "runtime.barrier=step"),
                 "floor step": partial(floor, graph, dimension, rounds, 10),
                 "DISROPT": partial(peer, "disropt", graph, dimension, rounds // 2),
@@ -59,6 +59,8 @@ def small_rounds(bench: Bench) -> None:
                 None if graph == "2" else 1.3,
             )
         work = f"a round on {name}, `barrier: round`"
+        if graph != "2":
+            compare(work, seen["round"], "floor, scheduled as `dli run` is", seen["scheduled"])
         compare(work, seen["round"], "DISROPT", seen["DISROPT"], 0.5 if graph == "paper" else None)
         compare(work, seen["round"], "mpi4py", seen["mpi4py"])
 

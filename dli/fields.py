@@ -42,7 +42,7 @@ _BYTES_A_SECOND = {"": 1.0} | {
         "G": 1e9,
         "g": 1e9,
     }.items()
-    for unit, size in {"bit": 1 / 8, "bit/s": 1 / 8, "bps": 1 / 8, "B/s": 1.0}.items()
+    for unit, size in {"bit": 1 / 8, "bit/s": 1 / 8, "bps": 1 / 8, "B/s": 1.0, "Bps": 1.0}.items()
 }
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
 

@@ -106,8 +106,8 @@ class Group:
         self._step = step
         self._earlier_blocks, self._blocks = self._blocks, self._next_blocks
         if self._problem.is_given:
-            offered = self._members_part(self._problem.given(step))
-        if offered:
+            self._blocks = self._given(step)
+        elif offered:
             self._blocks = self._with(offered)
         self.method.begin(step, self._blocks)
 
@@ -142,7 +142,7 @@ class Group:
         if problem.is_external:
             return self._blocks
         if problem.is_given:
-            return self._with(self._members_part(problem.given(step + 1)))
+            return self._given(step + 1)
         agent = self.layout.members[0]
         try:
             views = problem.feasible.project_rows(replicas)
@@ -184,11 +184,13 @@ class Group:
 
     def _recall(self, payloads: Sequence[Payload]) -> None:
         self._cold = False
-        for payload in payloads[:1]:
+        recalled = self._problem.start
+        # A neighbour that is cold itself has only zeros to tell.
+        for payload in reversed([payload for payload in payloads if payload.values.any()]):
             heard = self.method.overheard(payload)
-            heard = np.where(np.isnan(heard), self._problem.start, heard)
-            self._blocks = self._kept_of(self._problem.project(heard))
-            self.method.begin(self._step, self._blocks)
+            recalled = np.where(np.isnan(heard), recalled, heard)
+        self._blocks = self._kept_of(self._problem.project(recalled))
+        self.method.begin(self._step, self._blocks)
 
     def _best_guess(self, owner: int, replica: Vector) -> Vector:
         return self._problem.sets[owner].project(replica[self._scenario.partition.blocks[owner]])
@@ -204,8 +206,12 @@ class Group:
             kept[self._places[agent]] = block
         return kept
 
-    def _members_part(self, u: Vector) -> dict[int, Vector]:
-        return {agent: u[self._scenario.partition.blocks[agent]] for agent in self.layout.members}
+    def _given(self, step: int) -> Vector:
+        """The kept blocks, with the members' own taken from the problem's data."""
+        u, blocks = self._problem.given(step), self._scenario.partition.blocks
+        if len(self._places) == 1:
+            return u[blocks[self.layout.members[0]]]
+        return self._with({agent: u[blocks[agent]] for agent in self.layout.members})
 
     def _kept_of(self, u: Vector) -> Vector:
         return np.concatenate([u[self._scenario.partition.blocks[owner]] for owner in self._places])

@@ -8,8 +8,6 @@ EDGES = 2_000_000
 DIMENSION = 30_000_000
 # A frame's header gives its length in four varint bytes.
 FRAME_BYTES = 2**28 - 1
-# Protobuf's own limit. Under full telemetry a group's report holds all its replicas.
-MESSAGE_BYTES = 2**31 - 1
 # Round numbers travel as 32 bits.
 ROUNDS = 2**31 - 1
 # Ids appear in metric labels, certificates and file names.

@@ -35,16 +35,16 @@ def require_memory(
 
 def require_messages_fit(scenario: Scenario, groups: Sequence[Sequence[int]]) -> None:
     """Raise InputError if one of these groups would send a frame or a report over its limit."""
-    replica_bytes = 8 * scenario.dimension
+    replica_bytes, limit = 8 * scenario.dimension, limits.FRAME_BYTES
     shown = scenario.spec.runtime.telemetry == "full"
     for group in groups:
-        # Its blocks, before and after the update, come to two replicas at most.
-        sizes = [("report", (len(group) + 2) * replica_bytes * shown, limits.MESSAGE_BYTES)]
-        if len(group) * replica_bytes > limits.FRAME_BYTES:
+        # Its blocks before and after the update, and the last piece of its replicas.
+        report = 16 * sum(scenario.partition.sizes[agent] for agent in group) + 2**21
+        sizes = [("report", report * shown)]
+        if len(group) * replica_bytes > limit:
             borders = (scenario.topology.border(group, peer) for peer in groups if peer != group)
-            rows = max(map(len, borders), default=0)
-            sizes.append(("frame", rows * replica_bytes, limits.FRAME_BYTES))
-        for name, size, limit in sizes:
+            sizes.append(("frame", max(map(len, borders), default=0) * replica_bytes))
+        for name, size in sizes:
             if size > limit:
                 raise InputError(
                     f"a process with {len(group):,} of these agents would send a {name} of "

@@ -104,7 +104,7 @@ class Simulation:
             costs.sent_bytes += sent if isinstance(sent, int) else sent[senders]
             now = time.perf_counter()
             seconds, committed_at = clock.step() if clock else now - committed_at, now
-            vectors = Vectors(coordinates, state.blocks, state.next_blocks, state.replicas)
+            vectors = Vectors(coordinates, state.blocks, state.next_blocks, state.replicas.copy())
             row = ledger.enter([Report(members, norms, vectors)], seconds)
             writer.append(row)
             if on_step:

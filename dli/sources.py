@@ -31,12 +31,15 @@ class Sources:
         self.digests: dict[str, str] = {}
 
     def file(self, name: str | os.PathLike[str], key: str) -> Path:
-        path = self.folder / Path(os.fspath(name).strip().replace("\\", "/")).expanduser()
+        path = self.folder / os.path.expanduser(os.fspath(name).strip().replace("\\", "/"))  # noqa: PTH111
         if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on an overlong name)
             raise InputError(
                 f"there is no file {str(path)!r}; paths are relative to the scenario's folder",
                 key=key,
             )
+        if ".." in path.parts:
+            # Only the file system knows where that leads from a linked folder.
+            path = path.parent.resolve() / path.name
         self.files[key] = path
         return path
 

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from importlib import import_module
@@ -20,6 +21,7 @@ from dli.record import files
 from dli.scenario import Scenario, saving
 from dli_cli import forking
 from dli_cli.main import INTERRUPTED
+from dli_cli.scheduling import share_cores
 from orchestrator.service import Orchestrator
 
 # A process is started again this many times in a row without a step being committed.
@@ -67,6 +69,7 @@ class Crew:
         self._state = folder / files.AGENTS_STATE
         _allow_descriptors(4 * len(groups) + 256)
         self._processes = [_Process(scenario.graph.names(group)) for group in groups]
+        self._schedule(0, None)
         # What a user's code has opened or seeded must not be shared between agents.
         if forking.is_safe() and not scenario.problem.runs_user_code:
             self._fork_all()
@@ -80,9 +83,9 @@ class Crew:
                 os.write(process.lifeline[1], _PORT.pack(address.port))
         while not orchestrator.ended:
             for process in self._processes:
-                if process.child is None:
+                if process.child is None and process.restarts <= RESTARTS:
                     self._spawn(process, address)
-                elif (status := process.child.poll()) is not None:
+                elif process.child and (status := process.child.poll()) is not None:
                     self._answer_death(process, status, orchestrator, say)
             await asyncio.sleep(0.05)
 
@@ -97,13 +100,15 @@ class Crew:
                 time.sleep(0.005)
         finally:
             for child in children:
-                child.kill()
-                child.wait()
+                _end(child)
 
     def _answer_death(
         self, process: _Process, status: int, orchestrator: Orchestrator, say: Callable[[str], None]
     ) -> None:
-        if orchestrator.steps > process.steps_at_restart and process.restarts <= RESTARTS:
+        assert process.child
+        _end(process.child)
+        process.child = None
+        if orchestrator.steps > process.steps_at_restart:
             process.restarts = 0
         how = (
             f"was killed by {signal.Signals(-status).name}"
@@ -113,7 +118,7 @@ class Crew:
         death = f"agent {listing(map(repr, process.ids), 3)} {how}"
         process.restarts += 1
         if process.restarts <= RESTARTS:
-            process.child, process.steps_at_restart = None, orchestrator.steps
+            process.steps_at_restart = orchestrator.steps
             say(f"{death}; starting it again")
         elif self._scenario.spec.runtime.on_loss == "wait":
             orchestrator.end(
@@ -136,6 +141,13 @@ class Crew:
             env={name: value for name, value in os.environ.items() if name not in _FLAGS},
             start_new_session=True,
         )
+        self._schedule(process.child.pid, process)
+
+    def _schedule(self, pid: int, process: _Process | None) -> None:
+        # A user's code may load the agents unevenly, so the kernel should be free to move them.
+        if not self._scenario.problem.runs_user_code:
+            place = self._processes.index(process) if process else None
+            share_cores(pid, place, len(self._processes))
 
     def _fork_all(self) -> None:
         from agent_service.service import Options
@@ -160,6 +172,15 @@ class Crew:
         for process in self._processes:
             title = " ".join(["dli agent", *(f"--id={name}" for name in process.ids[:8])])
             process.child = forking.Fork(partial(serve, process.ids), title, process.lifeline[0])
+            self._schedule(process.child.pid, process)
+
+
+def _end(child: "subprocess.Popen[bytes] | forking.Fork") -> None:
+    """Kill the process, and any solver or other program that a user's code has started in it."""
+    child.kill()
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(child.pid, signal.SIGKILL)
+    child.wait()
 
 
 def _allow_descriptors(count: int) -> None:

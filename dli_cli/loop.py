@@ -18,7 +18,7 @@ T = TypeVar("T")
 signalled = threading.Event()
 _started = threading.Event()
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def has_run() -> bool:
@@ -49,3 +49,5 @@ def _reuse_large_allocations() -> None:
             mallopt = ctypes.CDLL(None).mallopt
             mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
             mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
+            # Otherwise each of gRPC's threads keeps the memory of the frames that it has read.
+            mallopt(_M_ARENA_MAX, 1)

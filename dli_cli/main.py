@@ -1,5 +1,6 @@
 """The entry point: finds the subcommand, and turns errors into exit statuses."""
 
+import io
 import os
 import sys
 from collections.abc import Callable
@@ -65,7 +66,9 @@ def build_app(only: str | None = None) -> typer.Typer:
 
 def main() -> None:
     start_with_one_thread()
-    # Children are spawned, never forked, and gRPC's own log would repeat what we report.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal may have no σ or ≤
+    # Nothing is forked once gRPC is in use, and its own log would repeat what we report.
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     app = build_app(sys.argv[1] if len(sys.argv) > 1 else None)

@@ -1,5 +1,6 @@
 """A run's summary for people, and its exit status."""
 
+import shlex
 import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,8 +12,8 @@ from dli.quantities import duration, volume
 from dli_cli.main import FAILED, INTERRUPTED
 
 
-def conclude(summary: Mapping[str, Any], as_json: bool) -> None:
-    """Print the summary, and exit as its status says."""
+def conclude(summary: Mapping[str, Any], as_json: bool, go_on: str = "") -> None:
+    """Print the summary, and exit as its status says. `go_on` is how to resume the run."""
     if as_json:
         from dli.record.files import to_json
 
@@ -21,6 +22,8 @@ def conclude(summary: Mapping[str, Any], as_json: bool) -> None:
         print(f"{summary['name']}: {summary['status']} after {_count(summary['steps'], 'step')}")
         for label, text in _lines(summary):
             print(f"  {label:<10} {text}")
+        if go_on and summary["status"] == "interrupted":
+            print(f"  {'go on':<10} {go_on} {shlex.quote(summary['folder'])}")
     if summary["status"] == "failed":
         print(f"error: {summary['reason']}", file=sys.stderr)
         raise typer.Exit(FAILED)
@@ -59,8 +62,6 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "slowest", f"edge {' – '.join(summary['slowest_edge'])}"
     yield from _faults(summary)
     yield "folder", summary["folder"]
-    if summary["status"] == "interrupted" and summary["mode"] == "network":
-        yield "go on", f"dli run --resume {summary['folder']}"
 
 
 def _time(summary: Mapping[str, Any]) -> str:

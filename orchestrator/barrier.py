@@ -35,16 +35,17 @@ class _Seat:
             for peer in member.neighbours
         }
 
-    def read(self, message: pb.Report) -> Report:
+    def read(self, message: pb.Report, pieces: Sequence[bytes]) -> Report:
         count = len(self.agents)
         norms = _sized(message.norms, count * len(Norm)).reshape(count, -1)
         vectors = None
         if self.coordinates is not None:
+            replicas = b"".join((*pieces, message.replicas))
             vectors = Vectors(
                 self.coordinates,
                 _sized(message.blocks, len(self.coordinates)),
                 _sized(message.next_blocks, len(self.coordinates)),
-                _sized(message.replicas, count * self.dimension).reshape(count, -1),
+                _sized(replicas, count * self.dimension).reshape(count, -1),
             )
         return Report(self.agents, norms, vectors, message.cold)
 
@@ -95,12 +96,12 @@ class Barrier:
         self.released += self._stride
         self._arrived.clear()
 
-    def report(self, connection: int, message: pb.Report) -> None:
+    def report(self, connection: int, message: pb.Report, pieces: Sequence[bytes]) -> None:
         seat = self._seats.get(connection)
         repeated = connection in self._reports.get(message.step, ())
         if seat is None or repeated or message.step < self._ledger.totals.steps:
             return
-        report = seat.read(message)
+        report = seat.read(message, pieces)
         self.arrive(connection, message.step + 1, 0)
         self._reports.setdefault(message.step, {})[connection] = report
         seat.book(message, self._ledger.costs)

@@ -42,7 +42,10 @@ class Journal:
         if not resuming:
             identity = {"run": secrets.token_hex(8), "mode": "network"} | _identity(scenario, plan)
             begin_folder(self.folder, self.checkpoint.ledger, {**identity, **facts})
-        self._lock = (self.folder / files.RUN).open("r+")
+        try:
+            self._lock = (self.folder / files.RUN).open("r+")
+        except OSError as error:
+            raise InputError(f"cannot be written ({error.strerror})", file=self.folder) from None
         try:
             self.run = self._take_up(scenario, plan)
         except InputError:
@@ -81,7 +84,7 @@ class Journal:
         with suppress(OSError, ValueError):
             summary: dict[str, Any] = json.loads((self.folder / files.SUMMARY).read_bytes())
             if summary["status"] in ("completed", "converged"):
-                return summary
+                return summary | {"folder": str(self.folder)}
         return None
 
     def open(self) -> None:

@@ -43,10 +43,11 @@ class Losses:
     def judge(self, current: Topology) -> Verdict:
         """`current` is what the run last went on with. What it lacks is not waited for again."""
         losses = [*self._missing(current), *self._broken()]
-        fresh = [loss for loss in losses if not _left_out(loss, current)]
+        waits = self._scenario.spec.runtime.on_loss == "wait"
+        fresh = [loss for loss in losses if waits or not _left_out(loss, current)]
         overdue = [loss for loss in fresh if loss.waited_seconds > loss.limit_seconds]
         gave_up = "; ".join(f"{o.description} for {o.limit_seconds:g} s" for o in overdue[:4])
-        if overdue and self._scenario.spec.runtime.on_loss == "wait":
+        if overdue and waits:
             return Verdict(failure=f"gave up waiting: {gave_up}")
         if len(overdue) < len(fresh):
             return Verdict(awaited=tuple(fresh))

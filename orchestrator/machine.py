@@ -128,9 +128,16 @@ class Coordinator:
             case "arrival" if barrier and (arrival := request.arrival).attempt == barrier.attempt:
                 barrier.arrive(member.connection, arrival.step, arrival.round)
                 return self._release_early(barrier)
-            case "report" if barrier and request.report.attempt == barrier.attempt:
-                barrier.report(member.connection, request.report)
-                return self._commit(barrier) or self._release_early(barrier)
+            case "report":
+                pieces, member.pieces = member.pieces, []
+                if barrier and request.report.attempt == barrier.attempt:
+                    barrier.report(member.connection, request.report, pieces)
+                    return self._commit(barrier) or self._release_early(barrier)
+            case "replicas_piece":
+                member.pieces.append(request.replicas_piece)
+                most = 8 * len(member.agents) * self.ledger.scenario.dimension
+                if not member.pieces[-1] or sum(map(len, member.pieces)) > most:
+                    raise PeerError("pieces that are not its replicas")
             case "status":
                 member.status, links = request.status, frozenset(request.status.links)
                 changed, member.links = links != member.links, links

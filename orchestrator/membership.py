@@ -27,6 +27,8 @@ class Member:
     heard_at: float
     status: pb.Status = field(default_factory=pb.Status)
     links: frozenset[int] = frozenset()
+    # What has come ahead of its next report.
+    pieces: list[bytes] = field(default_factory=list)
     # The connected groups that share an edge with it.
     neighbours: list["Member"] = field(default_factory=list)
 

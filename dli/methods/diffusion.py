@@ -22,6 +22,7 @@ class Mixing(Method):
         self._diffusion = (Alone if len(layout.members) == 1 else Together)(layout, settings.alpha)
         self._now = self._diffusion.rows()
         self._next = self._now if self._diffusion.in_place else self._diffusion.rows()
+        self._frame_values = [(r.stop - r.start) * layout.dimension for r in layout.receives]
         self._blocks: Vector = np.empty(0)
 
     @property
@@ -38,8 +39,7 @@ class Mixing(Method):
         return Payload(self._now.own[rows[0]] if len(rows) == 1 else self._now.own[rows,].ravel())
 
     def check(self, peer: int, step: int, payload: Payload) -> None:
-        rows = self.layout.receives[peer]
-        expected = (rows.stop - rows.start) * self.layout.dimension
+        expected = self._frame_values[peer]
         if len(payload.values) != expected or payload.labels:
             raise PeerError(f"a frame of {len(payload.values)} values, where {expected} are due")
 

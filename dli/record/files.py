@@ -46,7 +46,7 @@ def slug(name: str) -> str:
 
 def to_json(value: object, indent: int | None = 1) -> str:
     """Strict JSON: a number that it can't hold is null."""
-    return json.dumps(_finite(value), indent=indent, ensure_ascii=False, allow_nan=False)
+    return json.dumps(_finite(value), indent=indent, allow_nan=False)
 
 
 def _finite(value: Any) -> Any:

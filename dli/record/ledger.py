@@ -225,8 +225,8 @@ class Ledger:
         if tolerance is None or (problem.is_given and row.step + 1 < (problem.default_steps or 0)):
             return False
         # A vector that stands still may only be waiting for its replicas to catch up.
-        unsettled = row.delta_s if row.error_bound is None else row.error_bound
-        return max(row.delta_u, unsettled) <= tolerance
+        error = row.error if row.error_bound is None else row.error_bound
+        return error is not None and max(row.delta_u, error) <= tolerance
 
     def summary(self, status: str, reason: str) -> dict[str, Any]:
         totals, last = self.totals, self.totals.last

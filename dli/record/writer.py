@@ -60,6 +60,8 @@ class RunWriter:
         self._mode = mode
         settings, scenario = ledger.settings, ledger.scenario
         self._trajectory = None
+        # That of a run that was stopped holds only until the next step.
+        self._final_is_old = ledger.totals.steps > 0
         try:
             (folder / files.SUMMARY).unlink(missing_ok=True)
             self._table = StepTable(folder, ledger.totals.steps, endless=settings.steps is None)
@@ -74,6 +76,9 @@ class RunWriter:
 
     def append(self, row: Row) -> None:
         try:
+            if self._final_is_old:
+                (self.folder / files.FINAL).unlink(missing_ok=True)
+                self._final_is_old = False
             if self._trajectory and self._ledger.u is not None:
                 self._trajectory.append(row.step + 1, self._ledger.u)
             self._table.append(row)
@@ -85,7 +90,7 @@ class RunWriter:
     def failure(self, error: OSError, step: int) -> RunError:
         return RunError(f"cannot write to {self.folder} at step {step}: {error.strerror}")
 
-    def finish(self, status: str, reason: str, **extra: object) -> dict[str, Any]:
+    def finish(self, status: str, reason: str) -> dict[str, Any]:
         """Write the summary and the totals, as far as the disk allows. Returns the summary."""
         self._table.close()
         if self._trajectory:
@@ -96,7 +101,6 @@ class RunWriter:
             **self._ledger.summary(status, reason),
             "mode": self._mode,
             "folder": str(self.folder),
-            **extra,
         }
         try:
             if not self._ledger.finished:
@@ -112,9 +116,11 @@ class RunWriter:
 
     def _write_final(self) -> None:
         u, replicas = self._ledger.u, self._ledger.replicas()
-        if u is not None and replicas is not None:
+        if u is not None and not (replicas is None and (self.folder / files.FINAL).exists()):
             content = io.BytesIO()
-            np.savez(content, u=u, replicas=replicas)
+            # A checkpoint holds u but not the replicas.
+            arrays: dict[str, Any] = {"u": u} | ({} if replicas is None else {"replicas": replicas})
+            np.savez(content, **arrays)
             files.replace(self.folder / files.FINAL, content.getbuffer())
 
     def _write_costs(self) -> None:

@@ -76,7 +76,8 @@ def with_value(document: Any, key: str, value: object, walked: str = "") -> Any:
         place, inner = int(head), document[int(head)]
     elif isinstance(document, dict | None) and head:
         copy = dict(document or {})
-        place = next((name for name in copy if name.lower() == head.lower()), head)
+        alike = (name for name in copy if name.lower() == head.lower())
+        place = head if head in copy else next(alike, head)
         inner = copy.get(place)
     else:
         raise InputError("there is no such place to set; check the key", key=walked)
@@ -86,7 +87,7 @@ def with_value(document: Any, key: str, value: object, walked: str = "") -> Any:
 
 def _refuse_other_versions(document: Mapping[str, object]) -> None:
     # Before anything else, since a later format may have keys that this one doesn't know.
-    version = document.get("version")
+    version = next((v for k, v in document.items() if k.strip().lower() == "version"), None)
     if version is not None and str(version) not in (str(VERSION), f"{VERSION}.0"):
         raise InputError(
             f"this dli reads version {VERSION}, not {version}; upgrade dli, or correct the number",

@@ -118,6 +118,7 @@ def floats(data: bytes) -> Vector:
 
 
 def finite(values: Vector) -> Vector:
-    if np.count_nonzero(np.isfinite(values)) < len(values):
+    # On a few values this is several times quicker than `.all()`.
+    if 0 in np.isfinite(values).tobytes():
         raise PeerError("values that are not finite")
     return values

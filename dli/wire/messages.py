@@ -1,18 +1,23 @@
 """The library's values as protobuf messages, and back."""
 
 import math
+import struct
 from dataclasses import asdict, fields
+from functools import lru_cache
 from typing import TypeVar
 
 from google.protobuf.message import DecodeError, Message
 
+from dli import limits
 from dli.arrays import Matrix, Vector
-from dli.errors import PeerError
+from dli.errors import PeerError, RunError
 from dli.network import Link, Transit
 from dli.settings import Settings
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 MessageT = TypeVar("MessageT", bound=Message)
+# gRPC copies each message whole, so large replicas are reported in pieces of this many values.
+PIECE_VALUES = 2**17
 
 
 def parse(kind: type[MessageT], data: bytes) -> MessageT:
@@ -22,6 +27,7 @@ def parse(kind: type[MessageT], data: bytes) -> MessageT:
         raise PeerError("a malformed message") from None
 
 
+@lru_cache(maxsize=64)
 def padded_varint(length: int) -> int:
     """`length` as a varint of exactly four bytes, read as a little-endian integer."""
     spread = length & 0x7F | (length & 0x3F80) << 1 | (length & 0x1FC000) << 2 | length >> 21 << 24
@@ -29,30 +35,29 @@ def padded_varint(length: int) -> int:
 
 
 def field_header(number: int, length: int) -> bytes:
-    """What stands before `length` bytes in this field: five bytes, if they fit a frame."""
-    width = max(4, -(-length.bit_length() // 7))
-    digits = [length >> 7 * place & 0x7F | 0x80 for place in range(width)]
-    return bytes((number << 3 | 2, *digits[:-1], digits[-1] & 0x7F))
+    """The five bytes that stand before `length` bytes in this field."""
+    if length > limits.FRAME_BYTES:
+        raise RunError(f"a message of {length:,} bytes is over the limit; use more processes")
+    return struct.pack("<BI", number << 3 | 2, padded_varint(length))
 
 
 def with_vectors(
     request: pb.JoinRequest, blocks: Vector, next_blocks: Vector, replicas: Matrix
-) -> bytes:
-    """A report, serialised with one copy of its arrays. A field that stands twice is merged."""
-    arrays = {
-        pb.Report.BLOCKS_FIELD_NUMBER: blocks,
-        pb.Report.NEXT_BLOCKS_FIELD_NUMBER: next_blocks,
-        pb.Report.REPLICAS_FIELD_NUMBER: replicas,
-    }
-    headers = [field_header(number, array.nbytes) for number, array in arrays.items()]
-    length = sum(map(len, headers)) + sum(array.nbytes for array in arrays.values())
-    parts: list[bytes | memoryview] = [
-        request.SerializeToString(),
-        field_header(pb.JoinRequest.REPORT_FIELD_NUMBER, length),
-    ]
-    for header, array in zip(headers, arrays.values(), strict=True):
-        parts += (header, array.data)
-    return b"".join(parts)
+) -> list[bytes]:
+    """A report as messages, with one copy of its arrays. A field that stands twice is merged."""
+    values = replicas.ravel()
+    *ahead, rest = (values[at : at + PIECE_VALUES] for at in range(0, len(values), PIECE_VALUES))
+    piece_field = pb.JoinRequest.REPLICAS_PIECE_FIELD_NUMBER
+    messages = [field_header(piece_field, piece.nbytes) + piece.data for piece in ahead]
+    fields_: list[bytes | memoryview] = []
+    for number, array in (
+        (pb.Report.BLOCKS_FIELD_NUMBER, blocks),
+        (pb.Report.NEXT_BLOCKS_FIELD_NUMBER, next_blocks),
+        (pb.Report.REPLICAS_FIELD_NUMBER, rest),
+    ):
+        fields_ += (field_header(number, array.nbytes), array.data.cast("B"))
+    header = field_header(pb.JoinRequest.REPORT_FIELD_NUMBER, sum(map(len, fields_)))
+    return [*messages, b"".join((request.SerializeToString(), header, *fields_))]
 
 
 def from_settings(settings: Settings) -> pb.Settings:

@@ -1,51 +1,45 @@
 """A bidirectional gRPC stream as two plain calls: `send` bytes, and be handed bytes.
 
 grpc.aio allows one pending read and one pending write, and two ends that both write before they
-read can deadlock. So each stream has one task that only reads and one that only writes.
+read can deadlock. So reading never waits for writing: a task reads, and `send` only starts a write.
 """
 
 import asyncio
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 import grpc
 
 from dli.network import Transit
 
-# The protocol never has more than a few messages under way, besides heartbeats.
-_QUEUE_MESSAGES = 1024
+# The protocol never has more under way than two frames or reports, in pieces of a mebibyte.
+_QUEUE_MESSAGES = 2**15
 FAREWELL_SECONDS = 3.0
 _BROKEN = (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError)
 
 
-class _Line:
-    """Messages in order, each held until its time."""
+class _DelayLine:
+    """Hands messages on in order, each when an emulated link would deliver it."""
 
-    def __init__(self) -> None:
-        self.transit: Transit | None = None
-        self._loop = asyncio.get_running_loop()
-        self._queue: deque[tuple[float, bytes | None]] = deque()
-        self._waiter: asyncio.Future[None] | None = None
+    def __init__(self, transit: Transit, deliver: Callable[[bytes], None]) -> None:
+        self._transit = transit
+        self._deliver = deliver
+        self._queue: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue()
 
-    def __len__(self) -> int:
-        return len(self._queue)
+    def put(self, data: bytes) -> None:
+        due = self._transit.arrival(asyncio.get_running_loop().time(), len(data))
+        self._queue.put_nowait((due, data))
 
-    def put(self, data: bytes | None) -> None:
-        """None marks the end."""
-        due = self.transit.arrival(self._loop.time(), len(data or b"")) if self.transit else 0.0
-        self._queue.append((due, data))
-        if self._waiter and not self._waiter.done():
-            self._waiter.set_result(None)
+    async def drained(self) -> None:
+        await self._queue.join()
 
-    async def take(self) -> bytes | None:
-        if not self._queue:
-            self._waiter = self._loop.create_future()
-            await self._waiter
-        due, data = self._queue.popleft()
-        if due:
-            await asyncio.sleep(due - self._loop.time())
-        return data
+    async def run(self) -> None:
+        while True:
+            due, data = await self._queue.get()
+            await asyncio.sleep(due - asyncio.get_running_loop().time())
+            self._deliver(data)
+            self._queue.task_done()
 
 
 class Stream:
@@ -53,22 +47,26 @@ class Stream:
 
     def __init__(self, call: Any) -> None:
         self._call = call
-        self._outgoing, self._incoming = _Line(), _Line()
-        self._ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
-
-    @property
-    def ended(self) -> bool:
-        return self._ended.done()
+        self._loop = asyncio.get_running_loop()
+        self._outcome: asyncio.Future[str] = self._loop.create_future()
+        self._tasks: list[asyncio.Task[None]] = []
+        self._writing: Coroutine[Any, None, None] | None = None
+        self._waiting: deque[bytes] = deque()
+        self._incoming: _DelayLine | None = None
+        self._receive: Callable[[bytes], None]
+        self.ended = False
+        # Never waits, and does nothing once the stream has ended.
+        self.send: Callable[[bytes], None] = self._write
 
     def emulate(self, outgoing: Transit | None, incoming: Transit | None = None) -> None:
-        self._outgoing.transit, self._incoming.transit = outgoing, incoming
-
-    def send(self, data: bytes) -> None:
-        """Never waits. Does nothing once the stream has ended."""
-        if len(self._outgoing) >= _QUEUE_MESSAGES:
-            self.abort("the other end does not read")
-        elif not self._ended.done():
-            self._outgoing.put(data)
+        """From now on, hold messages back as these links would. Call it while `run` runs."""
+        if outgoing:
+            line = _DelayLine(outgoing, self._write)
+            self.send = line.put
+            self._start(line.run())
+        if incoming:
+            self._incoming = _DelayLine(incoming, self._receive_late)
+            self._start(self._incoming.run())
 
     def close(self) -> None:
         """After our last message: the other end hangs up when it has read it, or else we do.
@@ -76,64 +74,95 @@ class Stream:
         Ending the call from this side at once can cost the other its unread messages, if one of
         its writes fails first.
         """
-        loop = asyncio.get_running_loop()
-        loop.call_later(FAREWELL_SECONDS, self.abort, "the stream was closed")
+        self._loop.call_later(FAREWELL_SECONDS, self.abort, "the stream was closed")
 
     def abort(self, reason: str) -> None:
-        if not self._ended.done():
-            self._ended.set_result(reason)
+        self.ended = True
+        if not self._outcome.done():
+            self._outcome.set_result(reason)
 
     async def run(self, receive: Callable[[bytes], None]) -> str:
         """Hand every message to `receive` until the stream ends. Returns why it did."""
-        jobs = (self._read(receive), self._deliver(receive), self._write())
-        tasks = [asyncio.create_task(job) for job in jobs]
-        for task in tasks:
-            task.add_done_callback(self._pass_on_bug)
+        self._receive = receive
+        self._start(self._read())
         try:
-            return await self._ended
+            return await self._outcome
         finally:
-            for task in tasks:
-                task.cancel()
+            self.ended = True
+            self._waiting.clear()
+            while self._tasks:
+                self._tasks.pop().cancel()
+            # Both refer back to this stream, which would then wait for the cycle collector.
+            self.send = self._receive = _ignore
 
-    def _pass_on_bug(self, task: "asyncio.Task[None]") -> None:
+    def _start(self, job: Coroutine[Any, Any, None]) -> None:
+        self._tasks.append(asyncio.create_task(job))
+        self._tasks[-1].add_done_callback(self._pass_on_error)
+
+    def _pass_on_error(self, task: "asyncio.Task[None]") -> None:
         if task.cancelled():
             # A call that dies can show as a cancellation that nobody asked for.
             self.abort("the stream was cancelled")
-        elif (error := task.exception()) and not self._ended.done():
-            self._ended.set_exception(error)
+        elif (error := task.exception()) and not self._outcome.done():
+            self.ended = True
+            self._outcome.set_exception(error)
 
-    async def _read(self, receive: Callable[[bytes], None]) -> None:
+    async def _read(self) -> None:
         reason = "the stream was closed"
-        while not self._ended.done():
+        while True:
             try:
                 data = await self._call.read()
             except _BROKEN as error:
                 reason = explain(error)
                 break
-            if not isinstance(data, bytes) or self._ended.done():
+            if type(data) is not bytes or self.ended:
                 break
-            if self._incoming.transit:
+            if self._incoming:
                 self._incoming.put(data)
             else:
-                receive(data)
+                self._receive(data)
             del data  # or a large frame would live until the next has arrived
-        if self._incoming.transit:
-            self._incoming.put(None)
+        if self._incoming:
+            await self._incoming.drained()
+        self.abort(reason)
+
+    def _receive_late(self, data: bytes) -> None:
+        if not self.ended:
+            self._receive(data)
+
+    def _write(self, data: bytes) -> None:
+        if self.ended:
+            return
+        if self._writing is None:
+            self._writing = self._call.write(data)
+            self._drive()
+        elif len(self._waiting) < _QUEUE_MESSAGES:
+            self._waiting.append(data)
         else:
-            self.abort(reason)
+            self.abort("the other end does not read")
 
-    async def _deliver(self, receive: Callable[[bytes], None]) -> None:
-        while (data := await self._incoming.take()) is not None and not self._ended.done():
-            receive(data)
-        self.abort("the stream was closed")
+    def _drive(self, _: object = None) -> None:
+        """Run the write up to its next wait, as a task would, but at once and without one.
 
-    async def _write(self) -> None:
-        while (data := await self._outgoing.take()) is not None:
+        Waking a task for each message costs about a tenth of a small round.
+        """
+        while self._writing:
             try:
-                await self._call.write(data)
-            except _BROKEN:
-                return  # the reader ends the stream, after the messages that it has yet to read
-            del data
+                awaited = self._writing.send(None)
+            except StopIteration:
+                self._writing = self._call.write(self._waiting.popleft()) if self._waiting else None
+            except (*_BROKEN, asyncio.CancelledError):
+                # Nothing more is written. The reader ends the stream, after what it has to read.
+                return
+            else:
+                # What a task does on taking up a future; another may be waiting for the same one.
+                awaited._asyncio_future_blocking = False
+                awaited.add_done_callback(self._drive)
+                return
+
+
+def _ignore(data: bytes) -> None:
+    pass
 
 
 def explain(error: BaseException) -> str:

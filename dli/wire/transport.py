@@ -51,7 +51,7 @@ class Transport:
     def _options(self) -> list[tuple[str, int | str]]:
         ping_ms = round(1000 * min(max(self.timeout_seconds / 6, 1.0), 3600.0))
         options = {
-            "max_receive_message_length": limits.MESSAGE_BYTES,
+            "max_receive_message_length": 2 * limits.FRAME_BYTES,
             # Otherwise two servers share a port in silence.
             "so_reuseport": 0,
             # Docker sets http_proxy in containers, which would capture our channels.

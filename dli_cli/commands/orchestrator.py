@@ -44,4 +44,4 @@ def command(
 
     scenario = load_scenario(path, overrides)
     coordination = Coordination(scenario, listen, out, http, tls, insecure, resume=True)
-    conclude(coordination.run(), as_json)
+    conclude(coordination.run(), as_json, "start the agents again, and this with --out")

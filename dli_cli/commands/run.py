@@ -38,7 +38,14 @@ def command(
     from dli_cli.cluster import run_cluster
 
     if resume:
-        placement = describe_run(resume).get("workers")
+        description = describe_run(resume)
+        if description["mode"] == "network" and "workers" not in description:
+            raise InputError(
+                "its agents keep their state elsewhere; start them again, and `dli orchestrator` "
+                "with this folder as --out",
+                file=resume,
+            )
+        placement = description.get("workers")
         if out or workers not in (None, placement):
             raise InputError("a resumed run keeps its folder and workers; drop --out and --workers")
         path, out, workers = path or resume / "scenario.yaml", resume, placement
@@ -47,4 +54,4 @@ def command(
     summary = run_cluster(
         path, overrides or (), out=out, workers=workers, http=http or "auto", resume=bool(resume)
     )
-    conclude(summary, as_json)
+    conclude(summary, as_json, "dli run --resume")

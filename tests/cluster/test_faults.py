@@ -73,11 +73,18 @@ def test_kills_and_ctrl_c_and_resuming_end_with_the_undisturbed_bits(spawn, tmp_
     run = spawn("run", "--resume", folder)
     progresses(folder)
     run.kill()
-    assert dli.load_run(folder).status == "unfinished"
+    killed = dli.load_run(folder)
+    assert (killed.status, killed.u) == ("unfinished", None)
 
     summary = spawn("run", "--resume", folder, "--json").summary()
     assert (summary["steps"], summary["recoveries"], summary["exact"]) == (150, 3, True)
     assert_simulators_bits(folder)
+
+    # A finished run that has been moved leaves its old place alone.
+    folder.rename(tmp_path / "moved")
+    (folder / "agents").mkdir(parents=True)
+    assert spawn("run", "--resume=moved", "--json").summary()["folder"] == "moved"
+    assert (folder / "agents").exists()
 
 
 def test_agents_do_not_outlive_a_launcher_that_is_killed(spawn, tmp_path):
@@ -155,3 +162,15 @@ def test_a_disk_that_fills_under_an_agent_names_it(spawn, tmp_path):
         rf"agent 'b' failed at step {summary['steps']}: cannot save to .*: File too large",
         summary["reason"],
     )
+
+
+def test_a_lone_group_keeps_its_heartbeat_through_an_endless_step(spawn, tmp_path):
+    path = scenario_file(
+        tmp_path, assembly__rounds=10**9, runtime={"barrier": "step", "timeout": 3}
+    )
+    run = spawn("run", path, "--workers=1", "--json")
+    agent = run.agent("a")
+    wait_for(lambda: agent.cpu_times().user > 4, "the agent to compute for a timeout")
+    run.child.terminate()
+    summary = run.summary(130)
+    assert (summary["steps"], summary["recoveries"]) == (0, 0)

@@ -196,6 +196,8 @@ def test_without_its_state_an_agent_is_healed_and_survivors_go_on_meanwhile(spaw
     summary = orchestrator.summary(130)
     assert (summary["healed"], summary["exact"]) == (["c"], False)
     assert summary["degraded"][0]["absent"] == ["c"]
+    refusal = spawn("run", "--resume", cluster.folder).wait(2).stderr
+    assert "its agents keep their state elsewhere" in refusal
 
 
 @pytest.mark.parametrize(("command", "flag"), [("orchestrator", "--listen"), ("agent", "--http")])

@@ -195,3 +195,21 @@ def test_a_run_that_goes_non_finite_fails_with_the_agent_and_the_step():
     assert (
         f"failed at step {run.steps}: its values went non-finite" in run.orchestrator.ending.reason
     )
+
+
+def test_agents_that_are_all_cold_go_back_to_the_start_and_not_to_zero():
+    run = started(steps=4, control__eta=1e-9)
+    for agent in run.agents:
+        agent.die()
+        agent.slots.clear()
+    assert summary(run.run())["healed"] == ["a", "b", "c"]
+    assert np.allclose(run.result()[0], 0.25)
+
+
+def test_a_degraded_run_that_is_resumed_under_wait_waits():
+    run = started((1, 1, 1), "ring", runtime__on_loss="continue")
+    kill(run, run.agents[2])
+    run.run(until=lambda: run.orchestrator.rows[-1].absent_agents)
+    run.scenario = scenario((1, 1, 1), "ring", runtime__timeout=6)
+    run.orchestrator.die()
+    assert "agent 'c' has not joined" in run.run().orchestrator.ending.reason

@@ -235,8 +235,10 @@ class Agent(Process):
         match action:
             case agent_does.Tell(data) if self.control:
                 self.control.send(self, data)
-            case agent_does.Send(peer, [frame]) if peer in self.links:
-                self.links[peer].send(self, frame)
+            case agent_does.Send(outgoing):
+                for peer, [frame] in outgoing:
+                    if peer in self.links:
+                        self.links[peer].send(self, frame)
             case agent_does.Update(group):
                 self.updating = group
             case agent_does.Save(state):

@@ -128,3 +128,20 @@ def test_a_folder_that_is_no_run_or_from_the_future_or_damaged_says_so(tmp_path)
     (tmp_path / "run.json").write_text('{"format": 2}')
     with pytest.raises(InputError, match="upgrade dli"):
         dli.load_run(tmp_path)
+
+
+def test_replicas_that_never_assemble_do_not_converge():
+    problem = {"kind": "assemble", "values": [1, 2, 3, 4]}
+    control = {"steps": 5, "tolerance": 1e-6}
+    assert (
+        dli.simulate(scenario(problem=problem, control=control, assembly__method="mixing")).status
+        == "completed"
+    )
+
+
+def test_a_failing_objective_leaves_the_last_committed_replicas(monkeypatch):
+    failing = scenario()
+    monkeypatch.setattr(failing.problem, "objective", lambda u, step: 1 / (3 - step))
+    run = dli.simulate(failing)
+    assert run.summary["reason"].startswith("the objective failed at step 3: ZeroDivisionError")
+    assert run.replicas.tobytes() == dli.simulate(scenario(control__steps=3)).replicas.tobytes()

@@ -5,6 +5,7 @@ import pytest
 import dli
 from dli.errors import InputError
 from dli.memory import require_memory, require_messages_fit
+from dli.scenario.loading import with_value
 from tests.processes import EXAMPLES
 from tests.scenarios import scenario, scenario_file
 
@@ -133,6 +134,8 @@ def test_an_array_reads_the_same_inline_and_from_files(tmp_path):
         ({"runtime.barrier": "never"}, "runtime.barrier", "'round' or 'step'"),
         ({"contrl": {}}, "contrl", "did you mean 'control'?"),
         ({"version": 2, "new": 1}, "version", "upgrade dli"),
+        ({"Version": 2}, "version", "upgrade dli"),
+        ({"problem.offset": "~nobody-here.csv"}, "problem.offset", "there is no file"),
         ({"agents.7.id": "z"}, "agents.7", "no such place"),
     ],
 )
@@ -164,5 +167,18 @@ def test_a_group_whose_frame_or_report_is_over_the_limit_is_refused():
     require_messages_fit(large, [range(at, at + 5) for at in range(0, 100, 5)])
     with pytest.raises(InputError, match="a frame of 1,600 MB, and the limit is 268 MB"):
         require_messages_fit(large, [range(50), range(50, 100)])
-    with pytest.raises(InputError, match="a report of 3,264 MB"):
-        require_messages_fit(large, [range(100)])
+    wide = scenario(agents={"count": 2, "size": 10**7}, problem={"kind": "external"})
+    with pytest.raises(InputError, match="a report of 322 MB"):
+        require_messages_fit(wide, [range(2)])
+
+
+@pytest.mark.parametrize(
+    ("text", "speed"), [("8Mbps", 1e6), ("8MBps", 8e6), ("8 kB/s", 8e3), ("8", 8)]
+)
+def test_bandwidth_tells_bits_from_bytes(text, speed):
+    assert scenario(network__bandwidth=text).network.control[0].bytes_per_second == speed
+
+
+def test_an_override_prefers_the_key_as_typed():
+    assert with_value({"K": 1, "k": 2}, "k", 9) == {"K": 1, "k": 9}
+    assert with_value({"K": 1}, "k", 9) == {"K": 9}

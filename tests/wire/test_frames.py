@@ -7,7 +7,7 @@ from dli.errors import PeerError
 from dli.methods import Payload
 from dli.methods.base import frame_size
 from dli.wire import frames
-from dli.wire.messages import field_header, with_vectors
+from dli.wire.messages import with_vectors
 from dli.wire.v1.orchestrator_pb2 import JoinRequest, Report
 from dli.wire.v1.peer_pb2 import Frame
 
@@ -79,13 +79,15 @@ def test_damaged_bytes_give_a_peer_error_or_what_protobuf_reads():
     assert 1000 < refused < 3000
 
 
-def test_a_report_with_its_vectors_is_one_message_to_protobuf():
-    blocks, replicas = np.arange(3.0), np.ones((2, 40))
-    data = with_vectors(JoinRequest(report=Report(step=4)), blocks, -blocks, replicas)
-    assert JoinRequest.FromString(data).report == Report(
-        step=4,
-        blocks=blocks.tobytes(),
-        next_blocks=(-blocks).tobytes(),
-        replicas=replicas.tobytes(),
+@pytest.mark.parametrize("dimension", [40, 2**16, 200_000])
+def test_a_report_with_its_vectors_reads_as_protobuf(dimension):
+    blocks, replicas = np.arange(3.0), np.arange(2.0 * dimension).reshape(2, -1)
+    messages = with_vectors(JoinRequest(report=Report(step=4)), blocks, -blocks, replicas)
+    *ahead, last = map(JoinRequest.FromString, messages)
+    report = last.report
+    assert (report.step, report.blocks, report.next_blocks) == (
+        4,
+        blocks.tobytes(),
+        (-blocks).tobytes(),
     )
-    assert field_header(4, 2**28) == b"\x22\x80\x80\x80\x80\x01"
+    assert b"".join(piece.replicas_piece for piece in ahead) + report.replicas == replicas.tobytes()
