@@ -89,17 +89,18 @@ class Simulation:
         members, coordinates = np.arange(len(scenario.ids)), np.arange(scenario.dimension)
         senders = np.array(costs.arcs)[:, 0]
         group = Group(scenario, settings, scenario.topology, members.tolist())
+        method = group.method
         clock = VirtualClock(scenario, settings, costs) if scenario.network.emulated else None
         committed_at = time.perf_counter()
         while not ledger.finished:
             group.begin(ledger.totals.steps)
             sent: Any = 0
             for _ in range(settings.rounds):
-                frame_bytes = group.method.frame_bytes()
+                frame_bytes = method.frame_bytes()
                 sent += frame_bytes
                 if clock:
                     clock.round(frame_bytes)
-                group.advance()
+                method.advance(())
             state, norms = group.finish()
             costs.sent_bytes += sent if isinstance(sent, int) else sent[senders]
             now = time.perf_counter()

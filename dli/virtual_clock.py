@@ -27,7 +27,8 @@ class _Transits:
         self._jitter = np.array([link.jitter_seconds for link in links])
         self._speed = np.array([link.bytes_per_second for link in links])
         self._random = random
-        self._free_at = self._last_arrival = np.full(len(links), -np.inf)
+        self._free_at: Vector = np.full(len(links), -np.inf)
+        self._last_arrival: Vector = self._free_at
 
     def arrivals(self, now: Vector | float, size_bytes: Indices | int) -> Vector:
         self._free_at = np.maximum(now, self._free_at) + size_bytes / self._speed

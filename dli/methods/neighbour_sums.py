@@ -49,8 +49,8 @@ class Alone:
         return Rows(flat[np.newaxis], flat, [flat[start:stop] for start, stop in self._spans])
 
     def apply(self, now: Rows, payloads: Sequence[Payload], out: Rows) -> None:
-        for own, total, sources in zip(now.tiles, out.tiles, self._sources, strict=True):
-            np.multiply(own, self._own_weight, total)
+        for tile, sources in enumerate(self._sources):
+            total = np.multiply(now.tiles[tile], self._own_weight, out.tiles[tile])
             for peer, span in sources:
                 total += payloads[peer].values[span]
             total *= self._alpha
@@ -80,10 +80,15 @@ class Together:
             weights = np.repeat(weights, layout.dimension, axis=1)
         self._tiles = [
             (
+                tile,
                 weights[top:end],
                 (end - top, layout.height, layout.dimension, starts[top : end + 1], columns, ones),
             )
-            for top, end in self._spans
+            for tile, (top, end) in enumerate(self._spans)
+        ]
+        self._rooms = [
+            (peer, slice(rows.start * layout.dimension, rows.stop * layout.dimension))
+            for peer, rows in enumerate(layout.receives)
         ]
 
     def rows(self) -> Rows:
@@ -93,10 +98,9 @@ class Together:
         return Rows(whole[: len(layout.members)], whole.ravel(), tiles)
 
     def apply(self, now: Rows, payloads: Sequence[Payload], out: Rows) -> None:
-        width = self._layout.dimension
-        for peer, rows in enumerate(self._layout.receives):
-            now.flat[rows.start * width : rows.stop * width] = payloads[peer].values
-        for own, total, (weights, adjacency) in zip(now.tiles, out.tiles, self._tiles, strict=True):
-            np.multiply(own, weights, total)
+        for peer, room in self._rooms:
+            now.flat[room] = payloads[peer].values
+        for tile, weights, adjacency in self._tiles:
+            total = np.multiply(now.tiles[tile], weights, out.tiles[tile])
             self._add_product(*adjacency, now.flat, total)
             total *= self._alpha

@@ -93,7 +93,7 @@ class Code:
 
     def digest(self, *values: object) -> str:
         """Of the code, its data and `values`, wherever they lie and whatever their line ends."""
-        root = os.path.commonpath([path.parent for path in self._files] or ["."])
+        root = os.path.commonpath([path.parent for path in self._files] or [Path()])
         contents = {os.path.relpath(path, root): _content_digest(path) for path in self._files}
         entries = [(os.path.relpath(path, root), name) for path, name in self._entries.values()]
         whole = json.dumps([contents, entries, values], sort_keys=True)

@@ -42,10 +42,12 @@ class Saddle(Problem):
         )
         self._jacobian = jacobian[np.ix_(order, order)]
         self._offsets = np.hstack([np.zeros((len(model.excess), agents)), -model.excess])[:, order]
+        self._maps = [(self._jacobian[own], self._offsets[:, own]) for own in partition.blocks]
 
     def block_map(self, agent: int, view: Vector, step: int) -> Vector:
-        own = self.partition.blocks[agent]
-        return self._jacobian[own] @ view + self._offsets[step % len(self._offsets), own]
+        rows, offsets = self._maps[agent]
+        mapped: Vector = rows.dot(view) + offsets[step % len(offsets)]
+        return mapped
 
     def objective(self, u: Vector, step: int) -> float:
         return self.model.cost(u[self._settings])

@@ -29,10 +29,11 @@ class VoltageModel:
 
     def constraint(self, u: Vector, step: int) -> Vector:
         """c(u) = V(u) − v_max."""
-        return np.add(self.sensitivity @ u, self.excess[step % len(self.excess)])
+        over: Vector = self.sensitivity.dot(u) + self.excess[step % len(self.excess)]
+        return over
 
     def cost(self, u: Vector) -> float:
-        return 0.5 * float(self.costs @ (u * u))
+        return 0.5 * float(self.costs.dot(u * u))
 
     def violation(self, u: Vector, step: int) -> float:
         return float(np.maximum.reduce(self.constraint(u, step), initial=0.0))

@@ -87,6 +87,7 @@ class Ledger:
     def __init__(self, scenario: Scenario, plan: Plan) -> None:
         self.scenario = scenario
         self.plan = plan
+        self._kappa_s = plan.kappa_s
         self.totals = Totals()
         if scenario.first_replicas is not None:
             self.totals.bound.last = float(np.linalg.norm(scenario.first_replicas))
@@ -173,9 +174,9 @@ class Ledger:
         objective, violation, potential = self._evaluate(u)
         squares = self._squared_distances(shown, target)
         lyapunov = None
-        if potential is not None and self.plan.kappa_s is not None:
+        if potential is not None and self._kappa_s is not None:
             tracking = float(self._squared_distances(shown, u).sum())
-            lyapunov = potential + self.plan.kappa_s / 2 * tracking
+            lyapunov = potential + self._kappa_s / 2 * tracking
         self.u, self._reports, self.errors = u, reports, np.sqrt(squares)
         if self.topology.absent:
             self.errors[list(self.topology.absent)] = np.nan
@@ -185,7 +186,7 @@ class Ledger:
         problem, step = self.scenario.problem, self.totals.steps
         try:
             with np.errstate(all="ignore"):
-                potential = None if self.plan.kappa_s is None else problem.potential(u)
+                potential = None if self._kappa_s is None else problem.potential(u)
                 return problem.objective(u, step), problem.violation(u, step), potential
         except Exception as error:
             raise RunError(f"the objective failed at step {step}: {describe(error)}") from error

@@ -138,6 +138,6 @@ def _table(*parts: Path) -> Table:
     return {
         name: np.array([files.from_cell(cell) for cell in cells], str)
         if name in _NAME_COLUMNS
-        else np.array([float(cell or "nan") for cell in cells])
+        else np.array([float(cell) if cell else np.nan for cell in cells])
         for name, cells in zip(header, columns, strict=True)
     }

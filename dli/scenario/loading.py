@@ -1,6 +1,7 @@
 """From a file, or a mapping of the same shape, to a checked scenario."""
 
 import hashlib
+import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -48,9 +49,10 @@ def assemble(document: Mapping[str, object], folder: Path, path: Path | None = N
     spec = ScenarioSpec.read(document)
     sources = Sources(folder)
     agents = _agents(spec)
-    feeder = spec.feeder and build_feeder(spec.feeder, agents, sources)
+    feeder = build_feeder(spec.feeder, agents, sources) if spec.feeder else None
     if feeder:
-        sources.digests["feeder"] = hashlib.sha256(repr(feeder).encode()).hexdigest()
+        layout = json.dumps([feeder.network.ids, feeder.network.edges, feeder.agent_buses])
+        sources.digests["feeder"] = hashlib.sha256(layout.encode()).hexdigest()
     ids = tuple(agent.id for agent in agents)
     problem_spec = _problem_spec(spec.problem)
     problem = problem_spec.build(Context(sources, ids, tuple(a.size for a in agents), feeder))

@@ -60,7 +60,9 @@ class Scenario:
         """A digest of each part that all processes of a run must agree on."""
         digests = self.sources.digests
         problem = {
-            key: value for key, value in self.problem_spec if f"problem.{key}" not in digests
+            key: value
+            for key, value in self.problem_spec
+            if value is not None and f"problem.{key}" not in digests
         }
         parts = {
             "agents": self.ids,

@@ -13,8 +13,18 @@ import yaml
 
 import dli
 from tests.deploy import pods, standins
-from tests.deploy.stack import assert_same_bits, exit_status, inspect, project, unique_name, untag
+from tests.deploy.stack import (
+    ANY_PORTS,
+    COMPOSE,
+    assert_same_bits,
+    exit_status,
+    inspect,
+    project,
+    unique_name,
+    untag,
+)
 from tests.deploy.standins import run
+from tests.manual import follow
 from tests.processes import EXAMPLES, fetch, scrape, wait_for
 
 pytestmark = [pytest.mark.containers, pytest.mark.prometheus, pytest.mark.timeout(1200)]
@@ -273,3 +283,22 @@ def simulating(pod):
     mounts = [{"name": "data", "mountPath": "/data"}]
     container = pod["containers"][0] | {"command": command, "volumeMounts": mounts}
     return pod | {"containers": [container], "volumes": []}
+
+
+def test_the_tutorial_ends_in_containers(images, image, tmp_path, monkeypatch):
+    name = unique_name()
+    for variable, value in (images | ANY_PORTS | {"COMPOSE_PROJECT_NAME": name}).items():
+        monkeypatch.setenv(variable, value)
+
+    def only_files_and_containers(text):
+        skipped = text.startswith("dli") and "docker" not in text
+        return "" if skipped else text.replace("docker compose", "docker-compose")
+
+    try:
+        follow("docs/tutorial.md", tmp_path, only_files_and_containers)
+    finally:
+        run(COMPOSE, "down", "--volumes", cwd=tmp_path / "stack")
+        untag(f"dli-{name}")
+    contained = dli.load_run(tmp_path / "contained")
+    assert contained.status == "converged"
+    assert contained.u == pytest.approx(dli.simulate(tmp_path / "street.yaml").u, abs=1e-9)

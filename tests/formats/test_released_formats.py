@@ -1,0 +1,43 @@
+"""What a release has stored opens in every later one. The samples are never written again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dli
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(Path(__file__).with_name("1"), tmp_path, dirs_exist_ok=True)
+
+
+def test_a_scenario_of_version_1_gives_its_result(stored):
+    assert round(dli.simulate(stored / "scenario.yaml").summary["objective"], 4) == 0.1216
+
+
+def test_a_run_of_format_1_reads_whole_and_resumes_from_its_saved_state(stored, spawn):
+    run = dli.load_run(stored / "interrupted")
+    expected = dli.simulate(stored / "interrupted/scenario.yaml")
+    assert (run.status, run.steps["step"].tolist()) == ("interrupted", [0, 1, 2])
+    assert run.trajectory == pytest.approx(expected.trajectory[:4], abs=1e-12)
+    assert (run.u == run.trajectory[-1]).all()
+    assert (run.replicas.shape, len(run.edges["src"]), len(run.agents["agent"])) == ((4, 4), 10, 4)
+    for path in (stored / "interrupted/agents").glob("*.npz"):
+        result = np.load(path)
+        assert result["blocks"].tolist() == [run.u[run.ids.index(name)] for name in result["ids"]]
+
+    summary = spawn("run", "--resume=interrupted", "--set=control.period=0", "--json").summary()
+    assert (summary["steps"], summary["exact"]) == (6, True)
+    assert summary["u"] == pytest.approx(expected.u, abs=1e-12)
+
+
+def test_a_sweep_of_format_1_goes_on_without_running_its_runs_again(stored, spawn):
+    first = stored / "sweep/runs/0001/summary.json"
+    before = first.read_bytes()
+    options = "--simulate", "--set=control.steps=2", "--vary=assembly.rounds=1,2", "--repeat=2"
+    spawn("sweep", "scenario.yaml", *options, "--out=sweep").wait()
+    assert first.read_bytes() == before
+    assert len((stored / "sweep/results.csv").read_text().splitlines()) == 1 + 4
