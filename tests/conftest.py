@@ -45,3 +45,8 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("CI"):
         report.outcome, report.longrepr = "failed", f"skipped in CI: {report.longrepr}"
     return report
+
+
+def pytest_collection_modifyitems(items):
+    """The longest first, so that they don't keep one worker busy after the other is done."""
+    items.sort(key=lambda item: not item.get_closest_marker("containers"))
