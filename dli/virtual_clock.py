@@ -33,8 +33,9 @@ class _Transits:
     def arrivals(self, now: Vector | float, size_bytes: Indices | int) -> Vector:
         self._free_at = np.maximum(now, self._free_at) + size_bytes / self._speed
         delay = self.delay + self._jitter * self._random.uniform(-1, 1, len(self.delay))
-        self._last_arrival = np.maximum(self._last_arrival, self._free_at + np.maximum(delay, 0))
-        return self._last_arrival
+        arrival: Vector = np.maximum(self._last_arrival, self._free_at + np.maximum(delay, 0))
+        self._last_arrival = arrival
+        return arrival
 
 
 class VirtualClock:
