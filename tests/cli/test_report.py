@@ -49,7 +49,8 @@ def test_runs_that_did_not_end_well_say_so(tmp_path):
 
     names = ("stopped", "killed", "empty", "diverged")
     stopped, killed, empty, diverged = folders = [tmp_path / name for name in names]
-    simulated(stopped, stop, name="stopped")
+    with pytest.raises(KeyboardInterrupt):
+        simulated(stopped, stop, name="stopped")
     unbounded = {"kind": "affine", "matrix": (-np.eye(4)).tolist(), "offset": 0, "start": 1}
     simulated(diverged, name="diverged", problem=unbounded, control={"steps": 99, "eta": 1e20})
     for folder in (killed, empty):
