@@ -13,5 +13,6 @@ def require(*packages: str) -> None:
     for package in packages:
         if find_spec(package) is None:
             raise InputError(
-                f"this needs {package}, which is missing; in a clone, run: pip install '.[grid]'"
+                f"this needs {package}, which is missing; install dli-assembly[grid]"
+                " (in a clone: pip install '.[grid]')"
             )

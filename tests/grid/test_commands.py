@@ -36,5 +36,5 @@ def test_a_run_of_another_kind_is_refused(tmp_path):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandapower", None)
-    with pytest.raises(dli.InputError, match=r"pip install 'dli-assembly\[grid\]'"):
+    with pytest.raises(dli.InputError, match=r"pandapower.*install dli-assembly\[grid\]"):
         grid("check", "run")
