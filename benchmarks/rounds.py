@@ -14,6 +14,7 @@ from benchmarks.harness import PAPER_B, PAPER_GRAPH, Bench, Sample, compare, out
 from benchmarks.plain import neighbours
 
 _MILLION = 1_000_000
+_BARRIERS = ("round", "step")
 
 
 def floor(graph: str, dimension: int, rounds: int, barrier_every: int, *more: str) -> float:
@@ -49,7 +50,7 @@ def small_rounds(bench: Bench) -> None:
                 "mpi4py": partial(peer, "mpi4py", graph, dimension, rounds),
             }
         )
-        for barrier in ("round", "step"):
+        for barrier in _BARRIERS:
             work = f"a round on {name}, `barrier: {barrier}`"
             compare(
                 work,
@@ -96,33 +97,35 @@ def six_digits(bench: Bench) -> None:
     ring = bench.assembly(16, 1, "ring", assembly={"method": "chebyshev", "tolerance": 1e-6})
     needed = dli.plan(ring).rounds_needed
     plain, fewer = needed["dli"] or 0, needed["chebyshev"] or 0
-    seen = bench.interleave(
-        {
-            "a process an agent": lambda: bench.run(ring)["seconds"],
-            "two workers": lambda: bench.run(ring, "--workers=2")["seconds"],
-            "DISROPT": lambda: plain * peer("disropt", "16", 16, plain),
-        }
-    )
-    for name, times in (("a process an agent", 30), ("two workers", 200)):
+
+    def seconds(*flags: str) -> float:
+        return float(bench.run(ring, *flags)["seconds"])
+
+    placements = {"a process an agent": ((), 30), "two workers": (("--workers=2",), 200)}
+    ours = {
+        (name, barrier): partial(seconds, *flags, f"runtime.barrier={barrier}")
+        for name, (flags, _) in placements.items()
+        for barrier in _BARRIERS
+    }
+    seen = bench.interleave(ours | {"DISROPT": lambda: plain * peer("disropt", "16", 16, plain)})
+    for name, barrier in ours:
         work = f"six digits on a ring of 16, {fewer} rounds of `chebyshev`, {name}"
-        compare(work, seen[name], f"DISROPT, {plain:,} plain rounds", seen["DISROPT"], 1 / times)
+        against, most = f"DISROPT, {plain:,} plain rounds", 1 / placements[name][1]
+        compare(
+            f"{work}, `barrier: {barrier}`", seen[name, barrier], against, seen["DISROPT"], most
+        )
 
 
 def ring_of_64(bench: Bench) -> None:
     ring = bench.assembly(64, 1, "ring", control={"steps": 100})
+    ours = partial(bench.round_seconds, ring, "--workers=2")
     seen = bench.interleave(
-        {
-            "dli": partial(bench.round_seconds, ring, "--workers=2"),
-            "mpi4py": partial(peer, "mpi4py", "64", 64, 200),
-        }
+        {barrier: partial(ours, f"runtime.barrier={barrier}") for barrier in _BARRIERS}
+        | {"mpi4py": partial(peer, "mpi4py", "64", 64, 200)}
     )
-    compare(
-        "a round on a ring of 64, two workers",
-        seen["dli"],
-        "mpi4py, 64 ranks",
-        seen["mpi4py"],
-        1 / 4,
-    )
+    for barrier in _BARRIERS:
+        work = f"a round on a ring of 64, two workers, `barrier: {barrier}`"
+        compare(work, seen[barrier], "mpi4py, 64 ranks", seen["mpi4py"], 1 / 4)
 
 
 def start_up(bench: Bench) -> None:
