@@ -194,9 +194,14 @@ def _split_names(table: Table) -> tuple[Row, list[Row]]:
     """The header is the first row that names one of the rows below it; titles come before."""
     rows = table.rows
     last_rows = {row.cells[0]: index for index, row in enumerate(rows)}
+    # A header may be in another letter case than the rows, whose spelling counts.
+    spelt = {name.casefold(): name for name in last_rows}
     for index, row in enumerate(rows):
-        if any(last_rows.get(cell, -1) > index for cell in row.cells[1:] if cell):
-            return row, rows[index + 1 :]
+        names = [
+            cell if cell in last_rows else spelt.get(cell.casefold(), cell) for cell in row.cells
+        ]
+        if any(last_rows.get(name, -1) > index for name in names[1:] if name):
+            return row._replace(cells=names), rows[index + 1 :]
         if not _only_words(row):
             break
     raise InputError(

@@ -163,6 +163,7 @@ def test_npy_must_be_whole_and_real(saved, content, cause):
     "content",
     [
         ",01,no\n01,0,1.5\nno,2,0\n",
+        "MS,01,NO\n01,0,1.5\nno,2,0\n",
         "Round trips\n\nms;01;no;\nno;2;0;\n01;0;1,5;\n",
         "01\tno\n01\t0\t1.5\nno\t2\t0\n",
     ],
