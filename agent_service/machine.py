@@ -202,9 +202,8 @@ class AgentMachine:
         self.next_step, self.keeps_only_copy = start.step, start.settings.telemetry != "full"
         if start.progress.steps < start.step:
             self._meter.forget_waits()
-        cut = frozenset(zip(start.cut[::2], start.cut[1::2], strict=True))
-        whole = self.scenario.topology
-        topology = Topology(whole.whole, whole.partition, frozenset(start.absent), cut)
+        cut = zip(start.cut[::2], start.cut[1::2], strict=True)
+        topology = self.scenario.topology.without(start.absent, cut)
         peers = self._peers_in(topology)
         if peers is None or self._leaving:
             return actions

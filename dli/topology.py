@@ -1,6 +1,6 @@
 """Who takes part in a step, who neighbours whom, and who anchors each block."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -47,6 +47,10 @@ class Topology:
             else agent
             for agent in range(len(self.whole))
         )
+
+    def without(self, absent: Iterable[int], cut: Iterable[Edge]) -> "Topology":
+        """The whole graph less just these agents and edges."""
+        return Topology(self.whole, self.partition, frozenset(absent), frozenset(cut))
 
     def kept_by(self, members: Collection[int]) -> tuple[int, ...]:
         """The owners of the blocks that these agents anchor, in agent order."""

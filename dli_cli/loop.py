@@ -43,7 +43,7 @@ def on_signals(stop: Callable[[], object]) -> None:
 
 
 def _reuse_large_allocations() -> None:
-    """By default glibc maps each large frame afresh, and faulting its pages in doubles a round."""
+    """Keeps glibc from mapping large frames afresh, which means faulting their pages in."""
     if sys.platform == "linux":
         with suppress(AttributeError):  # another C library
             mallopt = ctypes.CDLL(None).mallopt

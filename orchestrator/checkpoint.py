@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 from dli.record.ledger import Ledger, Totals
 from dli.slots import Snapshot
-from dli.topology import Topology
 
 
 @dataclass
@@ -37,6 +36,5 @@ class Checkpoint:
         ledger.resume(Totals.from_dict(facts["totals"]), snapshot.arrays.get("u"))
         for name, array in ledger.costs.arrays.items():
             array[:] = snapshot.arrays[name]
-        cut = frozenset((a, b) for a, b in facts["cut"])
-        whole = ledger.scenario.topology
-        ledger.adopt(Topology(whole.whole, whole.partition, frozenset(facts["absent"]), cut))
+        cut = ((a, b) for a, b in facts["cut"])
+        ledger.adopt(ledger.scenario.topology.without(facts["absent"], cut))

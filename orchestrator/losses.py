@@ -97,8 +97,8 @@ class Losses:
         return losses
 
     def _without(self, absent: frozenset[int], down: frozenset[Edge]) -> Topology:
-        cut = frozenset(edge for edge in down if absent.isdisjoint(edge))
-        return Topology(self._scenario.graph, self._scenario.partition, absent, cut)
+        cut = (edge for edge in down if absent.isdisjoint(edge))
+        return self._scenario.topology.without(absent, cut)
 
     def _with_returners(self, topology: Topology, down: frozenset[Edge]) -> Topology:
         """Take back absent groups that are connected again, once their links have had time."""

@@ -144,7 +144,7 @@ class Stream:
     def _drive(self, _: object = None) -> None:
         """Run the write up to its next wait, as a task would, but at once and without one.
 
-        Waking a task for each message costs about a tenth of a small round.
+        That spares each message a future and a turn of the loop.
         """
         while self._writing:
             try:
