@@ -69,6 +69,7 @@ class AgentService:
         self._orchestrator = Address.parse(options.orchestrator, "--orchestrator")
         self._meter = Meter()
         self._pages: PageServer | None = None
+        self._stopped = False
 
     @classmethod
     @asynccontextmanager
@@ -94,11 +95,15 @@ class AgentService:
             self._say(f"{exit_.status}: {exit_.reason}; waiting for the next run")
             self._session = Session(self._host)
             self.desk.reopen()
+            if self._stopped:
+                self.stop()
             # The orchestrator that just ended may still be answering.
             await asyncio.sleep(2.0 if exit_.status == "refused" else 0.3)
 
     def stop(self) -> None:
         """Leave without ending the run, as a crash would."""
+        # The session may have ended already, and then it is the next that must not begin.
+        self._stopped = True
         self._session.stop(Exit("stopped", "stopped by a signal"))
 
     def _keep_result(self, exit_: Exit) -> None:

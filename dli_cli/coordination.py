@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing, redirect_stdout
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -16,7 +17,7 @@ from dli.memory import require_memory
 from dli.pages import PageServer
 from dli.scenario import Scenario
 from dli.wire.transport import Transport
-from dli_cli import loop
+from dli_cli import loop, signals
 from dli_cli.crew import Crew
 from dli_cli.progress import StepProgress
 from orchestrator.journal import Journal
@@ -80,7 +81,6 @@ class Coordination:
         )
         patience = self.join_timeout_seconds or self.scenario.join_timeout_seconds
         orchestrator = Orchestrator(journal, progress, patience, patience / 3 if crew else 0.0)
-        loop.on_signals(lambda: orchestrator.end("interrupted", "stopped by a signal"))
         async with orchestrator.listening(listen, transport) as address:
             if not (crew or self.quiet):
                 progress.say(f"listening for agents on {address}")
@@ -89,7 +89,8 @@ class Coordination:
                 page = pages.address
                 page = page._replace(host="127.0.0.1") if page.is_wildcard else page
                 progress.say(f"live page: http://{page}/")
-            with progress:
+            stop = partial(orchestrator.end, "interrupted", "stopped by a signal")
+            with progress, signals.calling(stop):
                 supervision = [crew.supervise(orchestrator, address, progress.say)] if crew else []
                 summary, *_ = await asyncio.gather(orchestrator.run(), *supervision)
                 return cast(dict[str, Any], summary)

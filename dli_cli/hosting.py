@@ -9,7 +9,7 @@ from agent_service.service import AgentService, Options
 from dli.address import Address
 from dli.errors import InputError, RunError, listing
 from dli.scenario import Scenario
-from dli_cli import loop
+from dli_cli import loop, signals
 from dli_cli.main import FAILED, INTERRUPTED
 
 
@@ -42,7 +42,7 @@ async def _serve(
     async with AsyncExitStack() as stack:
         opening = AgentService.opened(scenario, options, (lambda _: None) if launched else say)
         service = await stack.enter_async_context(opening)
-        loop.on_signals(service.stop)
+        stack.enter_context(signals.calling(service.stop))
         if launched:
             asyncio.get_running_loop().add_reader(0, service.stop)
             stack.callback(asyncio.get_running_loop().remove_reader, 0)

@@ -1,21 +1,19 @@
 """The event loop of a service's process."""
 
-import asyncio
 import ctypes
 import gc
-import signal
 import sys
 import threading
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 
 import uvloop
 
+from dli_cli import signals
+
 T = TypeVar("T")
 
-# Set by a signal even after the run has ended, for a caller that has more runs to start.
-signalled = threading.Event()
 _started = threading.Event()
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
@@ -26,20 +24,13 @@ def has_run() -> bool:
 
 
 def run(job: Coroutine[Any, Any, T]) -> T:
+    """Signals are deferred from here on; the job takes them with `signals.calling`."""
+    signals.defer()
     _started.set()
     _reuse_large_allocations()
     # What has been imported stays, so the collector need not look at it again.
     gc.freeze()
     return uvloop.run(job)
-
-
-def on_signals(stop: Callable[[], object]) -> None:
-    def handle() -> None:
-        signalled.set()
-        stop()
-
-    for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, handle)
 
 
 def _reuse_large_allocations() -> None:

@@ -12,6 +12,7 @@ import typer
 import dli
 from dli.blas import start_with_one_thread
 from dli.errors import InputError, RunError
+from dli_cli import signals
 
 COMMANDS = {
     "Run a scenario": ("init", "plan", "simulate", "run", "sweep", "reproduce"),
@@ -65,14 +66,26 @@ def build_app(only: str | None = None) -> typer.Typer:
 
 
 def main() -> None:
+    signals.interrupt()
     start_with_one_thread()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal may have no σ or ≤
     # Nothing is forked once gRPC is in use, and its own log would repeat what we report.
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    app = build_app(sys.argv[1] if len(sys.argv) > 1 else None)
-    sys.exit(exit_status(lambda: app(prog_name="dli")))
+    status = exit_status(_command)
+    signals.keep_status(status)
+    sys.exit(status)
+
+
+def _command() -> int:
+    try:
+        build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="dli")
+    except SystemExit as leaving:
+        if not isinstance(leaving.code, int):
+            raise
+        return leaving.code
+    return 0
 
 
 def exit_status(job: Callable[[], int]) -> int:

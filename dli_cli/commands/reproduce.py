@@ -1,6 +1,5 @@
 """`dli reproduce`."""
 
-import signal
 import sys
 import tempfile
 from collections.abc import Sequence
@@ -40,7 +39,6 @@ def command(
 
     if simulate and workers:
         raise InputError("has no use with --simulate; leave one of them out", key="--workers")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     published = Published.read(bundled("examples"))
     with tempfile.TemporaryDirectory(prefix="dli-") as scratch:
         folder = files.new_folder(out or Path(scratch), "paper")

@@ -1,6 +1,5 @@
 """`dli simulate`."""
 
-import signal
 import sys
 from contextlib import redirect_stdout
 
@@ -21,7 +20,6 @@ def command(
     from dli.simulator import Simulation
 
     scenario = load_scenario(path, overrides)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with redirect_stdout(sys.stderr):
         simulation = Simulation(scenario)
         folder = new_folder(out, scenario.name)

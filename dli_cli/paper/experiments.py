@@ -12,6 +12,7 @@ from dli.problems.saddle import Saddle
 from dli.problems.voltage import Voltage
 from dli.record.run import Run, load_run
 from dli.scenario import Scenario
+from dli_cli import signals
 from dli_cli.options import load_scenario
 from dli_cli.paper.published import Recipe, Value
 
@@ -38,6 +39,7 @@ def conduct(recipe: Recipe, folder: Path, simulate: bool, workers: int | None) -
         from dli_cli.cluster import run_cluster
 
         run_cluster(recipe.scenario, recipe.assignments, out=folder, workers=workers, quiet=True)
+        signals.interrupt()
     run = load_run(folder)
     if run.status == "interrupted":
         raise KeyboardInterrupt

@@ -1,13 +1,12 @@
 """Takes a sweep's runs one after another, and keeps its table up to date."""
 
 import gc
-import signal
 import sys
 import time
 from contextlib import suppress
 
 from dli.quantities import duration, number
-from dli_cli import loop
+from dli_cli import signals
 from dli_cli.sweep.design import Design, Trial
 from dli_cli.sweep.folder import REPORT, TABLE, SweepFolder
 from dli_cli.sweep.report import write_report
@@ -50,7 +49,7 @@ class Series:
             repeat = f", repeat {trial.repeat}" if self._design.repeats > 1 else ""
             _say(f"run {trial.number} of {len(self._trials)}: {trial.combination.label}{repeat}")
             outcome = self._take_one(trial)
-            if outcome is None or loop.signalled.is_set():
+            if outcome is None:
                 return False
             left = (time.monotonic() - began) / taken * (len(due) - taken)
             _say(f"  {_told(outcome)}" + (f"; about {duration(left)} to go" if left > 5 else ""))
@@ -58,8 +57,8 @@ class Series:
         return True
 
     def _take_one(self, trial: Trial) -> Outcome | None:
-        # A run's event loop takes the signals over, and leaves the defaults behind.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        # The last run's event loop has left them deferred.
+        signals.interrupt()
         scenario = self._design.scenario_of(trial)
         self._ended.pop(trial.number, None)
         try:

@@ -26,7 +26,7 @@ def sweep(tmp_path, monkeypatch):
     """Runs `dli sweep scenario.yaml` in this process, and returns what it prints."""
     monkeypatch.chdir(tmp_path)
     scenario_file(tmp_path)
-    handler = signal.getsignal(signal.SIGTERM)
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
 
     def run(*flags, status=0, where=("--simulate", "--json")):
         arguments = ["sweep", "scenario.yaml", *where, *flags]
@@ -35,7 +35,8 @@ def sweep(tmp_path, monkeypatch):
         return json.loads(result.stdout) if "--json" in where else result.stdout
 
     yield run
-    signal.signal(signal.SIGTERM, handler)
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
 
 
 def table(path):
