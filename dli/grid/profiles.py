@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from dli.arrays import Matrix
-from dli.errors import InputError, listing
+from dli.errors import InputError
 from dli.grid.flow import POWERS, powers_of
 from dli.grid.formats import Net
-from dli.reading import read_array
-from dli.reading.rows import read_table
+from dli.reading import read_columns
 
 _KEY = "--profile"
 _COLUMNS = ("load", "generation")
@@ -35,15 +34,7 @@ def _from_file(net: Net, path: Path) -> Matrix:
             "and generation, or a SimBench day such as 2016-05-29",
             key=_KEY,
         )
-    numbers = read_array(path)
-    # A first column of times has been dropped from the numbers.
-    names = [cell.lower() for cell in read_table(path).rows[0].cells[-numbers.shape[1] :]]
-    if not set(_COLUMNS) <= set(names) or not np.isfinite(numbers).all():
-        raise InputError(
-            f"needs finite factors headed load and generation; it has {listing(names)}",
-            file=path,
-        )
-    load, generation = (numbers[:, names.index(name)] for name in _COLUMNS)
+    load, generation = read_columns(path, _COLUMNS).T
     factors = {"load": load, "sgen": generation, "gen": generation, "storage": np.ones_like(load)}
     return np.column_stack([factors[table] for table, _ in POWERS for _ in net[table].index])
 

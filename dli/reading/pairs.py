@@ -51,7 +51,7 @@ def _first_edge(rows: list[Row], ids: frozenset[str] | None) -> int:
             return index + 1
         # In a connected graph, one end of every edge comes up again.
         recurs = any(uses[cell] > 1 for cell in row.cells if cell)
-        if recurs if ids is None else any(_known(cell, ids) for cell in row.cells):
+        if recurs if ids is None else any(known_id(cell, ids) for cell in row.cells):
             return index
         if _named_columns(row):
             return index + 1
@@ -122,7 +122,7 @@ def _id(table: Table, row: Row, column: int, ids: frozenset[str] | None) -> str:
     cell = row.cells[column]
     if not cell:
         raise table.error(f"column {column + 1} is empty; an edge has two ids", row)
-    if ids is not None and (name := _known(cell, ids)):
+    if ids is not None and (name := known_id(cell, ids)):
         return name
     require_decoded(cell, table.path, row.line)
     if ids is not None:
@@ -130,7 +130,7 @@ def _id(table: Table, row: Row, column: int, ids: frozenset[str] | None) -> str:
     return cell
 
 
-def _known(cell: str, ids: frozenset[str]) -> str | None:
+def known_id(cell: str, ids: frozenset[str]) -> str | None:
     """The id that the cell stands for: the known ones settle a code page or a way of accenting."""
     if cell in ids:
         return cell

@@ -15,6 +15,7 @@ from dli.reading import read_yaml
 from dli.scenario.graphs import build_feeder, build_graph, refuse_repeats
 from dli.scenario.links import build_network
 from dli.scenario.model import Scenario
+from dli.scenario.orders import require_orders
 from dli.scenario.spec import VERSION, AgentCount, AgentSpec, ScenarioSpec
 from dli.sources import Sources
 
@@ -65,6 +66,7 @@ def assemble(document: Mapping[str, object], folder: Path, path: Path | None = N
     if replicas is not None:
         shape = (len(agents), problem.partition.dimension)
         replicas = sources.array(replicas, "assembly.replicas", shape)
+    require_orders(sources, graph.ids, problem.partition, feeder)
     return Scenario(path, spec, problem_spec, sources, agents, graph, problem, network, replicas)
 
 
