@@ -1,22 +1,31 @@
 """Grid files and SimBench codes, read into a pandapower network."""
 
 import logging
-import re
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from dli.errors import InputError, suggestion
+from dli.errors import InputError, listing, suggestion
 from dli.grid import require
+from dli.grid.matpower import read_case
 from dli.reading import read_text
 
 Net: TypeAlias = Any
 
 _SIMBENCH = "simbench:"
-# A statement that changes a table after it was written, such as `mpc.bus(:, PD) = ...`.
-_COMPUTED = re.compile(r"^\s*mpc\.(bus|branch|gen)\s*\(.*=", re.MULTILINE)
+_NEEDED = {
+    "bus": ("vn_kv",),
+    "line": ("from_bus", "to_bus", "length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km"),
+    "trafo": ("hv_bus", "lv_bus", "sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent"),
+    "ext_grid": ("bus", "vm_pu"),
+    "load": ("bus", "p_mw", "q_mvar", "scaling"),
+    "sgen": ("bus", "p_mw", "q_mvar", "scaling"),
+    "gen": ("bus", "p_mw", "vm_pu", "scaling"),
+}
 
 
 @contextmanager
@@ -53,6 +62,7 @@ def read_grid(source: str) -> Net:
         net = reader(path)
         if not len(net.bus):
             raise InputError("holds no buses; give a grid", file=source)
+        _require_numbers(net, path)
     except InputError:
         raise
     except Exception as error:  # These readers raise whatever their first misstep does.
@@ -89,23 +99,34 @@ def _excel(path: Path) -> Net:
 
 
 def _matpower(path: Path) -> Net:
-    from pandapower.converter.matpower import from_mpc
+    from pandapower.converter.pypower import from_ppc
 
-    if path.suffix == ".m":
-        require("matpowercaseframes")
-        # The reader would skip such a statement, and take ohms for p.u. or kW for MW.
-        if computed := _COMPUTED.search(read_text(path)):
-            raise InputError(
-                f"changes mpc.{computed[1]} with MATLAB code, which dli does not run; write the "
-                "result out with savecase('plain.m', loadcase(...)) and import that",
-                file=path,
-            )
-    net = from_mpc(str(path))
-    # The converter counts the buses from 0, and the user knows them by the case's numbers.
-    from pandapower.toolbox import reindex_buses
+    return from_ppc(read_case(path))
 
-    reindex_buses(net, {bus: bus + 1 for bus in net.bus.index})
-    return net
+
+def _require_numbers(net: Net, path: Path) -> None:
+    """The power flow would fail on these too, but without saying where."""
+    for name in ("sn_mva", "f_hz"):
+        if not _is_number(net[name]):
+            raise InputError(f"{name} is {net[name]!r}; give a number", file=path)
+    for name, columns in _NEEDED.items():
+        table = net[name]
+        if not len(table):
+            continue
+        absent = [column for column in ("in_service", *columns) if column not in table]
+        if absent or not all(map(_is_number, table.index)):
+            fault = f"has no column {listing(absent)}" if absent else "has a row without an index"
+            message = f"the table {name} {fault}; keep it as pandapower writes it"
+            raise InputError(message, file=path)
+        for column in columns:
+            for index, value in table[column][table.in_service.astype(bool)].items():
+                if not _is_number(value):
+                    message = f"{column} of {name} {index} is {value!r}; give a number"
+                    raise InputError(message, file=path)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
 
 
 _READERS = {".json": _json, ".xlsx": _excel, ".m": _matpower, ".mat": _matpower}
