@@ -13,7 +13,7 @@ from dli_cli.bundled import bundled
 
 def command(
     example: Annotated[
-        str | None, typer.Argument(metavar="[EXAMPLE]", help="Leave it out to see the list.")
+        str | None, typer.Argument(metavar="EXAMPLE", help="Leave it out to see the list.")
     ] = None,
     out: Annotated[Path, typer.Option("--out", metavar="DIR", help="Where to write.")] = Path(),
 ) -> None:

@@ -12,7 +12,7 @@ _NAME = "report.html"
 
 def command(
     folders: Annotated[
-        list[Path], typer.Argument(metavar="RUN...", help="Run folders.", show_default=False)
+        list[Path], typer.Argument(metavar="RUN", help="Run folders.", show_default=False)
     ],
     out: Annotated[
         Path | None,

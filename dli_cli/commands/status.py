@@ -19,7 +19,7 @@ def command(
     address: Annotated[
         str | None,
         typer.Argument(
-            metavar="[ADDRESS]",
+            metavar="ADDRESS",
             help=f"The live page's HOST:PORT or URL. Default: {_DEFAULT}.",
             show_default=False,
         ),
