@@ -50,6 +50,12 @@ def settle(
         scenario.spec.control,
         scenario.spec.runtime,
     )
+    if control.tolerance is not None and scenario.problem.steady_from is None:
+        raise InputError(
+            "cannot end this run, because the problem keeps changing (it has a row for each step "
+            "or period, or a function that takes `step`); remove it, and give control.steps",
+            key="control.tolerance",
+        )
     rounds = _rounds(scenario, spectrum, loop) if assembly.rounds == "auto" else assembly.rounds
     return Settings(
         method=assembly.method,

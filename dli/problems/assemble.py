@@ -22,6 +22,7 @@ class Assemble(Problem):
         # The same values, without a second copy.
         self.start, self._values = values[0], values
         self.default_steps = len(values)
+        self.steady_from = len(values) - 1
 
     def given(self, step: int) -> Vector:
         row: Vector = self._values[min(step, len(self._values) - 1)]

@@ -59,6 +59,8 @@ class Problem:
         self.start: Vector = self.project(start)
         # The steps that a run takes unless the scenario says otherwise. None: until stopped.
         self.default_steps: int | None = 100
+        # The first step from which the problem no longer changes. None: it may change for ever.
+        self.steady_from: int | None = 0
 
     def project(self, u: Vector) -> Vector:
         projected: Vector = self.feasible.project_rows(u[np.newaxis])[0]

@@ -49,6 +49,10 @@ class Penalty:
     jacobian: Call | None
     weight: float
 
+    @property
+    def varies(self) -> bool:
+        return any(call and "step" in call.takes for call in (self.constraints, self.jacobian))
+
     def excess(self, u: Vector, step: int) -> Vector:
         return np.maximum(self.constraints.vector(None, u, step=step), 0.0)
 
@@ -96,7 +100,7 @@ def penalised(
     return define(
         lambda owner, view, step: costs.slope(owner, view, step) + term.slope(owner, view, step),
         options,
-        varies=costs.varies or "step" in term.constraints.takes,
+        varies=costs.varies or term.varies,
         default_objective=lambda count, u, step: costs.total(count, u, step) + term.value(u, step),
     )
 

@@ -192,6 +192,7 @@ class _Defined(Problem):
         super().__init__(partition, sets, np.full(partition.dimension, definition.start.ravel()))
         self.feasible = _UsersProduct(sets, partition.sizes)
         self._definition = definition
+        self.steady_from = None if definition.varies else 0
         self._owners = list(map(Owner, range(len(sets)), partition.blocks, sets))
 
     def block_map(self, agent: int, view: Vector, step: int) -> Vector:

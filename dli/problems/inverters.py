@@ -129,6 +129,7 @@ class Inverters(Problem):
         self.periods, self.hold = periods, hold
         if len(periods) > 1:
             self.default_steps = len(periods) * hold
+            self.steady_from = None
 
     def period(self, step: int) -> Period:
         return self.periods[step // self.hold % len(self.periods)]

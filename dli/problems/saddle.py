@@ -34,6 +34,7 @@ class Saddle(Problem):
 
         sets = boxes(partition, arranged(model.lower, 0.0), arranged(model.upper, multiplier_max))
         super().__init__(partition, sets, arranged(model.start, 0.0))
+        self.steady_from = model.steady_from
         jacobian = np.block(
             [
                 [np.diag(model.costs), model.sensitivity.T],

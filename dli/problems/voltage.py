@@ -27,6 +27,10 @@ class VoltageModel:
     upper: Vector
     start: Vector
 
+    @property
+    def steady_from(self) -> int | None:
+        return 0 if len(self.excess) == 1 else None
+
     def constraint(self, u: Vector, step: int) -> Vector:
         """c(u) = V(u) − v_max."""
         over: Vector = self.sensitivity.dot(u) + self.excess[step % len(self.excess)]
@@ -79,6 +83,7 @@ class Voltage(Problem):
         partition = Partition((1,) * len(model.costs))
         super().__init__(partition, boxes(partition, model.lower, model.upper), model.start)
         self.model = model
+        self.steady_from = model.steady_from
         self._penalty = penalty
         self._pull = np.ascontiguousarray(2 * penalty * model.sensitivity.T)
 
@@ -100,7 +105,7 @@ class Voltage(Problem):
         lipschitz = float(np.abs(model.costs).max()) + 2 * self._penalty * norm * norm
         at_zero = np.linalg.norm(np.maximum(model.excess, 0.0) @ self._pull.T, axis=1).max()
         reach = float(at_zero) + lipschitz * self.norm_bound()
-        steady = len(model.excess) == 1
+        steady = self.steady_from == 0
         return Constants(
             block_lipschitz=lipschitz,
             lipschitz=lipschitz,

@@ -222,12 +222,18 @@ class Ledger:
             totals.degraded = [*totals.degraded[1 - _STRETCHES :], steps | missing | tuning]
 
     def _converged(self, row: Row) -> bool:
-        tolerance, problem = self.scenario.spec.control.tolerance, self.scenario.problem
-        if tolerance is None or (problem.is_given and row.step + 1 < (problem.default_steps or 0)):
+        control, steady_from = self.scenario.spec.control, self.scenario.problem.steady_from
+        if control.tolerance is None or steady_from is None or row.step < steady_from:
+            return False
+        # An automatic η may be tiny, so its move is judged as if by a full step of 1/L_g.
+        share, loop = 1.0, self.plan.loop
+        if control.eta == "auto" and loop and loop.lipschitz:
+            share = min(1.0, self.settings.eta * loop.lipschitz)
+        if row.delta_u > share * control.tolerance:
             return False
         # A vector that stands still may only be waiting for its replicas to catch up.
         error = row.error if row.error_bound is None else row.error_bound
-        return error is not None and max(row.delta_u, error) <= tolerance
+        return error is not None and error <= control.tolerance
 
     def summary(self, status: str, reason: str) -> dict[str, Any]:
         totals, last = self.totals, self.totals.last

@@ -4,7 +4,6 @@ import pytest
 
 import dli
 from dli.certificate.tuning import for_survivors
-from dli.topology import Topology
 from tests.methods.cases import GRAPHS, affine, given, laplacian, paper, scenario_of
 
 
@@ -141,9 +140,61 @@ def test_too_many_automatic_rounds_are_refused():
 def test_survivors_get_a_new_alpha_only_if_it_was_automatic(alpha):
     wheel = nx.wheel_graph(6)
     scenario = scenario_of(wheel, given(1), assembly={"alpha": alpha})
-    topology = Topology(scenario.graph, scenario.partition, frozenset({0}))
+    topology = scenario.topology.without({0}, ())
     settings, spectrum = for_survivors(dli.plan(scenario).settings, topology)
     largest = np.linalg.eigvalsh(laplacian(nx.cycle_graph(5)))[-1]
     assert settings.alpha == pytest.approx(0.996 / largest if alpha == "auto" else alpha)
     assert (settings.spectrum_low, settings.spectrum_high) == (spectrum.low, spectrum.high)
     assert spectrum.sigma < 1
+
+
+def test_a_tiny_automatic_step_is_not_taken_for_convergence():
+    def run(agents, steps):
+        problem = {"kind": "affine", "matrix": np.eye(agents), "offset": -1}
+        sections = {"assembly": {"rounds": 10}, "control": {"tolerance": 1e-3, "steps": steps}}
+        return dli.simulate(dli.build(nx.cycle_graph(agents), problem, **sections))
+
+    assert run(64, 5).status == "completed"
+    small = run(4, 5000)
+    assert small.plan["eta"] < 0.2
+    assert small.status == "converged"
+    assert np.linalg.norm(small.u - 1) <= 1e-3
+
+
+def on_a_line(problem, **control):
+    feeder = {"lines": [[1, 2]]}
+    return dli.build({"kind": "path"}, problem, agents=["1", "2"], feeder=feeder, control=control)
+
+
+DAY = {"baseline": [[1.0, 1.0], [1.09, 1.09]], "v_max": 1.05}
+PROFILE = {
+    "kind": "inverters",
+    "generators": [[1, 0, -1, 1, 0]] * 2,
+    "available": [[0.1, 0.1], [0.9, 0.9]],
+    "sensitivity": 0.01,
+    "v_min": 0.95,
+    "penalty": 1,
+}
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        DAY | {"kind": "voltage", "sensitivity": 0.05, "penalty": 1},
+        DAY | {"kind": "voltage_saddle", "sensitivity": 0.05, "multiplier_max": 1},
+        DAY | PROFILE,
+        dli.problem(lambda i, u, step: u[i] - (step >= 10)),
+        dli.problem(update=lambda i, block, u, step: step // 10),
+        dli.penalised(lambda i, u: u[i] ** 2, lambda u, step: step - u, 1),
+    ],
+)
+def test_a_problem_that_keeps_changing_takes_no_tolerance(problem):
+    assert dli.plan(on_a_line(problem, eta=0.1))
+    with pytest.raises(dli.InputError, match=r"control\.tolerance: .*keeps changing"):
+        dli.plan(on_a_line(problem, eta=0.1, tolerance=1e-6))
+
+
+def test_given_values_converge_only_from_their_last_row():
+    problem = {"kind": "assemble", "values": [[0, 0]] * 4 + [[1, 2]]}
+    run = dli.simulate(on_a_line(problem, tolerance=1e-3, steps=50))
+    assert (run.status, run.summary["steps"], run.u.tolist()) == ("converged", 5, [1, 2])
