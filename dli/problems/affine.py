@@ -14,6 +14,9 @@ from dli.problems.base import Constants, Problem
 from dli.problems.spec import Context, ProblemSpec, boxes
 from dli.sets import FeasibleSet
 
+# What a product such as Q D Qᵀ, or a file with 15 digits, leaves between mirrored entries.
+_ROUNDING = 1e-13
+
 
 class Affine(Problem):
     """g(u) = matrix u + offset. A symmetric matrix gives the potential ½uᵀ matrix u + offsetᵀu."""
@@ -29,7 +32,7 @@ class Affine(Problem):
         super().__init__(partition, sets, start)
         self.matrix = matrix
         self.offset = offset
-        self._symmetric = bool(np.array_equal(matrix, matrix.T))
+        self._symmetric = _is_symmetric(matrix)
 
     def block_map(self, agent: int, view: Vector, step: int) -> Vector:
         block = self.partition.blocks[agent]
@@ -49,6 +52,15 @@ class Affine(Problem):
             monotonicity=monotonicity_at_least(self.matrix),
             why_not="" if self._symmetric else "the matrix is not symmetric, so g has no potential",
         )
+
+
+def _is_symmetric(matrix: Matrix) -> bool:
+    """Up to rounding at the scale of an entry's two rows, so that a large row excuses no other."""
+    scales = np.sqrt(np.maximum(matrix.max(axis=1), -matrix.min(axis=1)))
+    return all(
+        (np.abs(row / 2 - column / 2) <= _ROUNDING / 2 * scale * scales).all()
+        for row, column, scale in zip(matrix, matrix.T, scales, strict=True)
+    )
 
 
 class AffineSpec(ProblemSpec):

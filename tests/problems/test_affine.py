@@ -22,3 +22,16 @@ def test_without_bounds_the_run_solves_the_linear_system():
     np.testing.assert_allclose(run.u, np.linalg.solve(problem["matrix"], -problem["offset"]), 1e-7)
     assert run.plan["constants"]["map_bound"] is None
     assert run.plan["tracking"]["horizon"] is None
+
+
+def test_rounding_does_not_cost_a_matrix_its_potential():
+    def has_potential(matrix):
+        problem = {"kind": "affine", "matrix": matrix}
+        return scenario_of(GRAPHS["pair"], problem, [2, 1]).problem.constants().has_potential
+
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    computed = basis @ np.diag([1, 100, 1e4]) @ basis.T
+    assert has_potential(computed)
+    assert has_potential(np.array([[1, 0.1 + 0.2, 0], [0.3, 1, 0], [0, 0, 0]]))
+    assert not has_potential(computed + 1e-7 * np.eye(3, k=1))
+    assert not has_potential(np.array([[1e18, 0, 0], [0, 1, 1], [0, -1, 1]]))
