@@ -118,10 +118,12 @@ class Ledger:
             self.settings, self.spectrum = for_survivors(self.settings, topology)
         self._bound = RunningBound(self.settings, self.spectrum)
 
-    def enter(self, reports: Sequence[Report], seconds: float) -> Row:
-        """Count the next step as done."""
+    def enter(self, reports: Sequence[Report], seconds: float, seen: "Seen | None" = None) -> Row:
+        """Count the next step as done. `seen` is what `observe` gave, if it was called already."""
         totals, last = self.totals, self.totals.last
-        seen = self._observe(reports)
+        seen = seen or self.observe(reports)
+        if seen.errors is not None:
+            self.u, self._reports, self.errors = seen.u, reports, seen.errors
         squares = np.zeros((len(self.scenario.ids), len(Norm)))
         for report in reports:
             squares[report.members] = report.norms
@@ -163,10 +165,11 @@ class Ledger:
             replicas[report.members] = report.vectors.replicas
         return replicas
 
-    def _observe(self, reports: Sequence[Report]) -> "_Seen":
+    def observe(self, reports: Sequence[Report]) -> "Seen":
+        """Measure the next step. This runs the problem's code, and changes nothing."""
         shown = [(report.members, report.vectors) for report in reports if report.vectors]
         if len(shown) < len(reports):
-            return _Seen()
+            return Seen()
         target, u = np.empty(self.scenario.dimension), np.empty(self.scenario.dimension)
         for _, vectors in shown:
             target[vectors.coordinates] = vectors.blocks
@@ -177,10 +180,10 @@ class Ledger:
         if potential is not None and self._kappa_s is not None:
             tracking = float(self._squared_distances(shown, u).sum())
             lyapunov = potential + self._kappa_s / 2 * tracking
-        self.u, self._reports, self.errors = u, reports, np.sqrt(squares)
+        errors = np.sqrt(squares)
         if self.topology.absent:
-            self.errors[list(self.topology.absent)] = np.nan
-        return _Seen(math.sqrt(np.add.reduce(squares)), objective, violation, lyapunov)
+            errors[list(self.topology.absent)] = np.nan
+        return Seen(math.sqrt(np.add.reduce(squares)), objective, violation, lyapunov, u, errors)
 
     def _evaluate(self, u: Vector) -> tuple[float | None, float | None, float | None]:
         problem, step = self.scenario.problem, self.totals.steps
@@ -275,10 +278,12 @@ class Ledger:
         return "completed", f"took all {self.totals.steps:,} steps"
 
 
-class _Seen(NamedTuple):
+class Seen(NamedTuple):
     """What only full telemetry can tell."""
 
     error: float | None = None
     objective: float | None = None
     violation: float | None = None
     lyapunov: float | None = None
+    u: Vector | None = None
+    errors: Vector | None = None

@@ -1,13 +1,15 @@
 import csv
 import json
+import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import dli
-from dli.errors import InputError
+from dli.errors import InputError, RunError
 from dli.record import files, series
-from dli.record.ledger import Row
+from dli.record.ledger import Ledger, Row
 from tests.scenarios import scenario
 
 
@@ -145,3 +147,60 @@ def test_a_failing_objective_leaves_the_last_committed_replicas(monkeypatch):
     run = dli.simulate(failing)
     assert run.summary["reason"].startswith("the objective failed at step 3: ZeroDivisionError")
     assert run.replicas.tobytes() == dli.simulate(scenario(control__steps=3)).replicas.tobytes()
+
+
+@pytest.fixture(params=[signal.SIGINT, signal.SIGTERM])
+def interrupting(request):
+    """A signal whose handler raises KeyboardInterrupt."""
+    before = signal.signal(request.param, signal.default_int_handler)
+    yield request.param
+    assert signal.signal(request.param, before) is signal.default_int_handler
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "steps"),
+    [
+        (Ledger, "_evaluate", 2),
+        (Ledger, "_note_faults", 3),
+        (Ledger, "enter", 3),
+        (series.Trajectory, "append", 2),
+        (series.StepTable, "append", 3),
+    ],
+)
+def test_a_signal_leaves_a_step_whole_or_absent(monkeypatch, interrupting, owner, name, steps):
+    whole = dli.simulate(scenario(control__steps=steps))
+    original, calls = getattr(owner, name), []
+
+    def signalled(*arguments):
+        calls.append(original(*arguments))
+        if len(calls) == 3:
+            signal.raise_signal(interrupting)
+        return calls[-1]
+
+    monkeypatch.setattr(owner, name, signalled)
+    run = dli.simulate(scenario(control__steps="forever"))
+    assert (run.status, run.summary["steps"]) == ("interrupted", steps)
+    assert run.steps["step"].tolist() == list(range(steps))
+    assert run.summary["bytes_sent"] == whole.summary["bytes_sent"]
+    assert run.trajectory.tolist() == whole.trajectory.tolist()
+    assert run.summary["u"] == whole.u.tolist()
+    assert run.replicas.tolist() == whole.replicas.tolist()
+
+
+def test_a_simulation_runs_off_the_main_thread():
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(dli.simulate, scenario()).result().status == "completed"
+
+
+@pytest.mark.parametrize("kind", [ValueError, RunError, SystemExit])
+def test_an_exception_in_on_step_fails_the_folder_and_passes_on(tmp_path, kind):
+    def plot(row):
+        if row.step == 2:
+            raise kind("no display")
+
+    with pytest.raises(kind, match="no display"):
+        dli.simulate(scenario(), out=tmp_path, on_step=plot)
+    run = dli.load_run(tmp_path)
+    assert (run.status, run.summary["steps"], len(run.steps["step"])) == ("failed", 3, 3)
+    assert run.summary["reason"].startswith(f"on_step failed at step 2: {kind.__name__}")
+    assert run.u.tolist() == dli.simulate(scenario(control__steps=3)).u.tolist()
