@@ -32,7 +32,7 @@ def statements(plan: "Plan") -> list[Statement]:
     elif not problem.is_given:
         why = _NO_ASSEMBLY if plan.loop else why_no_loop(plan.scenario, plan.constants)
         text = f"The paper's gain condition cannot be checked, because {why}."
-        if problem.runs_user_code and problem.uses_eta and plan.constants.lipschitz is None:
+        if problem.takes_constants and plan.constants.lipschitz is None:
             text += " If g has a known constant, state it as the problem's `lipschitz`."
         said["gain"] = False, text
         said["convergence"] = False, f"Nothing is promised of where u goes, because {why}."
@@ -174,10 +174,17 @@ def _without_argument(plan: "Plan", loop: Loop) -> str:
             f"The paper's theorem does not apply: {why}. Strong monotonicity proves convergence "
             f"for an unchanging g, but only at a cautious η. {_to_converge(plan, loop)}"
         )
-    return (
-        f"Nothing is promised of where u goes: {why}, and g is not known to be strongly "
-        "monotone. Watch delta_u, and lower control.eta if it does not fall."
+    text = (
+        f"Nothing is promised of where u goes: {why}, and g is not known to be strongly monotone."
     )
+    if plan.scenario.spec.control.eta == "auto":
+        text += " The automatic η is a guess, and the run may diverge."
+    if plan.scenario.problem.takes_constants and plan.constants.monotonicity is None:
+        text += (
+            " If g is strongly monotone, state its constant as the problem's `monotonicity`: "
+            "`eta: auto` then picks a step that converges."
+        )
+    return f"{text} Watch delta_u, and lower control.eta if it does not fall."
 
 
 def _to_converge(plan: "Plan", loop: Loop) -> str:

@@ -47,6 +47,8 @@ class Problem:
     is_external: ClassVar[bool] = False
     # Whether an update may take long, so that it must run beside the network's loop.
     runs_user_code: ClassVar[bool] = False
+    # Whether `constants` are the user's word, so that stating more of them may certify more.
+    takes_constants: ClassVar[bool] = False
 
     def __init__(
         self, partition: Partition, sets: Sequence[FeasibleSet], start: Vector | None = None

@@ -1,9 +1,9 @@
 """Calls to a user's functions: they get copies, and what they return is checked."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from types import TracebackType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,14 +14,26 @@ from dli.errors import InputError
 Function: TypeAlias = Callable[..., Any]
 
 
-@contextmanager
-def no_exit() -> Iterator[None]:
-    """Makes `sys.exit` an ordinary error, which is reported rather than ending the process."""
-    try:
-        yield
-    except SystemExit as stop:
-        error = RuntimeError(f"the code called sys.exit({'' if stop.code is None else stop.code})")
-        raise error.with_traceback(stop.__traceback__) from None
+def no_exit() -> "_NoExit":
+    """Makes `sys.exit`, a cancellation and their like ordinary errors. Ctrl-C alone passes.
+
+    They are then reported, rather than ending the process or one of its tasks.
+    """
+    return _NoExit()
+
+
+# Not a generator, which could not tell a user's GeneratorExit from its own closing.
+class _NoExit:
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, stop: BaseException | None, trace: TracebackType | None) -> None:
+        if stop is None or isinstance(stop, Exception | KeyboardInterrupt):
+            return
+        deed = f"raised {stop!r}"
+        if isinstance(stop, SystemExit):
+            deed = f"called sys.exit({'' if stop.code is None else stop.code})"
+        raise RuntimeError(f"the code {deed}").with_traceback(trace) from None
 
 
 def parameters_of(function: Function) -> Mapping[str, inspect.Parameter]:

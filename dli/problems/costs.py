@@ -16,6 +16,8 @@ from dli.sets.parameters import at_least_zero
 
 # ε^(1/3), where a central difference's truncation and rounding errors balance.
 _RELATIVE_STEP = 6e-6
+# A box that shortens the step by more than this may leave the difference to rounding.
+_NARROW = 1000
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ def penalised(
     differences stand in for either. The objective is Σ f_i + ρ ‖[c]₊‖² unless one is given.
     The other keywords are those of `dli.problem`.
     """
-    if (constraints is None) != (penalty is None) or (jacobian and constraints is None):
+    if (constraints is None) != (penalty is None) or (jacobian is not None and constraints is None):
         raise InputError("dli.penalised takes `constraints` and their `penalty` together")
     costs = Cost(Call(cost, "cost(i, u)"), _optional(gradient, "gradient(i, u)"))
     if constraints is None or penalty is None:
@@ -111,17 +113,37 @@ def _optional(function: Function | None, role: str) -> Call | None:
 
 def differences(function: Callable[[Vector], Vector], owner: Owner, point: Vector) -> Matrix:
     """The Jacobian in the owner's block. One-sided at a bound, past which a cost may not exist."""
-    lower, upper = (np.broadcast_to(bound, owner.size) for bound in _bounds(owner.set))
-    probe, columns = point.copy(), []
-    for low, high, at in zip(lower, upper, range(owner.block.start, owner.block.stop), strict=True):
-        reach = _RELATIVE_STEP * max(1.0, abs(point[at]))
-        left, right = max(point[at] - reach, low), min(point[at] + reach, high)
+    lower, upper = (np.broadcast_to(bound, owner.size).tolist() for bound in _bounds(owner.set))
+    places, probe = range(owner.block.start, owner.block.stop), point.copy()
+    return np.column_stack(
+        [_derivative(function, probe, *place) for place in zip(places, lower, upper, strict=True)]
+    )
+
+
+def _derivative(
+    function: Callable[[Vector], Vector], probe: Vector, at: int, low: float, high: float
+) -> Vector:
+    """In coordinate `at` of `probe`, which is left as it was found."""
+    x = float(probe[at])
+
+    def quotient(reach: float) -> Vector:
+        left, right = max(x - reach, low), min(x + reach, high)
         probe[at] = right
         above = function(probe)
         probe[at] = left
-        columns.append((above - function(probe)) / ((right - left) or 1.0))
-        probe[at] = point[at]
-    return np.column_stack(columns)
+        below = function(probe)
+        probe[at] = x
+        return (above - below) / ((right - left) or 1.0)
+
+    size, width = max(1.0, abs(x)), high - low
+    short = max(_RELATIVE_STEP * min(size, width), 4 * math.ulp(x))
+    long = min(_RELATIVE_STEP * size, width)
+    if long <= _NARROW * short:
+        return quotient(short)
+    # The short step suits a function that bends within the box, and the long one a function that
+    # hardly changes there. A step between them agrees better with whichever is right.
+    fine, between, coarse = map(quotient, (short, math.sqrt(short) * math.sqrt(long), long))
+    return np.where(abs(coarse - between) < abs(fine - between), coarse, fine)
 
 
 def _bounds(feasible: FeasibleSet) -> tuple[Vector | float, Vector | float]:

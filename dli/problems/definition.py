@@ -48,6 +48,7 @@ class Options(TypedDict, total=False):
     violation: Function | None
     potential: Function | Literal[True] | None
     lipschitz: float | None
+    monotonicity: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,7 @@ class Definition:
     violation: Measure | None
     potential: Measure | None
     lipschitz: float | None
+    monotonicity: float | None
     varies: bool
 
     def bound_to(self, context: Context) -> Problem:
@@ -86,7 +88,9 @@ class Definition:
                 f"`start` has {self.start.size} values, but the blocks add up to "
                 f"{partition.dimension}; give one value, or all, and check `sizes`"
             )
-        kind = _WithoutEta if self.update and "eta" not in self.update.takes else _Defined
+        kind = _Defined
+        if self.update:
+            kind = _OwnRule if "eta" in self.update.takes else _WithoutEta
         return kind(self, partition, _for_each(self.sets, count, "sets"))
 
 
@@ -106,6 +110,7 @@ def problem(
     objective, violation: functions of u, recorded at each step.
     potential: a semi-algebraic F(u) with ∇F = g, or True if the objective is one.
     lipschitz: a Lipschitz constant of g on the sets.
+    monotonicity: an m with ⟨g(x) − g(y), x − y⟩ ≥ m‖x − y‖² on the sets.
     """
     if (block_map is None) == (update is None):
         raise InputError("dli.problem takes exactly one of `block_map` and `update`")
@@ -134,23 +139,48 @@ def define(
             known = suggestion(name, Options.__annotations__)
             raise InputError(f"a problem has no option {name!r}; {known}")
     objective = _measure(options.get("objective"), "objective(u)") or default_objective
-    potential = options.get("potential") or None
+    potential = options.get("potential")
+    if isinstance(potential, bool | np.bool_):
+        potential = True if potential else None
     if potential is True and objective is None:
         raise InputError("`potential=True` says that the objective is one; give `objective`")
-    sets, ids, lipschitz = options.get("sets", Box()), options.get("ids"), options.get("lipschitz")
+    sets = options.get("sets", Box())
     return Definition(
         block_map,
         update,
-        tuple(sets) if isinstance(sets, Iterable) else sets,
+        _listed(sets, "sets") if isinstance(sets, Iterable) else sets,
         _sizes(options.get("sizes")),
-        None if ids is None else tuple(map(str, ids)),
+        _ids(options.get("ids")),
         numbers(options.get("start", 0.0), "`start`", most_axes=2),
         objective,
         _measure(options.get("violation"), "violation(u)"),
         objective if potential is True else _measure(potential, "potential(u)"),
-        None if lipschitz is None else at_least_zero(lipschitz, "`lipschitz`"),
+        *_constants(options.get("lipschitz"), options.get("monotonicity")),
         varies,
     )
+
+
+def _constants(
+    lipschitz: float | None, monotonicity: float | None
+) -> tuple[float | None, float | None]:
+    most = None if lipschitz is None else at_least_zero(lipschitz, "`lipschitz`")
+    least = None if monotonicity is None else at_least_zero(monotonicity, "`monotonicity`")
+    if most is not None and least is not None and least > most and not math.isclose(least, most):
+        raise InputError(
+            f"no map has a `monotonicity` of {least} above its `lipschitz` of {most}; correct one"
+        )
+    return most, least
+
+
+def _ids(given: Iterable[object] | None) -> tuple[str, ...] | None:
+    return None if given is None else tuple(map(str, _listed(given, "ids")))
+
+
+def _listed(given: Iterable[T], name: str) -> tuple[T, ...]:
+    entries = tuple(given) if np.iterable(given) else ()
+    if not entries:
+        raise InputError(f"`{name}` should list one for each agent, not {given!r:.60}")
+    return entries
 
 
 def _measure(function: Function | None, role: str) -> Measure | None:
@@ -185,6 +215,7 @@ class _UsersProduct(Product):
 
 class _Defined(Problem):
     runs_user_code = True
+    takes_constants = True
 
     def __init__(
         self, definition: Definition, partition: Partition, sets: Sequence[FeasibleSet]
@@ -223,8 +254,8 @@ class _Defined(Problem):
     def constants(self) -> Constants:
         stated, diameter = self._definition, 2 * self.norm_bound()
         if stated.update:
+            # The results on the loop are about projected steps, whatever constants g has.
             return Constants(
-                lipschitz=stated.lipschitz,
                 move_bound=diameter if math.isfinite(diameter) else None,
                 why_not="the problem has an update rule of its own",
             )
@@ -238,9 +269,14 @@ class _Defined(Problem):
             lipschitz=stated.lipschitz,
             move_bound=diameter if math.isfinite(diameter) else None,
             has_potential=stated.potential is not None and not stated.varies,
+            monotonicity=stated.monotonicity,
             why_not=next((reason for reason, holds in lacks.items() if holds), ""),
         )
 
 
-class _WithoutEta(_Defined):
+class _OwnRule(_Defined):
+    takes_constants = False
+
+
+class _WithoutEta(_OwnRule):
     uses_eta = False

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from dli.arrays import Vector
 from dli.errors import InputError
-from dli.fields import Array, Count, Finite, Name, Positive, Section
+from dli.fields import Array, Count, Finite, Name, NonNegative, Positive, Section
 from dli.problems.base import Problem
 from dli.problems.calls import Call
 from dli.problems.costs import Cost
@@ -36,6 +36,7 @@ class GameSpec(ProblemSpec):
     players: list[PlayerSpec] = Field(min_length=2, description="They are the agents.")
     private: bool = Field(False, description="Each host holds only its own players' costs.")
     lipschitz: Positive | None = Field(None, description="Of the stacked gradients.")
+    monotonicity: NonNegative | None = Field(None, description="Their strong monotonicity, m.")
     files: list[str] = Field([], description="Other files that the costs need during a run.")
 
     def build(self, context: Context) -> Problem:
@@ -63,9 +64,12 @@ class GameSpec(ProblemSpec):
             sets=sets,
             start=np.concatenate(starts),
             lipschitz=self.lipschitz,
+            monotonicity=self.monotonicity,
         )
         varies = any(cost and cost.varies for cost in costs)
-        return define(block_map, options, varies=varies).bound_to(context)
+        with blaming_code("problem"):
+            definition = define(block_map, options, varies=varies)
+        return definition.bound_to(context)
 
     def agent_ids(self, problem: Problem) -> tuple[str, ...]:
         return tuple(player.id for player in self.players)

@@ -84,3 +84,17 @@ def test_an_open_game_needs_every_cost_and_agrees_on_it(duel, tmp_path):
 def test_params_that_a_cost_does_not_take_are_refused_at_load(duel):
     with pytest.raises(dli.InputError, match=r"players.1.cost: .*b.py, line 1.*'goal'"):
         dli.load(duel, {"problem.players.1.params.goal": 1})
+
+
+def test_the_automatic_step_is_a_guess_until_the_monotonicity_is_stated(duel):
+    auto = {"control.eta": "auto", "control.steps": 200, "problem.lipschitz": 5**0.5}
+    guessed = dli.plan(dli.load(duel, auto)).statements[-1]
+    assert not guessed.certified
+    assert "is a guess" in guessed.text
+    assert "`monotonicity`" in guessed.text
+    result = dli.simulate(dli.load(duel, auto | {"problem.monotonicity": 2}))
+    assert result.plan["statements"][-1]["certified"]
+    assert result.plan["eta"] == pytest.approx(2 / 5)
+    np.testing.assert_allclose(result.u, [1.6, 0.8], atol=1e-8)
+    with pytest.raises(dli.InputError, match="problem: no map has a `monotonicity` of 3"):
+        dli.load(duel, auto | {"problem.monotonicity": 3})

@@ -1,3 +1,4 @@
+import asyncio
 import re
 import sys
 from pathlib import Path
@@ -138,6 +139,7 @@ def test_an_exit_from_a_projection_or_the_objective_fails_the_run():
         ("return dli.problem(max, start=[1, 2, 3])", "`start` has 3 values"),
         ("return dli.problem(max, ids='ab')", "the problem's are a, b"),
         ("return dli.penalised(max, max)", "`penalty` together"),
+        ("raise GeneratorExit", r"raised GeneratorExit.*\(p.py, line 3\)"),
     ],
 )
 def test_a_fault_at_load_is_bad_input(tmp_path, body, message):
@@ -191,3 +193,74 @@ def test_a_potential_is_claimed_only_for_a_steady_map():
     assert constants(lambda i, u: 1).has_potential
     assert constants(lambda i, u: 1).lipschitz == 2
     assert not constants(lambda i, u, step: step).has_potential
+
+
+def test_a_cancellation_fails_the_run_and_only_ctrl_c_passes():
+    def raising(kind):
+        def block_map(i, u):
+            raise kind
+
+        return dli.problem(block_map)
+
+    reason = run(raising(asyncio.CancelledError)).summary["reason"]
+    assert re.match(r"agent '0' failed at step 0: .*CancelledError.*test_python.py", reason)
+    with pytest.raises(KeyboardInterrupt):
+        run(raising(KeyboardInterrupt))
+
+
+@pytest.mark.parametrize(
+    ("cost", "lower", "upper", "x", "slope"),
+    [
+        (lambda x: (1e6 * x - 1) ** 2, 0, 5e-6, 2e-6, 2e6),
+        (lambda x: (x - 1e-6) ** 2, 0, 5e-6, 0, -2e-6),
+        (lambda x: np.exp(1e5 * x), -1e-4, 2e-5, 0, 1e5),
+        (lambda x: (x - 1e6 - 1) ** 2, 1e6, 1e6 + 4, 1e6 + 2, 2),
+        (lambda x: (x / 1e6) ** 2, 1e6, 1e6 + 4, 1e6 + 2, 2e-6),
+        (lambda x: (x - 1) ** 2, 0, 1e-11, 5e-12, -2),
+        (lambda x: (x + 3) - 3, 0, 1e-11, 0, 1),
+        (lambda x: x**2, -1e308, 1e308, 3, 6),
+        (lambda x: x**2, 3, 3, 3, 0),
+    ],
+)
+def test_differences_suit_the_box(cost, lower, upper, x, slope):
+    stated = dli.penalised(lambda i, u: cost(u[i]), sets=[Box(lower, upper)] * 2)
+    found = dli.build(PAIR, stated).problem.block_map(1, np.full(2, float(x)), 0)
+    np.testing.assert_allclose(found, slope, rtol=1e-4)
+
+
+@pytest.mark.parametrize("lipschitz", [None, 1])
+def test_an_own_update_is_not_certified(lipschitz):
+    stated = dli.problem(update=lambda i, block, u, eta: block - eta, lipschitz=lipschitz)
+    plan = dli.plan(dli.build(PAIR, stated, agents=[0, 1], control={"eta": 0.1}))
+    assert plan.gain is None
+    for statement in plan.statements[-2:]:
+        assert not statement.certified
+        assert statement.text.endswith("an update rule of its own.")
+    with pytest.raises(dli.InputError, match=r"control\.eta: .*update rule of its own"):
+        dli.plan(dli.build(PAIR, stated, agents=[0, 1]))
+
+
+def test_a_stated_monotonicity_gives_a_step_that_converges():
+    matrix = np.array([[1, 5], [-5, 1]])
+    stated = dli.problem(lambda i, u: matrix[i] @ u - 1, lipschitz=5.1, monotonicity=1)
+    result = dli.simulate(dli.build(PAIR, stated, agents=[0, 1], control={"steps": 1000}))
+    assert result.plan["statements"][-1]["certified"]
+    np.testing.assert_allclose(result.u, np.linalg.solve(matrix, [1, 1]), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"constraints": max, "penalty": 1, "jacobian": np.eye(3)}, "should be a function"),
+        ({"jacobian": np.eye(3)}, "`penalty` together"),
+        ({"potential": np.eye(3)}, "should be a function"),
+        ({"ids": 3}, "`ids` should list one for each agent, not 3"),
+        ({"ids": []}, "`ids` should list"),
+        ({"sets": np.array(1)}, "`sets` should list"),
+        ({"monotonicity": -1}, "at least 0"),
+        ({"monotonicity": 2, "lipschitz": 1}, "above its `lipschitz`"),
+    ],
+)
+def test_a_keyword_of_the_wrong_kind_is_bad_input(keywords, message):
+    with pytest.raises(dli.InputError, match=message):
+        dli.penalised(max, **keywords)
