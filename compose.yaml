@@ -21,6 +21,8 @@ x-dli: &dli
   logging: *logging
 
 # A hostname, unlike a service's name, still resolves after `docker network connect`.
+# Agents may start in any order. They depend on the orchestrator so as to be stopped before it:
+# otherwise its end would end them, and Docker start them again.
 services:
   orchestrator:
     <<: *dli
@@ -47,6 +49,7 @@ services:
   agent-bus3:
     <<: *dli
     hostname: agent-bus3
+    depends_on: [orchestrator]
     command:
       - "agent"
       - "/scenario/live.yaml"
@@ -64,6 +67,7 @@ services:
   agent-bus6:
     <<: *dli
     hostname: agent-bus6
+    depends_on: [orchestrator]
     command:
       - "agent"
       - "/scenario/live.yaml"
@@ -81,6 +85,7 @@ services:
   agent-bus9:
     <<: *dli
     hostname: agent-bus9
+    depends_on: [orchestrator]
     command:
       - "agent"
       - "/scenario/live.yaml"
@@ -98,6 +103,7 @@ services:
   agent-bus12:
     <<: *dli
     hostname: agent-bus12
+    depends_on: [orchestrator]
     command:
       - "agent"
       - "/scenario/live.yaml"

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple, TypeAlias
 from dli.group import Group, State
 from dli.wire.v1 import orchestrator_pb2 as pb
 
+# The statuses of a run that is over for good.
+DONE = ("completed", "converged")
+
 
 class Tell(NamedTuple):
     """Send the orchestrator a serialised JoinRequest, if there is a stream to it."""
@@ -36,6 +39,8 @@ class Save(NamedTuple):
     """Store the state. If that fails, drop the actions after this one and answer with `leave`."""
 
     state: State
+    # Apart from the last three, which may overwrite one another but not this.
+    aside: bool = False
 
 
 class Welcomed(NamedTuple):
@@ -74,6 +79,12 @@ class Deliver(NamedTuple):
     error_bound: float | None
 
 
+class Recall(NamedTuple):
+    """A step that committed before this process began, for a controller that asks for it again."""
+
+    delivery: Deliver
+
+
 class Note(NamedTuple):
     """Tell the user."""
 
@@ -87,6 +98,8 @@ class Exit(NamedTuple):
     reason: str
     # The committed steps that the group took part in.
     steps: int = 0
+    # Whether the orchestrator has ended the run, and waits for a Goodbye.
+    told: bool = False
 
 
 Action: TypeAlias = (
@@ -101,6 +114,7 @@ Action: TypeAlias = (
     | Forget
     | Redial
     | Deliver
+    | Recall
     | Note
     | Exit
 )

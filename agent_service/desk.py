@@ -62,19 +62,19 @@ class Desk:
         self._session = session
         self._waiting: dict[int, tuple[Vector, asyncio.Future[Replica | RunEnded]]] = {}
         self._latest: dict[int, Replica] = {}
-        self._ended: RunEnded | None = None
+        self._ended: asyncio.Future[RunEnded] = asyncio.get_running_loop().create_future()
 
     async def assemble(self, agent: int, block: ArrayLike, step: int | None = None) -> Replica:
         """A block that is on offer stays so if the caller gives up; offering it again resumes."""
         values = self._checked(agent, block)
-        if step is not None and agent in self._latest and self._latest[agent].step == step:
-            return self._latest[agent]
-        session = self._session()
+        session, ended, latest = self._session(), self._ended, self._latest
         # After a restart, only the orchestrator can tell whether `step` is still to come.
-        while step is not None and session.machine.next_step is None and not self._ended:  # noqa: ASYNC110
+        while step is not None and session.machine.next_step is None and not ended.done():  # noqa: ASYNC110
             await asyncio.sleep(TICK_SECONDS)
-        if self._ended:
-            raise self._ended
+        if agent in latest and latest[agent].step == step:
+            return latest[agent]
+        if ended.done():
+            raise ended.result()
         if step is not None and session.machine.next_step != step:
             raise OutOfTurn(f"the next step is {session.machine.next_step}, not {step}")
         if agent not in self._waiting:
@@ -97,19 +97,23 @@ class Desk:
         session.feed(session.machine.leave, reason, bool(fault))
 
     def deliver(self, delivery: Deliver) -> None:
-        for agent, values in zip(self._members, delivery.state.replicas, strict=True):
-            replica = Replica(values.copy(), delivery.state.steps - 1, delivery.error_bound)
-            self._latest[agent] = replica
+        self.recall(delivery)
+        for agent, replica in self._latest.items():
             self._waiting.pop(agent)[1].set_result(replica)
+
+    def recall(self, delivery: Deliver) -> None:
+        state, bound = delivery
+        for agent, values in zip(self._members, state.replicas, strict=True):
+            self._latest[agent] = Replica(values.copy(), state.steps - 1, bound)
 
     def close(self, exit_: Exit) -> None:
         status = {"refused": "failed", "stopped": "interrupted"}.get(exit_.status, exit_.status)
-        self._ended = RunEnded(status, exit_.reason)
+        self._ended.set_result(RunEnded(status, exit_.reason))
         while self._waiting:
-            self._waiting.popitem()[1][1].set_result(self._ended)
+            self._waiting.popitem()[1][1].set_result(self._ended.result())
 
     def reopen(self) -> None:
-        self._ended, self._latest = None, {}
+        self._ended, self._latest = asyncio.get_running_loop().create_future(), {}
 
     def _checked(self, agent: int, block: ArrayLike) -> Vector:
         size, name = self._scenario.partition.sizes[agent], self._scenario.ids[agent]

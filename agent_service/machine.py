@@ -53,8 +53,7 @@ class AgentMachine:
         self.run = ""
         # The step that controllers' blocks are wanted for, once it is known.
         self.next_step: int | None = None
-        # Whether the orchestrator never sees the blocks and replicas.
-        self.keeps_only_copy = False
+        self._telemetry: str = scenario.spec.runtime.telemetry
         self._load = load
         self._meter = meter
         self._clock = clock
@@ -70,6 +69,11 @@ class AgentMachine:
         self._offered: dict[int, Vector] = {}
         self._offered_in: int | None = None
         self._leaving: pb.Leave | None = None
+
+    @property
+    def keeps_only_copy(self) -> bool:
+        """Whether neither the orchestrator nor a controller sees the blocks and replicas."""
+        return self._telemetry != "full" and not self.scenario.problem.is_external
 
     def dialled(self, address: str, metrics_address: str) -> list[Action]:
         """A new stream to the orchestrator is being opened."""
@@ -111,7 +115,7 @@ class AgentMachine:
                 return [do.Exit("refused", response.refusal.reason)]
             case "end":
                 end = response.end
-                exit_ = do.Exit(end.status, end.reason, end.progress.steps)
+                exit_ = do.Exit(end.status, end.reason, end.progress.steps, told=True)
                 return [*self._deliver(end.progress), exit_]
         return []
 
@@ -169,8 +173,7 @@ class AgentMachine:
         return actions
 
     def _on_welcome(self, welcome: pb.Welcome) -> list[Action]:
-        if not self.run:
-            self._meter.begin_run()
+        self._meter.begin_run(welcome.run)
         self.run, self._welcomed, self._why_alone = welcome.run, True, "it went silent"
         self._patience.timeout_seconds = welcome.timeout_seconds
         tries = _TIMEOUTS_TO_COME_BACK if welcome.continues_on_loss else 1
@@ -199,15 +202,19 @@ class AgentMachine:
     def _on_start(self, start: pb.Start) -> list[Action]:
         self._latest_attempt, self._attempt = start.attempt, None
         actions = self._deliver(start.progress)
-        self.next_step, self.keeps_only_copy = start.step, start.settings.telemetry != "full"
+        self.next_step, self._telemetry = start.step, start.settings.telemetry
         if start.progress.steps < start.step:
             self._meter.forget_waits()
         cut = zip(start.cut[::2], start.cut[1::2], strict=True)
-        topology = self.scenario.topology.without(start.absent, cut)
+        topology = self.scenario.topology.given(zip(start.absent, start.keepers, strict=True), cut)
         peers = self._peers_in(topology)
         if peers is None or self._leaving:
             return actions
-        self._attempt = self._restored(start, topology, peers)
+        state = self._load(start.progress.steps) if start.progress.steps else None
+        if state and state.steps < start.step:
+            # The states that follow an absence don't follow this one in number.
+            actions.append(do.Save(state, aside=True))
+        self._attempt = self._restored(start, state, topology, peers)
         actions += self._begin()
         for peer in peers:
             early = peer.early
@@ -229,11 +236,12 @@ class AgentMachine:
         linked = {agent for p in peers if p.linked for agent in p.introduction.agents}
         return sorted(peers, key=lambda p: p.introduction.agents[0]) if needed <= linked else None
 
-    def _restored(self, start: pb.Start, topology: Topology, peers: list[_Peer]) -> Attempt:
+    def _restored(
+        self, start: pb.Start, state: State | None, topology: Topology, peers: list[_Peer]
+    ) -> Attempt:
         settings = to_settings(start.settings)
         agents = [tuple(peer.introduction.agents) for peer in peers]
         group = Group(self.scenario, settings, topology, self.members, agents)
-        state = self._load(start.progress.steps) if start.progress.steps else None
         cold = state is None and start.progress.steps > 0
         if state:
             group.restore(state)
@@ -264,15 +272,17 @@ class AgentMachine:
 
     def _deliver(self, progress: pb.Progress) -> list[Action]:
         """Hand the controllers their step, whichever message first shows that it committed."""
+        bound = progress.error_bound if progress.HasField("error_bound") else None
+        if self.next_step is None and self.scenario.problem.is_external:
+            state = self._load(progress.steps)
+            return [do.Recall(do.Deliver(state, bound))] if state else []
         if self._offered_in is None or progress.steps != self._offered_in + 1:
             return []
         state = self._load(progress.steps)
         if state is None:
             return self.leave(f"the saved state of step {self._offered_in} has been removed")
         self._offered, self._offered_in, self.next_step = {}, None, progress.steps
-        return [
-            do.Deliver(state, progress.error_bound if progress.HasField("error_bound") else None)
-        ]
+        return [do.Deliver(state, bound)]
 
     def _status(self) -> list[Action]:
         if not self._welcomed:

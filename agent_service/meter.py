@@ -48,6 +48,7 @@ class Meter:
         # By the peer's agents.
         self.traffic: dict[tuple[int, ...], Traffic] = {}
         self._reported = (0.0, 0.0, 0.0)
+        self._run = ""
 
     def fill(self, report: pb.Report) -> None:
         """Add what has been counted since the last report."""
@@ -68,8 +69,11 @@ class Meter:
         """Leave out of the reports the time that the group was absent."""
         self._reported = (self._reported[0], self.neighbour_seconds, self.barrier_seconds)
 
-    def begin_run(self) -> None:
+    def begin_run(self, run: str) -> None:
         """Leave out of this run's reports what belongs to an earlier one."""
+        if run == self._run:
+            return
+        self._run = run
         self.fill(pb.Report())
         for traffic in self.traffic.values():
             traffic.probes_seconds.clear()

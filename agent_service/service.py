@@ -11,7 +11,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from agent_service.actions import Exit
+from agent_service.actions import DONE, Exit
 from agent_service.desk import Desk
 from agent_service.meter import Meter
 from agent_service.session import Host, Session
@@ -19,7 +19,7 @@ from agent_service.store import Store
 from agent_service.updater import UpdateThread
 from dli import identity
 from dli.address import Address
-from dli.errors import InputError, RunError, suggestion
+from dli.errors import InputError, suggestion
 from dli.memory import require_memory, require_messages_fit
 from dli.pages import PageServer, monitoring_routes
 from dli.scenario import Scenario
@@ -70,6 +70,7 @@ class AgentService:
         self._meter = Meter()
         self._pages: PageServer | None = None
         self._stopped = False
+        self._last_result: tuple[Path, int] | None = None
 
     @classmethod
     @asynccontextmanager
@@ -83,21 +84,25 @@ class AgentService:
 
     async def serve(self) -> Exit:
         """Take part in a run, or with `stay` in one after another, until `stop`."""
+        told = None
         while True:
             exit_ = Exit("failed", "the agent itself failed")
             try:
                 exit_ = await self._session.run()
-                self._keep_result(exit_)
             finally:
+                self._host.store.close()
                 self.desk.close(exit_)
             if not self._options.stay or exit_.status == "stopped":
                 return exit_
-            self._say(f"{exit_.status}: {exit_.reason}; waiting for the next run")
+            machine = self._session.machine
+            # An orchestrator that has yet to exit tells of the same end again.
+            if machine.next_step is not None or told != (machine.run, exit_):
+                self._say(f"{exit_.status}: {exit_.reason}; waiting for the next run")
+            told = machine.run, exit_
             self._session = Session(self._host)
             self.desk.reopen()
             if self._stopped:
                 self.stop()
-            # The orchestrator that just ended may still be answering.
             await asyncio.sleep(2.0 if exit_.status == "refused" else 0.3)
 
     def stop(self) -> None:
@@ -106,17 +111,17 @@ class AgentService:
         self._stopped = True
         self._session.stop(Exit("stopped", "stopped by a signal"))
 
-    def _keep_result(self, exit_: Exit) -> None:
-        # Without --state the folder is temporary, and under scalar telemetry nobody else has it.
-        only_copy = self._session.machine.keeps_only_copy and not self.scenario.problem.is_external
-        folder = self._options.state or (Path() if only_copy else None)
-        over = exit_.status in ("completed", "converged")
+    def _keep_result(self, exit_: Exit) -> str:
+        # Without --state the folder is temporary.
+        folder = self._options.state or (Path() if self._session.machine.keeps_only_copy else None)
         try:
-            if result := self._host.store.conclude(exit_.steps, folder, for_good=over):
-                self._say(f"the result is in {result}")
+            result = self._host.store.conclude(exit_.steps, folder, for_good=exit_.status in DONE)
         except OSError as error:
-            if only_copy and over:
-                raise RunError(f"cannot write the result to {folder}: {error.strerror}") from None
+            return f"cannot write the result to {folder}: {error.strerror}"
+        if result and (result, exit_.steps) != self._last_result:
+            self._last_result = result, exit_.steps
+            self._say(f"the result is in {result}")
+        return "has lost its saved state" if folder and exit_.steps and not result else ""
 
     async def _open(self, stack: AsyncExitStack) -> None:
         options = self._options
@@ -139,6 +144,8 @@ class AgentService:
             self._addresses,
             self._say,
             self.desk.deliver,
+            self.desk.recall,
+            self._keep_result,
         )
         self._session = Session(self._host)
         if options.http:

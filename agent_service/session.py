@@ -42,6 +42,9 @@ class Host:
     addresses: Callable[[], Awaitable[tuple[str, str]]]
     say: Callable[[str], None]
     deliver: Callable[[do.Deliver], None]
+    recall: Callable[[do.Deliver], None]
+    # Keeps the result of a run that has ended. Gives the reason if it can't.
+    keep_result: Callable[[do.Exit], str]
 
 
 class Session:
@@ -58,6 +61,8 @@ class Session:
         )
         self.peers = Peers(self.machine, host.meter, host.transport, self)
         self._control: Stream | None = None
+        # Known once the run has ended, while the goodbye is on its way.
+        self._ending: do.Exit | None = None
         self._tasks: set[asyncio.Task[None]] = set()
         self._exit: asyncio.Future[do.Exit] = asyncio.get_running_loop().create_future()
 
@@ -78,10 +83,10 @@ class Session:
 
     def stop(self, exit_: do.Exit) -> None:
         if not self._exit.done():
-            self._exit.set_result(exit_)
+            self._exit.set_result(self._ending or exit_)
 
     def feed(self, event: Callable[..., list[do.Action]], *arguments: Any) -> None:
-        if self._exit.done():
+        if self._exit.done() or self._ending:
             return
         try:
             for action in event(*arguments):
@@ -132,6 +137,8 @@ class Session:
                 except PeerError as error:
                     reason = f"it sent {error}"
                 self._control = None
+                if self._ending:
+                    return self.stop(self._ending)
                 self.feed(self.machine.disconnected, reason)
             fault = await host.transport.diagnose(host.orchestrator, identity.ORCHESTRATOR, reason)
             if fault:
@@ -170,15 +177,27 @@ class Session:
                 control.abort(reason)
             case do.Deliver():
                 host.deliver(action)
+            case do.Recall(delivery):
+                host.recall(delivery)
+            case do.Exit(told=True) if control:
+                self._say_goodbye(action, control)
             case do.Note(text):
                 host.say(text)
             case do.Exit():
                 self.stop(action)
 
+    def _say_goodbye(self, ending: do.Exit, control: Stream) -> None:
+        """The orchestrator hangs up when it has read this, and that ends the session."""
+        fault = self._host.keep_result(ending)
+        lost = fault and self.machine.keeps_only_copy and ending.status in do.DONE
+        self._ending = ending._replace(status="failed", reason=fault) if lost else ending
+        control.send(do.Tell.of(goodbye=pb.Goodbye(fault=fault)).data)
+        control.close(self._host.transport.timeout_seconds)
+
     def _updated(self, group: Group, outcome: Outcome) -> None:
         if isinstance(outcome, RunError):
             self.feed(self.machine.leave, str(outcome))
-        elif isinstance(outcome, Exception):
+        elif isinstance(outcome, BaseException):
             self._crash(outcome)
         else:
             self.feed(self.machine.updated, group, *outcome)
@@ -186,7 +205,7 @@ class Session:
     def _save(self, action: do.Save) -> None:
         host = self._host
         try:
-            host.store.save(action.state)
+            host.store.save(action.state, action.aside)
         except OSError as error:
             raise RunError(
                 f"agent {host.scenario.ids[host.members[0]]!r} failed at step "

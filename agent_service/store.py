@@ -3,7 +3,9 @@
 import hashlib
 import io
 import re
+from contextlib import suppress
 from pathlib import Path
+from zipfile import BadZipFile
 
 import numpy as np
 
@@ -37,35 +39,53 @@ class Store:
         self._name = f"{files.slug(self._ids[0])}-{digest}"
         self._stem = ""
         self._slots = Slots(folder / self._name, _STATES_KEPT)
+        self._aside = Slots(folder / f"{self._name}.aside", 1)
 
     def join(self, run: str) -> None:
         if not re.fullmatch(r"\w{1,64}", run, re.ASCII):
             raise PeerError(f"the run's id {run!r} is not a plain word")
-        self._slots.close()
+        self.close()
         self._stem = f"{self._name}.{run}"
         self._slots = Slots(self.folder / f"{self._stem}.state", _STATES_KEPT)
+        self._aside = Slots(self.folder / f"{self._stem}.aside", 1)
 
-    def save(self, state: State) -> None:
+    def save(self, state: State, aside: bool = False) -> None:
         arrays = {
             "blocks": state.blocks,
             "next_blocks": state.next_blocks,
             "replicas": state.replicas,
             "memory": state.memory,
         }
-        self._slots.write(Snapshot(state.steps, {"kept": state.kept}, arrays))
+        (self._aside if aside else self._slots).write(
+            Snapshot(state.steps, {"kept": state.kept}, arrays)
+        )
 
     def load(self, steps: int) -> State | None:
-        snapshot = self._slots.read(steps)
+        snapshot = self._slots.read(steps) or self._aside.read(steps)
         return snapshot and State(steps, tuple(snapshot.facts["kept"]), **snapshot.arrays)
 
     def conclude(self, steps: int, folder: Path | None, for_good: bool) -> Path | None:
-        """Write the result into `folder`, if any. The state goes if the run is over `for_good`."""
-        state = self.load(steps) if steps and folder else None
-        self._slots.close()
-        if state is None or folder is None:
-            if for_good:
+        """Write the result into `folder`, if any. The state goes if the run is over `for_good`.
+
+        Gives the result's path if it is there, which it may be from an earlier process.
+        """
+        path = folder and folder / f"{self._stem}.npz"
+        if path and steps and (state := self.load(steps)):
+            self._write_result(state, path)
+        elif not (path and for_good and _steps_in(path) == steps):
+            path = None
+        if for_good:
+            # What can't be removed does no harm, and the result has been kept.
+            with suppress(OSError):
                 self._slots.remove()
-            return None
+                self._aside.remove()
+        return path
+
+    def close(self) -> None:
+        self._slots.close()
+        self._aside.close()
+
+    def _write_result(self, state: State, path: Path) -> None:
         sizes = self._scenario.partition.sizes
         own = [state.kept.index(agent) for agent in self._members]
         places = Partition(tuple(sizes[owner] for owner in state.kept)).coordinates(own)
@@ -73,14 +93,16 @@ class Store:
         np.savez(
             content,
             format=RESULT_FORMAT,
-            steps=steps,
+            steps=state.steps,
             ids=self._ids,
             sizes=[sizes[agent] for agent in self._members],
             blocks=state.next_blocks[places],
             replicas=state.replicas,
         )
-        path = folder / f"{self._stem}.npz"
         files.replace(path, content.getbuffer())
-        if for_good:
-            self._slots.remove()
-        return path
+
+
+def _steps_in(result: Path) -> int | None:
+    with suppress(OSError, ValueError, KeyError, EOFError, BadZipFile), np.load(result) as arrays:
+        return int(arrays["steps"])
+    return None

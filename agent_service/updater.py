@@ -10,13 +10,13 @@ from typing import TypeAlias
 from dli.arrays import Matrix
 from dli.group import Group, State
 
-Outcome: TypeAlias = tuple[State, Matrix] | Exception
+Outcome: TypeAlias = tuple[State, Matrix] | BaseException
 
 
 def update(group: Group) -> Outcome:
     try:
         return group.finish()
-    except Exception as error:
+    except BaseException as error:  # or the thread would die, and the run wait for it for ever
         return error
 
 

@@ -14,8 +14,13 @@ class Topology:
 
     whole: Graph
     partition: Partition
-    absent: frozenset[int] = frozenset()
     cut: frozenset[Edge] = frozenset()
+    # Each absent agent, in agent order, and the present one that holds its block.
+    held: tuple[tuple[int, int], ...] = ()
+
+    @cached_property
+    def absent(self) -> frozenset[int]:
+        return frozenset(owner for owner, _ in self.held)
 
     @property
     def degraded(self) -> bool:
@@ -40,17 +45,32 @@ class Topology:
 
     @cached_property
     def keepers(self) -> tuple[int, ...]:
-        """The agent that anchors each block: its owner, or else the nearest one present."""
-        return tuple(
-            next(other for other in self.whole.hops_from(agent) if other not in self.absent)
-            if agent in self.absent
-            else agent
-            for agent in range(len(self.whole))
-        )
+        """The agent that anchors each block: its owner, unless that is absent."""
+        held = dict(self.held)
+        return tuple(held.get(agent, agent) for agent in range(len(self.whole)))
 
-    def without(self, absent: Iterable[int], cut: Iterable[Edge]) -> "Topology":
-        """The whole graph less just these agents and edges."""
-        return Topology(self.whole, self.partition, frozenset(absent), frozenset(cut))
+    def without(
+        self, absent: Collection[int], cut: Iterable[Edge], behind: Collection[int] = ()
+    ) -> "Topology":
+        """The whole graph less just these agents and edges.
+
+        A block stays with its keeper for as long as it can. Otherwise it goes to the nearest agent,
+        passing over those that are `behind`: back from an absence, with replicas from before it.
+        """
+
+        def keeper(owner: int) -> int:
+            if self.keepers[owner] not in absent:
+                return self.keepers[owner]
+            present = (agent for agent in self.whole.hops_from(owner) if agent not in absent)
+            return min(present, key=lambda agent: agent in behind, default=owner)
+
+        held = tuple((owner, keeper(owner)) for owner in sorted(absent))
+        return Topology(self.whole, self.partition, frozenset(cut), held)
+
+    def given(self, held: Iterable[Sequence[int]], cut: Iterable[Sequence[int]]) -> "Topology":
+        """From another's `held` and `cut`, as they were sent or stored."""
+        edges = frozenset((a, b) for a, b in cut)
+        return Topology(self.whole, self.partition, edges, tuple((a, b) for a, b in held))
 
     def kept_by(self, members: Collection[int]) -> tuple[int, ...]:
         """The owners of the blocks that these agents anchor, in agent order."""

@@ -81,6 +81,9 @@ class Crew:
         for process in self._processes:
             if process.child:
                 os.write(process.lifeline[1], _PORT.pack(address.port))
+            else:
+                # Even if the run has ended already: its agents have yet to keep their results.
+                self._spawn(process, address)
         while not orchestrator.ended:
             for process in self._processes:
                 if process.child is None and process.restarts <= RESTARTS:

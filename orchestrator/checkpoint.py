@@ -22,7 +22,7 @@ class Checkpoint:
         facts = {
             "attempt": self.attempt,
             "left_behind": list(self.left_behind.items()),
-            "absent": list(ledger.topology.absent),
+            "absent": ledger.topology.held,
             "cut": list(ledger.topology.cut),
             "totals": ledger.totals.to_dict(),
         }
@@ -36,5 +36,4 @@ class Checkpoint:
         ledger.resume(Totals.from_dict(facts["totals"]), snapshot.arrays.get("u"))
         for name, array in ledger.costs.arrays.items():
             array[:] = snapshot.arrays[name]
-        cut = ((a, b) for a, b in facts["cut"])
-        ledger.adopt(ledger.scenario.topology.without(facts["absent"], cut))
+        ledger.adopt(ledger.scenario.topology.given(facts["absent"], facts["cut"]))

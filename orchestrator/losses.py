@@ -1,5 +1,6 @@
 """What to do about missing agents and broken links: wait, go on without them, or fail. No I/O."""
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -38,10 +39,17 @@ class Losses:
         self._membership = membership
         self._patience = patience
         self._join_seconds = join_seconds
-        self._down_since: dict[tuple[Member, Member], float] = {}
+        # How long each stream has been down while both ends were connected, by their incarnations.
+        # A group that dials the orchestrator again does not start this clock again.
+        self._down_seconds: dict[tuple[int, int], float] = {}
+        self._down: dict[tuple[int, int], tuple[Member, Member]] = {}
+        self._judged_at = 0.0
 
-    def judge(self, current: Topology) -> Verdict:
-        """`current` is what the run last went on with. What it lacks is not waited for again."""
+    def judge(self, current: Topology, behind: Collection[int]) -> Verdict:
+        """`current` is what the run last went on with. What it lacks is not waited for again.
+
+        Agents are `behind` from when they are left out until they are in a committed step.
+        """
         losses = [*self._missing(current), *self._broken()]
         waits = self._scenario.spec.runtime.on_loss == "wait"
         fresh = [loss for loss in losses if waits or not _left_out(loss, current)]
@@ -54,7 +62,11 @@ class Losses:
         if not losses:
             return Verdict(self._scenario.topology)
         down = frozenset(edge for loss in losses for edge in loss.edges)
-        survivors = self._without(current.absent | set(self._membership.missing()), down)
+
+        def without(absent: frozenset[int]) -> Topology:
+            return current.without(absent, filter(absent.isdisjoint, down), behind)
+
+        survivors = without(current.absent | set(self._membership.missing()))
         if len(survivors.present) < 2:
             return Verdict(
                 failure=f"gave up waiting: {gave_up}, and fewer than two agents are left"
@@ -62,7 +74,7 @@ class Losses:
         if len(parts := survivors.survivors.parts()) > 1:
             named = listing(f"{{{listing(survivors.survivors.names(part))}}}" for part in parts)
             return Verdict(failure=f"gave up waiting: {gave_up}, and the rest fall apart: {named}")
-        return Verdict(self._with_returners(survivors, down))
+        return Verdict(self._with_returners(survivors, without))
 
     def _missing(self, current: Topology) -> list[Loss]:
         membership, patience = self._membership, self._patience
@@ -84,32 +96,46 @@ class Losses:
         return losses
 
     def _broken(self) -> list[Loss]:
-        now = self._patience.now
-        down = {pair: self._down_since.get(pair, now) for pair in self._membership.unlinked()}
-        self._down_since = down
+        membership, now = self._membership, self._patience.now
+        down = {
+            (a.hello.incarnation, b.hello.incarnation): (a, b) for a, b in membership.unlinked()
+        }
+        away = {
+            membership.latest[a].hello.incarnation
+            for a in membership.missing()
+            if a in membership.latest
+        }
+        kept = {
+            key: seconds for key, seconds in self._down_seconds.items() if away.intersection(key)
+        }
+        self._down_seconds = kept | {
+            key: self._down_seconds.get(key, 0.0) + (now - self._judged_at) * (key in self._down)
+            for key in down
+        }
+        self._down, self._judged_at = down, now
         losses = []
-        for (a, b), since in down.items():
+        for key, (a, b) in down.items():
             arcs = self._scenario.graph.arcs_between(a.agents, b.agents)
             edges = frozenset((min(arc), max(arc)) for arc in arcs)
             fault = a.status.faults.get(b.hello.incarnation) or "no answer"
             text = f"{a.name} has had no link to {b.name} at {b.hello.address} ({fault})"
-            losses.append(Loss((), edges, text, now - since, self._patience.timeout_seconds))
+            losses.append(
+                Loss((), edges, text, self._down_seconds[key], self._patience.timeout_seconds)
+            )
         return losses
 
-    def _without(self, absent: frozenset[int], down: frozenset[Edge]) -> Topology:
-        cut = (edge for edge in down if absent.isdisjoint(edge))
-        return self._scenario.topology.without(absent, cut)
-
-    def _with_returners(self, topology: Topology, down: frozenset[Edge]) -> Topology:
+    def _with_returners(
+        self, topology: Topology, without: Callable[[frozenset[int]], Topology]
+    ) -> Topology:
         """Take back absent groups that are connected again, once their links have had time."""
         for member in self._membership.members.values():
             if topology.absent.isdisjoint(member.agents):
                 continue
             settled = self._patience.now - member.joined_at > self._patience.silence_seconds
-            if settled or not any(member in pair for pair in self._down_since):
-                larger = self._without(topology.absent - set(member.agents), down)
+            if settled or not any(member in pair for pair in self._down.values()):
+                larger = without(topology.absent - set(member.agents))
                 if len(larger.survivors.parts()) == 1:
-                    return self._with_returners(larger, down)
+                    return self._with_returners(larger, without)
         return topology
 
 

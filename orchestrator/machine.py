@@ -11,9 +11,10 @@ from dli.patience import Patience
 from dli.topology import Topology
 from dli.wire.messages import from_settings
 from dli.wire.v1 import orchestrator_pb2 as pb
-from orchestrator.actions import Action, Close, Finish, Note, Persist, Send, Wake
+from orchestrator.actions import Action, Finish, Note, Persist, Send, Wake
 from orchestrator.barrier import Barrier
 from orchestrator.checkpoint import Checkpoint
+from orchestrator.farewell import Farewell
 from orchestrator.losses import Loss, Losses
 from orchestrator.membership import Member, Membership
 from orchestrator.standing import Standing, standing_of
@@ -35,6 +36,7 @@ class Coordinator:
         self.checkpoint = checkpoint
         self.ledger = ledger = checkpoint.ledger
         self.ending: Finish | None = None
+        self.farewell: Farewell | None = None
         self.standing = Standing()
         self._clock = clock
         self._patience = Patience(ledger.settings.timeout_seconds, clock())
@@ -62,11 +64,15 @@ class Coordinator:
             # Keeps attempt numbers unique even if a power cut took the latest checkpoint.
             self.checkpoint.attempt = max(self.checkpoint.attempt, hello.attempt)
         if self.ending and connection in self.membership.connections:
-            return actions + self._farewell(connection, self.ending)
+            return [*actions, self._tell_end(connection, self.ending)]
         return actions + self._review()
 
     def on_message(self, connection: int, request: pb.JoinRequest) -> list[Action]:
         member = self.membership.members.get(connection)
+        if self.farewell and request.HasField("goodbye"):
+            if member:
+                self.farewell.hear(member, request.goodbye.fault)
+            return self.membership.drop(connection)
         if member is None or self.ending or self.ledger.finished:
             return []
         member.heard_at = self._patience.now
@@ -104,10 +110,10 @@ class Coordinator:
         return actions
 
     def wake(self) -> list[Action]:
-        """End a run that has finished, or release a step that the period held back."""
-        if self.ledger.finished:
-            return self.end(*self.ledger.ending())
-        if not self._barrier or self._paced_seconds is None:
+        """End a run that has finished, or begin a step that the period held back."""
+        if self.ledger.finished or not self._barrier:
+            return self._review()
+        if self._paced_seconds is None:
             return []
         paced, self._paced_seconds = self._paced_seconds, None
         return [self._release(self._barrier, paced)]
@@ -117,10 +123,9 @@ class Coordinator:
             return []
         self.ending, self._barrier = Finish(status, reason), None
         self.standing = self.standing.ended(status, reason)
-        actions: list[Action] = []
-        for connection in self.membership.connections:
-            actions += self._farewell(connection, self.ending)
-        return [*actions, self.ending]
+        self.farewell = Farewell(self.ending, self.ledger)
+        told = [self._tell_end(other, self.ending) for other in self.membership.connections]
+        return [*told, self.ending]
 
     def _dispatch(self, member: Member, request: pb.JoinRequest) -> list[Action]:
         barrier = self._barrier
@@ -203,7 +208,7 @@ class Coordinator:
             return []
         if self.ledger.finished:
             return self.end(*self.ledger.ending())
-        verdict = self._losses.judge(self.ledger.topology)
+        verdict = self._losses.judge(self.ledger.topology, self.checkpoint.left_behind)
         self._awaited = verdict.awaited
         if verdict.failure:
             return self.end("failed", verdict.failure)
@@ -219,6 +224,13 @@ class Coordinator:
         same = self._barrier and self._barrier.members == members
         if same and verdict.topology == self.ledger.topology:
             return []
+        if (early_seconds := self._step_began - self._clock()) > 0:
+            self._barrier = None
+            return [Wake(early_seconds)]
+        # A step may wait hours for its controllers, and faults that far apart are not the same one.
+        lasted = self._patience.now - self._released_at > self._patience.timeout_seconds
+        if lasted and self.ledger.scenario.problem.is_external:
+            self._attempts_at_step = 0
         if self._attempts_at_step == ATTEMPTS_A_STEP:
             tried = f"step {self.ledger.totals.steps} failed {ATTEMPTS_A_STEP} times"
             return self.end("failed", f"{tried}; the last time, {self._last_fault}")
@@ -247,7 +259,8 @@ class Coordinator:
                 step=ledger.totals.steps,
                 progress=self._progress(member.agents),
                 settings=from_settings(ledger.settings),
-                absent=sorted(topology.absent),
+                absent=[owner for owner, _ in topology.held],
+                keepers=[keeper for _, keeper in topology.held],
                 cut=[end for edge in sorted(topology.cut) for end in edge],
             )
             actions.append(Send([member.connection], pb.JoinResponse(start=start)))
@@ -271,8 +284,8 @@ class Coordinator:
             steps, bound = self.checkpoint.left_behind.get(agents[0], (steps, bound))
         return pb.Progress(steps=steps, error_bound=bound)
 
-    def _farewell(self, connection: int, ending: Finish) -> list[Action]:
+    def _tell_end(self, connection: int, ending: Finish) -> Send:
         member = self.membership.members.get(connection)
         progress = self._progress(member.agents if member else ())
         end = pb.End(status=ending.status, reason=ending.reason, progress=progress)
-        return [Send([connection], pb.JoinResponse(end=end)), Close(connection)]
+        return Send([connection], pb.JoinResponse(end=end))

@@ -57,11 +57,14 @@ class Orchestrator:
         self._loop = asyncio.get_running_loop()
         self._ended: asyncio.Future[do.Finish] = self._loop.create_future()
         self._alarm: asyncio.TimerHandle | None = None
+        self._hurried = False
 
     def routes(self) -> dict[str, Route]:
         return monitoring_routes(self._collect) | self._live.routes() | {"/targets": self._targets}
 
     def end(self, status: str, reason: str) -> None:
+        """Once the run has ended, this only cuts short the wait for the groups' goodbyes."""
+        self._hurried = self._ended.done()
         self._feed(self._coordinator.end, status, reason)
 
     @property
@@ -84,26 +87,32 @@ class Orchestrator:
         while not self._ended.done():
             self._feed(self._coordinator.tick)
             await asyncio.wait([self._ended], timeout=TICK_SECONDS)
-        status, reason = await self._ended
+        await self._ended
         ended_at = time.monotonic()
-        await self._see_off(everyone=status in ("completed", "converged"))
+        status, reason = await self._see_off()
         summary = self._journal.finish(status, reason)
         # An open page should end on the result, and not on a lost connection.
         while status != "interrupted" and self._live.owes_news(ended_at):  # noqa: ASYNC110
             await asyncio.sleep(TICK_SECONDS)
         return summary
 
-    async def _see_off(self, everyone: bool) -> None:
-        """Wait a little for agents to hear of the end. Those that are cut off redial meanwhile."""
-        membership, ledger = self._coordinator.membership, self._coordinator.ledger
-        deadline = self._loop.time() + FAREWELL_SECONDS
-        while self._loop.time() < deadline:
-            unheard = everyone and not membership.latest.keys() >= set(ledger.topology.present)
-            if not self._streams and not unheard:
-                return
-            await asyncio.sleep(0.005)
+    async def _see_off(self) -> do.Finish:
+        """Wait for the groups' goodbyes. Those that are cut off dial again meanwhile."""
+        farewell, began = self._coordinator.farewell, self._loop.time()
+        assert farewell
+
+        async def wait(seconds: float, going_on: Callable[[], object]) -> None:
+            while going_on() and self._loop.time() - began < seconds:  # noqa: ASYNC110
+                await asyncio.sleep(0.005)
+
+        await wait(FAREWELL_SECONDS, lambda: self._streams or farewell.unheard)
+        if farewell.matters and farewell.unheard:
+            self._watcher.say(f"waiting: agent {farewell.unheard} has not heard of the end")
+            timeout_seconds = self._coordinator.ledger.settings.timeout_seconds
+            await wait(timeout_seconds, lambda: farewell.unheard and not self._hurried)
         for stream in self._streams.values():
             stream.abort("the run is over")
+        return farewell.outcome
 
     async def _accept(self, stream: Stream, names: Names) -> None:
         connection = next(self._numbers)

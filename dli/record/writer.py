@@ -92,26 +92,33 @@ class RunWriter:
 
     def finish(self, status: str, reason: str) -> dict[str, Any]:
         """Write the summary and the totals, as far as the disk allows. Returns the summary."""
-        self._table.close()
-        if self._trajectory:
-            self._trajectory.close()
-        (self.folder / _RESERVE).unlink(missing_ok=True)
+        with suppress(OSError):
+            self._table.close()
+            if self._trajectory:
+                self._trajectory.close()
+            (self.folder / _RESERVE).unlink()
         summary = {
             "format": files.FORMAT,
             **self._ledger.summary(status, reason),
             "mode": self._mode,
             "folder": str(self.folder),
         }
-        try:
+
+        def write_totals() -> None:
             if not self._ledger.finished:
                 self._write_final()
             self._write_costs()
-        except OSError as error:
-            if status != "failed":
-                failure = self.failure(error, self._ledger.totals.steps)
-                summary |= {"status": "failed", "reason": str(failure)}
-        with suppress(OSError):
+
+        def write_summary() -> None:
             files.replace(self.folder / files.SUMMARY, files.to_json(summary))
+
+        for write in (write_totals, write_summary):
+            try:
+                write()
+            except OSError as error:
+                if summary["status"] != "failed":
+                    failure = self.failure(error, self._ledger.totals.steps)
+                    summary |= {"status": "failed", "reason": str(failure)}
         return summary
 
     def _write_final(self) -> None:

@@ -68,13 +68,13 @@ class Stream:
             self._incoming = _DelayLine(incoming, self._receive_late)
             self._start(self._incoming.run())
 
-    def close(self) -> None:
+    def close(self, seconds: float = FAREWELL_SECONDS) -> None:
         """After our last message: the other end hangs up when it has read it, or else we do.
 
         Ending the call from this side at once can cost the other its unread messages, if one of
         its writes fails first.
         """
-        self._loop.call_later(FAREWELL_SECONDS, self.abort, "the stream was closed")
+        self._loop.call_later(seconds, self.abort, "the stream was closed")
 
     def abort(self, reason: str) -> None:
         self.ended = True

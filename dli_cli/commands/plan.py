@@ -101,9 +101,9 @@ def _print_costs(plan: "Plan") -> None:
 
     def row(label: str, cost: "Cost") -> None:
         time = "" if cost.seconds is None else f"{duration(cost.seconds):>15}"
-        print(f"  {label:<28}{cost.rounds:>13,}{volume(cost.bytes_per_edge):>17}{time}")
+        print(f"  {label:<28}{cost.rounds:>13,}{volume(cost.bytes_per_edge):>20}{time}")
 
-    print(f"\n{'Cost':<30}{'rounds':>13}{'an edge, one way':>17}{'   network time' * timed}")
+    print(f"\n{'Cost':<30}{'rounds':>13}{'per edge, one way':>20}{'   network time' * timed}")
     row("a step", plan.step_cost)
     if plan.run_cost:
         row("the run", plan.run_cost)

@@ -8,7 +8,6 @@ import dli
 from dli.certificate.running import BoundMemory, RunningBound
 from dli.certificate.tuning import for_survivors
 from dli.group import Group
-from dli.topology import Topology
 from tests.methods.cases import (
     GRAPHS,
     advance_together,
@@ -139,7 +138,7 @@ def test_the_bound_holds_after_an_agent_rejoins_cold(method, rounds):
 def test_the_bound_holds_while_agents_are_absent(method, absent):
     values = np.random.default_rng(1).normal(size=(14, 8))
     scenario = scenario_of(GRAPHS["ring"], given(values), assembly={"method": method, "rounds": 2})
-    topology = Topology(scenario.graph, scenario.partition, frozenset(absent))
+    topology = scenario.topology.without(absent, ())
     settings, spectrum = for_survivors(dli.plan(scenario).settings, topology)
     group = Group(scenario, settings, topology, topology.present)
     bound, memory = RunningBound(settings, spectrum), BoundMemory(last=None)

@@ -76,7 +76,9 @@ def test_it_says_when_something_else_answers(run, body, complaint):
 
 
 def test_it_names_a_stopped_agent_of_a_real_run_and_asks_no_proxy(tmp_path, spawn):
-    path = scenario_file(tmp_path, (1, 1), control__steps="forever", control__period="50ms")
+    path = scenario_file(
+        tmp_path, (1, 1), control__steps="forever", control__period="50ms", runtime__timeout="1h"
+    )
     cluster = spawn("run", path, "--http", "127.0.0.1:0")
     url = cluster.says(r"http://\S+")[0]
     wait_for(lambda: fetch_status(url).steps, "a step")

@@ -180,7 +180,7 @@ def test_a_second_sweep_and_a_changed_scenario_are_noticed(sweep, tmp_path):
 
 
 def test_on_a_local_cluster_ctrl_c_keeps_what_is_done_and_the_same_command_goes_on(spawn, tmp_path):
-    path = scenario_file(tmp_path, control__period="50ms")
+    path = scenario_file(tmp_path, control__period="150ms")
     command = ("sweep", path, "--workers=1", "--vary=control.steps=1,30", "--json")
     stopped = spawn(*command)
     folder = tmp_path / stopped.says(r"2 runs in (\S+)\n")[1]

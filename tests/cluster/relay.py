@@ -1,4 +1,4 @@
-"""A TCP relay on loopback that counts bytes, and can cut or silence its connections."""
+"""A TCP relay on loopback that counts bytes, and can cut, silence or pause its connections."""
 
 import socket
 import threading
@@ -19,6 +19,12 @@ class Relay:
         self._target = _split(target)
         self._server = socket.create_server(_split(self.address))
         self._sockets, self._silenced = [], set()
+        # The connections are cut in place of the first data that holds this, and `gate` then
+        # turns callers away until it is set again.
+        self.cut_at = None
+        self.gate, self._flowing = threading.Event(), threading.Event()
+        self.gate.set()
+        self.resume()
         threading.Thread(target=self._accept, daemon=True).start()
 
     def __enter__(self):
@@ -37,10 +43,19 @@ class Relay:
         """The connections that are open stay open, and pass nothing more."""
         self._silenced.update(self._sockets)
 
+    def pause(self):
+        self._flowing.clear()
+
+    def resume(self):
+        self._flowing.set()
+
     def _accept(self):
         with suppress(OSError):
             while True:
                 caller, _ = self._server.accept()
+                if not self.gate.is_set():
+                    caller.close()
+                    continue
                 try:
                     callee = socket.create_connection(self._target)
                 except OSError:
@@ -55,6 +70,12 @@ class Relay:
     def _pump(self, source, sink, counter):
         with suppress(OSError):
             while data := source.recv(2**16):
+                self._flowing.wait()
+                if self.cut_at and self.cut_at in data:
+                    self.cut_at = None
+                    self.gate.clear()
+                    self.cut()
+                    return
                 if source not in self._silenced:
                     setattr(self, counter, getattr(self, counter) + len(data))
                     sink.sendall(data)

@@ -35,7 +35,7 @@ def blocking():
 async def awaited():
     async with connect(path, "a", orchestrator) as agent:
         for step, row in enumerate(values):
-            time.sleep(5 * (step == 1))
+            time.sleep(10 * (step == 1))
             note(agent, await agent.assemble(row[agent.blocks["a"]]))
 
 thread = threading.Thread(target=blocking)
@@ -79,7 +79,7 @@ def test_embedded_agents_and_a_sidecar_assemble_what_the_simulator_does(spawn, t
         tmp_path,
         problem={"kind": "external"},
         control={},
-        runtime={"timeout": 4, "join_timeout": 60},
+        runtime={"timeout": 9, "join_timeout": 60},
     )
     address, rows = free_address(), json.dumps(VALUES.tolist())
     generated = tmp_path / "generated"

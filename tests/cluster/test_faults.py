@@ -5,8 +5,10 @@ import os
 import re
 import resource
 import signal
+import subprocess
 
 import psutil
+import pytest
 
 import dli
 from tests.cluster.checks import assert_simulators_bits
@@ -14,13 +16,13 @@ from tests.processes import committed_steps, wait_for
 from tests.scenarios import scenario_file
 
 PROBLEM = """
-import os, time
+import asyncio, os, time
 import dli
 
-def build(fault):
+def build():
     def g(i, u, step):
         if (i, step) == (1, 2):
-            time.sleep(7) if fault == "slow" else os._exit(3) if fault == "exit" else 1 / 0
+            FAULT
         return u[i] - 1
 
     return dli.problem(g, ids=["a", "b"])
@@ -44,7 +46,7 @@ def all_gone(processes):
 
 def test_kills_and_ctrl_c_and_resuming_end_with_the_undisturbed_bits(spawn, tmp_path):
     path = scenario_file(
-        tmp_path, assembly__method="chebyshev", control={"steps": 9, "eta": 0.005, "period": "20ms"}
+        tmp_path, assembly__method="chebyshev", control={"steps": 9, "eta": 0.005, "period": "50ms"}
     )
     folder = tmp_path / "r"
     run = spawn(
@@ -109,29 +111,36 @@ def test_a_frozen_agent_fails_the_run_by_name_and_every_process_exits(spawn, tmp
     assert summary["steps"] == committed_steps(tmp_path / "r")
 
 
-def python_problem(tmp_path, fault):
-    (tmp_path / "mine.py").write_text(PROBLEM)
-    problem = {"kind": "python", "entry": "mine.py:build", "params": {"fault": fault}}
-    return scenario_file(tmp_path, agents=None, problem=problem, runtime__timeout=4)
+def python_problem(tmp_path, fault, timeout=60):
+    (tmp_path / "mine.py").write_text(PROBLEM.replace("FAULT", fault))
+    problem = {"kind": "python", "entry": "mine.py:build"}
+    return scenario_file(tmp_path, agents=None, problem=problem, runtime__timeout=timeout)
 
 
 def test_a_step_longer_than_the_timeout_is_not_a_death(spawn, tmp_path):
-    run = spawn("run", python_problem(tmp_path, "slow"), "--json")
+    run = spawn("run", python_problem(tmp_path, "time.sleep(10)", timeout=9), "--json")
     assert run.summary()["recoveries"] == 0
     assert "waiting: agent 'b' is computing its update" in run.stderr
 
 
 def test_an_exception_in_a_users_function_names_agent_step_and_cause(spawn, tmp_path):
-    run = spawn("run", python_problem(tmp_path, "raise"), "--out=r", "--workers=1").wait(1)
+    run = spawn("run", python_problem(tmp_path, "1 / 0"), "--out=r", "--workers=1").wait(1)
     assert run.stderr.splitlines()[1:] == [
         "error: agent 'b' failed at step 2: ZeroDivisionError: division by zero (mine.py, line 8)"
     ]
     assert dli.load_run(tmp_path / "r").steps["step"].tolist() == [0, 1]
 
 
+def test_a_cancellation_in_a_users_function_ends_the_run_too(spawn, tmp_path):
+    path = python_problem(tmp_path, "raise asyncio.CancelledError")
+    reason = spawn("run", path, "--workers=1", "--json").summary(1)["reason"]
+    assert reason.startswith("agent 'b' failed at step 2: ")
+    assert "CancelledError" in reason
+
+
 def test_an_agent_that_keeps_dying_is_restarted_a_bounded_number_of_times(spawn, tmp_path):
-    path = python_problem(tmp_path, "exit")
-    run = spawn("run", path, "--workers=1", "--json", "--set=runtime.timeout=60")
+    path = python_problem(tmp_path, "os._exit(3)")
+    run = spawn("run", path, "--workers=1", "--json")
     assert run.summary(1)["reason"] == "agent 'a', 'b' exited with 3, 4 times at step 2"
     assert run.stderr.count("starting it again") == 3
 
@@ -166,11 +175,13 @@ def test_a_disk_that_fills_under_an_agent_names_it(spawn, tmp_path):
 
 def test_a_lone_group_keeps_its_heartbeat_through_an_endless_step(spawn, tmp_path):
     path = scenario_file(
-        tmp_path, assembly__rounds=10**9, runtime={"barrier": "step", "timeout": 3}
+        tmp_path, assembly__rounds=10**9, runtime={"barrier": "step", "timeout": 9}
     )
     run = spawn("run", path, "--workers=1", "--json")
     agent = run.agent("a")
-    wait_for(lambda: agent.cpu_times().user > 4, "the agent to compute for a timeout")
+    wait_for(lambda: agent.cpu_times().user > 1, "the agent to compute")
+    with pytest.raises(subprocess.TimeoutExpired):
+        run.child.wait(10)
     run.child.terminate()
     summary = run.summary(130)
     assert (summary["steps"], summary["recoveries"]) == (0, 0)

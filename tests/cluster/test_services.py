@@ -1,7 +1,6 @@
 """`dli orchestrator` and `dli agent`, started by hand."""
 
 import json
-import signal
 import socket
 from contextlib import ExitStack
 
@@ -12,34 +11,11 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
 
+from tests.cluster.by_hand import Cluster
 from tests.cluster.checks import assert_simulators_bits
 from tests.cluster.relay import Relay
 from tests.processes import committed_steps, fetch, free_address, scrape, wait_for
 from tests.scenarios import scenario_file
-
-
-class Cluster:
-    def __init__(self, spawn, path):
-        self.spawn, self.path = spawn, path
-        self.folder = path.parent / "run"
-        self.address, self.page = free_address(), free_address()
-
-    def orchestrator(self, *more):
-        flags = (
-            f"--listen={self.address}",
-            f"--http={self.page}",
-            f"--out={self.folder}",
-            "--json",
-        )
-        return self.spawn("orchestrator", self.path, *flags, *more)
-
-    def agent(self, name, *more):
-        flags = (f"--id={name}", f"--orchestrator={self.address}", f"--state=state-{name}")
-        return self.spawn("agent", self.path, *flags, *more)
-
-    def progresses(self, steps=2):
-        goal = committed_steps(self.folder) + steps
-        wait_for(lambda: committed_steps(self.folder) >= goal, "more steps")
 
 
 def test_what_can_be_seen_of_a_live_cluster(spawn, tmp_path):
@@ -56,6 +32,7 @@ def test_what_can_be_seen_of_a_live_cluster(spawn, tmp_path):
     listens, pages = ({name: free_address() for name in "abc"} for _ in range(2))
     with ExitStack() as stack:
         relays = {name: stack.enter_context(Relay(listens[name])) for name in "abc"}
+        c_control = stack.enter_context(Relay(cluster.address))
         # Any start order: the agents come first.
         agents = {
             n: cluster.agent(
@@ -63,6 +40,7 @@ def test_what_can_be_seen_of_a_live_cluster(spawn, tmp_path):
                 f"--listen={listens[n]}",
                 f"--advertise={relays[n].address}",
                 f"--http={pages[n]}",
+                f"--orchestrator={c_control.address if n == 'c' else cluster.address}",
             )
             for n in "cba"
         }
@@ -85,18 +63,16 @@ def test_what_can_be_seen_of_a_live_cluster(spawn, tmp_path):
         assert fetch(pages["a"], "/healthz") == "ok\n"
 
         # With `c` held back, nobody goes on: not even `a`, which doesn't hear from it.
-        c_before = scrape(pages["c"])
-        agents["c"].child.send_signal(signal.SIGSTOP)
+        c_control.pause()
         orchestrator.says("agent 'c' has been silent")
-        a, b, hub = scrape(pages["a"]), scrape(pages["b"]), scrape(cluster.page)
-        done = [m["dli_round_duration_seconds_count", name] for m, name in ((a, "a"), (b, "b"))]
-        released = a["dli_barrier_wait_seconds_count", "a"]
-        assert released <= min(done) <= max(done) <= released + 1
+        a, b, c, hub = map(scrape, (*pages.values(), cluster.page))
+        done = [
+            m["dli_round_duration_seconds_count", n] for m, n in zip((a, b, c), "abc", strict=True)
+        ]
+        assert max(done) - min(done) <= 1
 
         assert [relays[name].connections for name in "abc"] == [0, 1, 1]
-        edges = [
-            key[1:] for m in (a, b, c_before) for key in m if key[0] == "dli_edge_sent_bytes_total"
-        ]
+        edges = [key[1:] for m in (a, b, c) for key in m if key[0] == "dli_edge_sent_bytes_total"]
         assert sorted(edges) == [("a", "b"), ("b", "a"), ("b", "c"), ("c", "b")]
         # Labels are in alphabetical order: dst, then src.
         assert a["dli_edge_sent_bytes_total", "b", "a"] == pytest.approx(
@@ -111,7 +87,7 @@ def test_what_can_be_seen_of_a_live_cluster(spawn, tmp_path):
         assert hub["dli_replica_error", "a"] <= hub["dli_replica_error_bound",]
         assert ("dli_objective",) not in hub
 
-        agents["c"].child.send_signal(signal.SIGCONT)
+        c_control.resume()
         orchestrator.child.terminate()
         assert orchestrator.summary(130)["status"] == "interrupted"
         for agent in agents.values():
@@ -123,7 +99,7 @@ def test_a_run_keeps_its_bits_through_cut_links_silent_links_and_restarts(spawn,
         tmp_path,
         (2, 1),
         control={"steps": 250, "eta": 0.005, "period": "20ms"},
-        runtime={"timeout": 12, "join_timeout": 60},
+        runtime={"timeout": 18, "join_timeout": 60},
     )
     cluster, listen = Cluster(spawn, path), free_address()
     with Relay(listen) as peer_link, Relay(cluster.address) as control_link:

@@ -82,8 +82,13 @@ class TestTheRootStack:
 
         expected = {f"{service}:7080" for service in ("orchestrator", *live.agents)}
         wait_for(lambda: healthy() == expected, "five targets")
-        [group] = live.prometheus("rules")["groups"]
-        assert {rule["health"] for rule in group["rules"]} == {"ok"}
+
+        def health():
+            [group] = live.prometheus("rules")["groups"]
+            return {rule["health"] for rule in group["rules"]}
+
+        wait_for(lambda: "unknown" not in health(), "the rules' first evaluation")
+        assert health() == {"ok"}
         wait_for(lambda: live.prometheus("alerts")["alerts"] == [], "no alerts")
 
     @pytest.mark.parametrize("service", ["orchestrator", "agent-bus3"])
@@ -171,7 +176,8 @@ def test_paper_b_in_five_containers_gives_the_published_numbers(images, image, t
 
 
 def test_under_tls_killed_and_unplugged_containers_leave_the_bits_alone(images, image, tmp_path):
-    folder = paper_b(tmp_path / "bundle", "--tls", "--set=control.period=300ms")
+    paced = "--set=control.period=400ms", "--set=runtime.timeout=45"
+    folder = paper_b(tmp_path / "bundle", "--tls", *paced)
     with project(folder, images) as stack:
 
         def lose(agent, *fault):

@@ -10,7 +10,6 @@ import pytest
 
 import dli
 from dli.record.ledger import Totals
-from dli.topology import Topology
 from orchestrator.live import Live, history, server
 from orchestrator.standing import Standing
 from tests.live.driven import Driven
@@ -82,7 +81,7 @@ def test_faults_are_named_and_marked():
     run.step(3)
     whole = run.scenario.topology
     run.ledger.totals.recoveries += 1
-    run.ledger.adopt(Topology(whole.whole, whole.partition, frozenset({3}), frozenset({(0, 1)})))
+    run.ledger.adopt(whole.without({3}, {(0, 1)}))
     run.step(2)
     view = answer(run.live, "/view")
     assert view["alerts"] == [["without agent", "d"], ["without edge", "a – b"]]

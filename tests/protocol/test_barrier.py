@@ -30,6 +30,26 @@ def test_how_far_the_others_get_while_one_agent_is_held_back(barrier, ahead):
     assert [rounds_done(agent) - 3 for agent in run.agents] == ahead
 
 
+@pytest.mark.parametrize("late", range(3))
+def test_the_barrier_waits_for_each_agents_arrival(late):
+    """Its frames still flow, so only the barrier can hold the others."""
+    run = world(assembly__rounds=20)
+    run.run(until=lambda: rounds_done(run.agents[late]) == 3)
+    run.agents[late].control.carries = False
+    run.wait(0.5)
+    assert max(map(rounds_done, run.agents)) <= 4
+
+
+def test_a_recovery_keeps_to_the_period():
+    run = world(control__period=60)
+    run.run(until=lambda: run.steps == 1)
+    for _ in range(3):
+        run.cut(run.agents[0].control)
+        run.wait(5)
+    assert run.steps == 1
+    assert [row.seconds for row in run.run().orchestrator.rows] == [0, 60, 60, 60]
+
+
 def test_the_barrier_does_not_wait_for_a_large_report(monkeypatch):
     monkeypatch.setattr(attempt, "EARLY_ARRIVAL_BYTES", 0)
     run = world((1, 1), assembly__rounds=2, runtime__barrier="step")

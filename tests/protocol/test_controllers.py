@@ -1,6 +1,7 @@
 import numpy as np
 
 import dli
+from orchestrator.machine import ATTEMPTS_A_STEP
 from tests.protocol.world import World
 from tests.scenarios import scenario
 
@@ -28,3 +29,13 @@ def test_controllers_see_each_committed_step_once_whatever_dies():
             for step, replicas, bound in agent.delivered:
                 assert replicas[0].tobytes() == expected[step].replicas[number].tobytes(), seed
                 assert bound == expected[step].summary["error_bound"], seed
+
+
+def test_faults_far_apart_do_not_add_up_while_a_step_waits_for_its_controllers():
+    loaded = scenario(problem={"kind": "external"}, control={}, runtime__timeout=3)
+    run = World(loaded, dli.plan(loaded))
+    for _ in range(ATTEMPTS_A_STEP + 2):
+        run.wait(4)
+        run.cut(run.agents[0].control)
+    assert run.orchestrator.ending is None
+    assert run.orchestrator.machine.checkpoint.attempt > ATTEMPTS_A_STEP

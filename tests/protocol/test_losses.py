@@ -213,3 +213,59 @@ def test_a_degraded_run_that_is_resumed_under_wait_waits():
     run.scenario = scenario((1, 1, 1), "ring", runtime__timeout=6)
     run.orchestrator.die()
     assert "agent 'c' has not joined" in run.run().orchestrator.ending.reason
+
+
+def counting():
+    """Four agents, all neighbours, whose blocks are the step's number. Three steps are done."""
+    loaded = scenario(
+        (1, 1, 1, 1),
+        "complete",
+        problem={"kind": "assemble", "values": [[step] * 4 for step in range(100)]},
+        control={"period": 0.5},
+        assembly={"method": "flood", "rounds": 2},
+        runtime={"timeout": 6, "on_loss": "continue"},
+    )
+    run = World(loaded, dli.plan(loaded))
+    return run.run(until=lambda: run.steps == 3)
+
+
+def absent(run):
+    return run.orchestrator.rows[-1].absent_agents
+
+
+@pytest.mark.parametrize("back_after_the_loss", [False, True])
+def test_an_agent_that_comes_back_does_not_roll_a_held_block_back(back_after_the_loss):
+    run = counting()
+    a, d = run.agents[0], run.agents[3]
+    kill(run, a)
+    run.run(until=lambda: run.steps == 20)
+    kill(run, d)
+    if back_after_the_loss:
+        run.run(until=lambda: absent(run) == 2)
+    run.kept_down.remove(a)
+    u = run.run().orchestrator.machine.ledger.u
+    assert (u[:3].tolist(), absent(run)) == ([99] * 3, 1)
+    assert u[3] in (19, 20)
+
+
+@pytest.mark.parametrize("away", [6, 7, 8])
+def test_an_agent_that_comes_back_keeps_its_last_committed_state_until_the_next(away):
+    run = counting()
+    a = run.agents[0]
+    kill(run, a)
+    run.run(until=lambda: run.steps == away)
+    run.kept_down.clear()
+    run.slow.add(run.agents[1])
+    run.run(until=lambda: any(state.steps > away for state in a.slots.values()))
+    a.die()
+    run.slow.clear()
+    assert summary(run.run())["healed"] == []
+
+
+def test_a_link_that_stays_down_fails_the_run_though_an_end_keeps_rejoining():
+    run = started((1, 1))
+    run.block(*run.agents)
+    for _ in range(10):
+        run.wait(2)
+        run.cut(run.agents[1].control)
+    assert "'a' has had no link to 'b'" in run.orchestrator.ending.reason

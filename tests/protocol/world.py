@@ -171,8 +171,8 @@ class Agent(Process):
         self.offered_for = None
 
     def load(self, steps):
-        state = self.slots.get(steps % 3)
-        return state if state and state.steps == steps else None
+        states = filter(None, map(self.slots.get, (steps % 3, "aside")))
+        return next((state for state in states if state.steps == steps), None)
 
     def dial(self):
         self.control = self.world.connect(self, self.world.orchestrator)
@@ -228,7 +228,11 @@ class Agent(Process):
             self.feed(self.machine.on_link, peer, False, reason)
 
     def tear(self, action):
-        if isinstance(action, agent_does.Save) and self.world.random.randrange(2):
+        if (
+            isinstance(action, agent_does.Save)
+            and not action.aside
+            and self.world.random.randrange(2)
+        ):
             self.slots.pop(action.state.steps % 3, None)
 
     def carry_out(self, action):
@@ -241,10 +245,10 @@ class Agent(Process):
                         self.links[peer].send(self, frame)
             case agent_does.Update(group):
                 self.updating = group
-            case agent_does.Save(state):
+            case agent_does.Save(state, aside):
                 saved = copy.copy(state)
                 vars(saved).update(replicas=state.replicas.copy())
-                self.slots[state.steps % 3] = saved
+                self.slots["aside" if aside else state.steps % 3] = saved
             case agent_does.Connect(peer):
                 self.peers.add(peer.incarnation)
             case agent_does.Forget(peer) | agent_does.Sever(peer):

@@ -7,20 +7,22 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class JoinRequest(_message.Message):
-    __slots__ = ("hello", "status", "arrival", "report", "leave", "replicas_piece")
+    __slots__ = ("hello", "status", "arrival", "report", "leave", "replicas_piece", "goodbye")
     HELLO_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
     ARRIVAL_FIELD_NUMBER: _ClassVar[int]
     REPORT_FIELD_NUMBER: _ClassVar[int]
     LEAVE_FIELD_NUMBER: _ClassVar[int]
     REPLICAS_PIECE_FIELD_NUMBER: _ClassVar[int]
+    GOODBYE_FIELD_NUMBER: _ClassVar[int]
     hello: Hello
     status: Status
     arrival: Round
     report: Report
     leave: Leave
     replicas_piece: bytes
-    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., arrival: _Optional[_Union[Round, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., leave: _Optional[_Union[Leave, _Mapping]] = ..., replicas_piece: _Optional[bytes] = ...) -> None: ...
+    goodbye: Goodbye
+    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., arrival: _Optional[_Union[Round, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., leave: _Optional[_Union[Leave, _Mapping]] = ..., replicas_piece: _Optional[bytes] = ..., goodbye: _Optional[_Union[Goodbye, _Mapping]] = ...) -> None: ...
 
 class JoinResponse(_message.Message):
     __slots__ = ("welcome", "refusal", "peer", "start", "release", "commit", "heartbeat", "end")
@@ -129,20 +131,22 @@ class Status(_message.Message):
     def __init__(self, links: _Optional[_Iterable[int]] = ..., faults: _Optional[_Mapping[int, str]] = ..., busy: _Optional[str] = ...) -> None: ...
 
 class Start(_message.Message):
-    __slots__ = ("attempt", "step", "progress", "settings", "absent", "cut")
+    __slots__ = ("attempt", "step", "progress", "settings", "absent", "cut", "keepers")
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     SETTINGS_FIELD_NUMBER: _ClassVar[int]
     ABSENT_FIELD_NUMBER: _ClassVar[int]
     CUT_FIELD_NUMBER: _ClassVar[int]
+    KEEPERS_FIELD_NUMBER: _ClassVar[int]
     attempt: int
     step: int
     progress: Progress
     settings: Settings
     absent: _containers.RepeatedScalarFieldContainer[int]
     cut: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., settings: _Optional[_Union[Settings, _Mapping]] = ..., absent: _Optional[_Iterable[int]] = ..., cut: _Optional[_Iterable[int]] = ...) -> None: ...
+    keepers: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., settings: _Optional[_Union[Settings, _Mapping]] = ..., absent: _Optional[_Iterable[int]] = ..., cut: _Optional[_Iterable[int]] = ..., keepers: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Progress(_message.Message):
     __slots__ = ("steps", "error_bound")
@@ -261,3 +265,9 @@ class End(_message.Message):
     reason: str
     progress: Progress
     def __init__(self, status: _Optional[str] = ..., reason: _Optional[str] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ...) -> None: ...
+
+class Goodbye(_message.Message):
+    __slots__ = ("fault",)
+    FAULT_FIELD_NUMBER: _ClassVar[int]
+    fault: str
+    def __init__(self, fault: _Optional[str] = ...) -> None: ...
