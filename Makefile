@@ -11,7 +11,7 @@ demo: .venv/installed  ## the paper's Experiment B on four agent processes
 
 test: .venv/installed-dev  ## all tests; ARGS='-m "not containers"' passes options to pytest
 	$(BIN)/python -m compileall -q $(PACKAGES)
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations=25 $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder --durations=25 $(ARGS)
 
 check: lint test  ## what CI does
 

@@ -20,7 +20,7 @@ from dli.norms import squared_distances
 from dli.partition import Partition
 from dli.problems import Problem
 from dli.scenario import Scenario
-from dli.sets import Product
+from dli.sets.product import Product
 from dli.settings import Settings
 from dli.topology import Topology
 

@@ -1,15 +1,12 @@
 """A whole run in one process, without sockets: the group of all agents."""
 
 import os
-import signal
 import tempfile
-import threading
 import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from types import FrameType
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +14,7 @@ from dli.blas import one_thread
 from dli.certificate.plan import Plan, plan
 from dli.errors import InputError, RunError, describe
 from dli.group import Group
+from dli.interrupts import Interrupts
 from dli.memory import require_memory
 from dli.record import files
 from dli.record.ledger import Ledger, Report, Row, Vectors
@@ -76,15 +74,15 @@ class Simulation:
         ledger = Ledger(self._scenario, self.plan)
         begin_folder(folder, ledger, {"mode": "simulated"}, with_inputs)
         escaped = None
-        with _Signals() as signals:
+        with Interrupts() as interrupts:
             writer = RunWriter(folder, ledger, "simulated")
             try:
                 try:
-                    signals.release()
+                    interrupts.release()
                     with one_thread():
-                        escaped = self._take_steps(ledger, writer, signals, on_step)
+                        escaped = self._take_steps(ledger, writer, interrupts, on_step)
                 finally:
-                    signals.held = True
+                    interrupts.held = True
                 status, reason = ledger.ending()
             except RunError as error:
                 status, reason = "failed", str(error)
@@ -102,7 +100,7 @@ class Simulation:
         self,
         ledger: Ledger,
         writer: RunWriter,
-        signals: "_Signals",
+        interrupts: Interrupts,
         on_step: Callable[[Row], None] | None,
     ) -> BaseException | None:
         """Until the run is finished, or `on_step` raises. Returns what it raised."""
@@ -129,11 +127,11 @@ class Simulation:
             reports = [Report(members, norms, vectors)]
             # Before signals are held, so that Ctrl-C still stops an objective that hangs.
             seen = ledger.observe(reports)
-            signals.held = True
+            interrupts.held = True
             costs.sent_bytes += sent if isinstance(sent, int) else sent[senders]
             row = ledger.enter(reports, seconds, seen)
             writer.append(row)
-            signals.release()
+            interrupts.release()
             try:
                 if on_step:
                     on_step(row)
@@ -142,44 +140,3 @@ class Simulation:
             except BaseException as error:
                 return error
         return None
-
-
-class _Signals:
-    """Puts off the installed signal handlers while `held`, so that none can tear a record.
-
-    It begins held. The handlers are wrapped once a run, so holding costs a step no system call.
-    """
-
-    def __init__(self) -> None:
-        self.held = False
-        self._handlers: dict[int, Callable[[int, FrameType | None], object]] = {}
-        self._waiting: list[tuple[int, FrameType | None]] = []
-
-    def __enter__(self) -> Self:
-        # Handlers run in the main thread alone, so any other has none to fear.
-        if threading.current_thread() is threading.main_thread():
-            for number in signal.valid_signals():
-                if callable(handler := signal.getsignal(number)):
-                    self._handlers[number] = handler
-                    signal.signal(number, self._receive)
-        self.held = True
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        try:
-            self.release()
-        finally:
-            for number, handler in self._handlers.items():
-                if signal.getsignal(number) == self._receive:
-                    signal.signal(number, handler)
-
-    def release(self) -> None:
-        self.held = False
-        while self._waiting:
-            self._receive(*self._waiting.pop(0))
-
-    def _receive(self, number: int, frame: FrameType | None) -> None:
-        if self.held:
-            self._waiting.append((number, frame))
-        else:
-            self._handlers[number](number, frame)

@@ -24,6 +24,8 @@ class Sources:
     def __init__(self, folder: Path) -> None:
         self.folder = Path(os.path.normpath(folder.absolute()))
         self.files: dict[str, Path] = {}
+        # The keys of those that were read as arrays.
+        self.array_keys: set[str] = set()
         # What follows the path in a key's value, such as the `:build` of a Python entry.
         self.suffixes: dict[str, str] = {}
         # Files that no key names, such as a Python problem's modules. They lie in `folder`.
@@ -90,6 +92,7 @@ class Sources:
                 if error.file is None:
                     raise
                 raise InputError(str(error), key=key) from None
+            self.array_keys.add(key)
         else:
             array = _inline(value, key)
         bad = np.isnan(array) | (np.isinf(array) if finite else False)

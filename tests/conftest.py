@@ -16,6 +16,7 @@ _PROGRAMS = {
     "systemd": ("systemd-analyze",),
     "prometheus": ("promtool",),
 }
+_LONGEST = ("test_containers", "test_importing", "test_faults", "test_manual", "test_install")
 
 
 @cache
@@ -48,5 +49,6 @@ def pytest_runtest_makereport():
 
 
 def pytest_collection_modifyitems(items):
-    """The longest first, so that they don't keep one worker busy after the other is done."""
-    items.sort(key=lambda item: not item.get_closest_marker("containers"))
+    """The longest first, so that they don't keep one worker busy after the others are done."""
+    places = {name: place for place, name in enumerate(_LONGEST)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))

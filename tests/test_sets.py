@@ -15,10 +15,10 @@ from dli.sets import (
     HalfSpace,
     Inverter,
     L1Ball,
-    Product,
     Projection,
     Simplex,
 )
+from dli.sets.product import Product
 
 INF = math.inf
 LOWER, UPPER = np.array([-1, 0.5, -INF, 0.2]), np.array([1, INF, 0.3, 0.2])

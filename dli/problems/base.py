@@ -8,7 +8,8 @@ import numpy as np
 
 from dli.arrays import Vector
 from dli.partition import Partition
-from dli.sets import FeasibleSet, Product
+from dli.sets import FeasibleSet
+from dli.sets.product import Product
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from dli.partition import Partition
 from dli.problems.base import Constants, Problem
 from dli.problems.calls import Call, Function, no_exit
 from dli.problems.spec import Context
-from dli.sets import Box, FeasibleSet, Product
+from dli.sets import Box, FeasibleSet
 from dli.sets.parameters import at_least_zero, numbers
+from dli.sets.product import Product
 
 T = TypeVar("T")
 

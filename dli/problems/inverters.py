@@ -17,8 +17,9 @@ from dli.fields import Array, Count, NonNegative, Positive
 from dli.partition import Partition
 from dli.problems.base import Constants, Problem
 from dli.problems.spec import Context, ProblemSpec
-from dli.sets import Box, FeasibleSet, Inverter, Product
+from dli.sets import Box, FeasibleSet, Inverter
 from dli.sets.inverter import project_powers
+from dli.sets.product import Product
 
 # The columns of the `generators` table.
 COLUMNS = ("rating_mva", "p_min_mw", "q_min_mvar", "q_max_mvar", "q_mvar")

@@ -16,8 +16,8 @@ def require_orders(
     sources: Sources, ids: Sequence[str], partition: Partition, feeder: Feeder | None
 ) -> None:
     for key, path in sources.files.items():
-        # Only arrays have a digest under their own key, and a longer key is one player's.
-        if not sources.digests.get(key) or key.count(".") > 1 or path.suffix.lower() == ".npy":
+        # A longer key is one player's.
+        if key not in sources.array_keys or key.count(".") > 1 or path.suffix.lower() == ".npy":
             continue
         coordinates = [
             name for name, size in zip(ids, partition.sizes, strict=True) for _ in range(size)

@@ -5,7 +5,6 @@ from dli.sets.base import FeasibleSet, Projection
 from dli.sets.boxes import Binary, Box, BudgetBox, Simplex
 from dli.sets.inverter import Inverter
 from dli.sets.linear import AffineSet, HalfSpace
-from dli.sets.product import Product
 
 __all__ = [
     "AffineSet",
@@ -17,7 +16,6 @@ __all__ = [
     "HalfSpace",
     "Inverter",
     "L1Ball",
-    "Product",
     "Projection",
     "Simplex",
 ]
