@@ -1,3 +1,5 @@
+import random
+
 import numpy as np
 import pytest
 
@@ -215,7 +217,7 @@ def test_a_degraded_run_that_is_resumed_under_wait_waits():
     assert "agent 'c' has not joined" in run.run().orchestrator.ending.reason
 
 
-def counting():
+def counting(seed=0):
     """Four agents, all neighbours, whose blocks are the step's number. Three steps are done."""
     loaded = scenario(
         (1, 1, 1, 1),
@@ -225,7 +227,7 @@ def counting():
         assembly={"method": "flood", "rounds": 2},
         runtime={"timeout": 6, "on_loss": "continue"},
     )
-    run = World(loaded, dli.plan(loaded))
+    run = World(loaded, dli.plan(loaded), seed=seed)
     return run.run(until=lambda: run.steps == 3)
 
 
@@ -269,3 +271,28 @@ def test_a_link_that_stays_down_fails_the_run_though_an_end_keeps_rejoining():
         run.wait(2)
         run.cut(run.agents[1].control)
     assert "'a' has had no link to 'b'" in run.orchestrator.ending.reason
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_through_any_comings_and_goings_no_block_goes_back_and_no_state_is_lost(seed):
+    run, draw = counting(seed), random.Random(seed)
+    seen = []
+
+    def mischief():
+        hub = run.orchestrator.machine
+        if hub and run.steps > len(seen):
+            seen.append(hub.ledger.u.copy())
+        if draw.random() < 0.004:
+            process = draw.choice(run.processes)
+            process.die()
+            if process in run.kept_down:
+                run.kept_down.remove(process)
+            elif process is not run.orchestrator and len(run.kept_down) < 2:
+                run.kept_down.add(process)
+
+    ending = run.run(mischief=mischief).orchestrator.ending
+    assert ending.status == "completed" or "fewer than two agents" in ending.reason
+    assert summary(run)["degraded"]
+    assert summary(run)["healed"] == []
+    # A block is held at the value that was last assembled, which is one before the last committed.
+    assert (np.maximum.accumulate(seen) - seen).max() <= 1
