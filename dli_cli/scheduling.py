@@ -1,4 +1,4 @@
-"""How processes share the cores when there are more of them than cores.
+"""How agents share the cores when they and the orchestrator outnumber them.
 
 A message passes through several of gRPC's threads. By default each wake-up preempts the sender or
 moves to another core, and on small frames that takes over a quarter of a round.
@@ -17,7 +17,7 @@ def share_cores(pid: int, place: int | None, processes: int) -> None:
     if sys.platform != "linux":
         return
     cores = sorted(os.sched_getaffinity(0))
-    if processes <= len(cores):
+    if processes < len(cores):
         return
     # A sandbox may forbid both, and the run is only slower without them.
     with suppress(OSError):
