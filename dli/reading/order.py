@@ -28,18 +28,27 @@ def require_order(
     captions = read_captions(path)
     first = captions.rows[0]
     is_column = len(first.cells) - captions.labelled == 1
-    for header in captions.headers:
+    # One header that is right settles it; the others are titles or units.
+    settled = any(_in_order(h.cells, order) for h in captions.headers for order in columns)
+    for header in () if settled else captions.headers:
         if fault := _misplaced(header.cells, columns):
             raise captions.table.error(f"the column {fault[1]}", header)
     labels = [row.cells[0] for row in captions.rows]
     if captions.labelled and (is_column or not series) and (fault := _misplaced(labels, rows)):
         raise captions.table.error(f"the row {fault[1]}", captions.rows[fault[0]])
-    if series and any(_are_ids(captions, order) for order in columns):
+    headed = any(len(h.cells) == len(first.cells) - captions.labelled for h in captions.headers)
+    if series and not headed and any(_are_ids(captions, order) for order in columns):
         message = (
             f"{listing(first.cells)} may be the columns' names or data; delete the row and keep "
             f"the columns in the scenario's order, or write {first.cells[-1]}.0"
         )
         raise captions.table.error(message, first)
+
+
+def _in_order(labels: list[str], order: Order) -> bool:
+    return len(labels) == len(order) and all(
+        owner == {due} for owner, due in zip(_owners(labels, frozenset(order)), order, strict=True)
+    )
 
 
 def _misplaced(labels: list[str], orders: Sequence[Order]) -> tuple[int, str] | None:
@@ -48,36 +57,40 @@ def _misplaced(labels: list[str], orders: Sequence[Order]) -> tuple[int, str] | 
     if order is None or labels == list(order):
         return None
     owners = _owners(labels, frozenset(order))
-    named = set(owners) - {None}
+    named = set().union(*owners)
     # Numbers may just count the places, from 0 or from 1, unless they are the very ids.
     by_number = any(name.isdigit() for name in order)
-    if not (set(owners) == set(order) if by_number else len(named) >= 2):
+    if not (named == set(order) if by_number else len(named) >= 2):
         return None
     for place, (owner, due) in enumerate(zip(owners, order, strict=True)):
-        if owner not in (None, due):
+        if owner and due not in owner:
             return place, (
                 f"{shown(labels[place])} stands where the scenario has {shown(due)}; values go "
                 f"by position, so put them in the order {listing(dict.fromkeys(order))}"
+                + (", or delete these labels if they only count" if by_number else "")
             )
     return None
 
 
-def _owners(labels: list[str], ids: frozenset[str]) -> list[str | None]:
-    """Whom each label names: `north`, `North (kW)` and `north_2` alike, and `bus7` for `7`."""
+def _owners(labels: list[str], ids: frozenset[str]) -> list[set[str]]:
+    """Whom each label may name: `north`, `North (kW)` and `north_2` alike, and `bus7` for `7`."""
     by_words: dict[tuple[str, ...], str | None] = {}
     for name in ids:
         words = _words(name)
         by_words[words] = None if words in by_words else name
 
-    def owner(label: str) -> str | None:
+    def owners(label: str) -> set[str]:
+        if name := known_id(label, ids):
+            return {name}
         words = _words(label)[:_MOST_WORDS]
+        # The longest matches only: `bus 1 north` names that agent, and not also `north`.
         for length in range(len(words), 0, -1):
-            for start in range(len(words) - length + 1):
-                if name := by_words.get(words[start : start + length]):
-                    return name
-        return None
+            spans = (words[start : start + length] for start in range(len(words) - length + 1))
+            if names := set(filter(None, map(by_words.get, spans))):
+                return names
+        return set()
 
-    return [known_id(label, ids) or owner(label) for label in labels]
+    return [owners(label) for label in labels]
 
 
 def _words(text: str) -> tuple[str, ...]:

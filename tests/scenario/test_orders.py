@@ -30,6 +30,8 @@ VALUES = {"kind": "assemble", "values": "a.csv"}
         (["1", "2", "3"], ",0,1,2\n0,0.5,6,7\n"),
         (["2", "0", "1"], "step,a,b,c\n0,0.5,6,7\n1,1,1,1\n2,1,1,1\n"),
         (["a", "a b", "b"], "A (kW),A B (kW),B (kW)\n0.5,6,7\n"),
+        (["a", "b", "c"], "a,b,c\nphase C,phase A,phase B\n0.5,6,7\n"),
+        (["a", "b", "c"], "Feeder A site a,Feeder A site b,Feeder B site c\n0.5,6,7\n"),
     ],
 )
 def test_names_in_the_agents_order_or_of_no_agent_are_fine(load, agents, text):
@@ -58,6 +60,10 @@ def test_names_in_another_order_are_refused(load, agents, text, message):
 
 def test_small_integers_are_data_even_if_they_are_the_ids(load):
     assert load("2,0,1\n3,4,5\n", {"count": 3}, VALUES).given(0).tolist() == [2, 0, 1]
+
+
+def test_below_a_header_a_row_of_the_ids_is_data(load):
+    assert load("agent0,agent1\n1,0\n0.5,0.5\n", {"count": 2}, VALUES).given(0).tolist() == [1, 0]
 
 
 def test_a_matrix_may_not_have_both_axes_in_another_order(load):
