@@ -12,7 +12,7 @@ import traceback
 from collections.abc import Callable
 from pathlib import Path
 
-from dli_cli import loop
+from dli_cli import loop, signals
 from dli_cli.main import FAILED, exit_status
 
 
@@ -33,6 +33,7 @@ class Fork:
         status = FAILED
         try:
             _detach(title, stdin)
+            signals.interrupt()
             status = exit_status(job)
         except Exception:
             traceback.print_exc()

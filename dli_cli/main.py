@@ -66,7 +66,7 @@ def build_app(only: str | None = None) -> typer.Typer:
 
 
 def main() -> None:
-    signals.interrupt()
+    signals.take_over()
     start_with_one_thread()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal may have no σ or ≤

@@ -16,6 +16,15 @@ _NUMBERS = (signal.SIGINT, signal.SIGTERM)
 _received = False
 
 
+def take_over() -> None:
+    """Call this once, first of all. It begins with `interrupt`."""
+    for number in _NUMBERS:
+        # Python drops its handlers before it frees the modules, which is slow. This runs last.
+        atexit.register(signal.signal, number, signal.SIG_IGN)
+    os.register_at_fork(after_in_child=_hand_back)
+    interrupt()
+
+
 def interrupt() -> None:
     """From now on a signal raises KeyboardInterrupt. So does one that has come already."""
 
@@ -42,7 +51,7 @@ def calling(stop: Callable[[], object]) -> Iterator[None]:
 
 
 def keep_status(status: int) -> None:
-    """The command is over. A signal now cuts short the wait for a user's threads, and no more."""
+    """The command is over. A signal now cuts short the wait for a user's threads and processes."""
 
     def leave(*_: object) -> None:
         with suppress(OSError, RuntimeError, ValueError):
@@ -51,8 +60,12 @@ def keep_status(status: int) -> None:
 
     for number in _NUMBERS:
         signal.signal(number, leave)
-        # Python drops its handlers before it frees the modules, which is slow.
-        atexit.register(signal.signal, number, signal.SIG_IGN)
+
+
+def _hand_back() -> None:
+    """A user's code may fork workers, and end them by a signal."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _answer_with(answer: Callable[[], object]) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+import subprocess
 import time
 
 import pytest
@@ -11,6 +12,7 @@ import dli
 from agent_service.actions import Exit
 from agent_service.service import AgentService, Options
 from tests.processes import EXAMPLES, PATIENCE_SECONDS, committed_steps, free_address, wait_for
+from tests.scenarios import scenario_file
 
 PAPER_B = EXAMPLES / "paper-b.yaml"
 ENDLESS = "--set=control.steps=forever"
@@ -76,3 +78,32 @@ def test_an_agent_that_stays_heeds_a_signal_that_comes_as_its_run_ends():
             return await asyncio.wait_for(service.serve(), PATIENCE_SECONDS)
 
     assert asyncio.run(serve()).status == "stopped"
+
+
+WORKERS = """
+import multiprocessing, time
+import dli
+
+def build():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        pool.apply(int)
+        pool.apply_async(time.sleep, [600])
+        time.sleep(0.1)
+    multiprocessing.get_context("fork").Process(target=time.sleep, args=[600]).start()
+    return dli.problem(lambda i, u: u[i], lipschitz=1)
+"""
+
+
+def test_a_users_own_processes_end_quietly_and_cannot_keep_the_command_alive(spawn, tmp_path):
+    (tmp_path / "mine.py").write_text(WORKERS)
+    path = scenario_file(tmp_path, (1, 1), problem={"kind": "python", "entry": "mine.py:build"})
+    simulation = spawn("simulate", path, program=("-u", "-P", "-m", "dli_cli"))
+    wait_for(lambda: "completed" in simulation.stdout)
+    [sleeper] = simulation.children()
+    try:
+        with pytest.raises(subprocess.TimeoutExpired):
+            simulation.child.wait(1)
+        simulation.child.terminate()
+        simulation.wait(0)
+    finally:
+        sleeper.kill()
