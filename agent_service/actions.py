@@ -100,6 +100,8 @@ class Exit(NamedTuple):
     steps: int = 0
     # Whether the orchestrator has ended the run, and waits for a Goodbye.
     told: bool = False
+    # Whether neither the orchestrator nor a controller has seen the blocks and replicas.
+    only_copy: bool = False
 
 
 Action: TypeAlias = (

@@ -53,7 +53,6 @@ class AgentMachine:
         self.run = ""
         # The step that controllers' blocks are wanted for, once it is known.
         self.next_step: int | None = None
-        self._telemetry: str = scenario.spec.runtime.telemetry
         self._load = load
         self._meter = meter
         self._clock = clock
@@ -69,11 +68,6 @@ class AgentMachine:
         self._offered: dict[int, Vector] = {}
         self._offered_in: int | None = None
         self._leaving: pb.Leave | None = None
-
-    @property
-    def keeps_only_copy(self) -> bool:
-        """Whether neither the orchestrator nor a controller sees the blocks and replicas."""
-        return self._telemetry != "full" and not self.scenario.problem.is_external
 
     def dialled(self, address: str, metrics_address: str) -> list[Action]:
         """A new stream to the orchestrator is being opened."""
@@ -115,7 +109,9 @@ class AgentMachine:
                 return [do.Exit("refused", response.refusal.reason)]
             case "end":
                 end = response.end
-                exit_ = do.Exit(end.status, end.reason, end.progress.steps, told=True)
+                exit_ = do.Exit(
+                    end.status, end.reason, end.progress.steps, told=True, only_copy=end.only_copy
+                )
                 return [*self._deliver(end.progress), exit_]
         return []
 
@@ -202,7 +198,7 @@ class AgentMachine:
     def _on_start(self, start: pb.Start) -> list[Action]:
         self._latest_attempt, self._attempt = start.attempt, None
         actions = self._deliver(start.progress)
-        self.next_step, self._telemetry = start.step, start.settings.telemetry
+        self.next_step = start.step
         if start.progress.steps < start.step:
             self._meter.forget_waits()
         cut = zip(start.cut[::2], start.cut[1::2], strict=True)

@@ -113,7 +113,7 @@ class AgentService:
 
     def _keep_result(self, exit_: Exit) -> str:
         # Without --state the folder is temporary.
-        folder = self._options.state or (Path() if self._session.machine.keeps_only_copy else None)
+        folder = self._options.state or (Path() if exit_.only_copy else None)
         try:
             result = self._host.store.conclude(exit_.steps, folder, for_good=exit_.status in DONE)
         except OSError as error:

@@ -35,6 +35,7 @@ _FLAGS = {f"DLI_{flag}" for flag in ("LISTEN", "ADVERTISE", "TLS", "STAY", "CONT
 
 @dataclass
 class _Process:
+    agents: Sequence[int]
     ids: Sequence[str]
     # The process watches the read end, and stops when this one is gone, however it went.
     lifeline: tuple[int, int] = field(default_factory=os.pipe)
@@ -68,7 +69,7 @@ class Crew:
         self._patience_seconds = patience_seconds
         self._state = folder / files.AGENTS_STATE
         _allow_descriptors(4 * len(groups) + 256)
-        self._processes = [_Process(scenario.graph.names(group)) for group in groups]
+        self._processes = [_Process(group, scenario.graph.names(group)) for group in groups]
         self._schedule(0, None)
         # What a user's code has opened or seeded must not be shared between agents.
         if forking.is_safe() and not scenario.problem.runs_user_code:
@@ -81,11 +82,10 @@ class Crew:
         for process in self._processes:
             if process.child:
                 os.write(process.lifeline[1], _PORT.pack(address.port))
-            else:
-                # Even if the run has ended already: its agents have yet to keep their results.
-                self._spawn(process, address)
-        while not orchestrator.ended:
+        while not orchestrator.closed:
             for process in self._processes:
+                if not orchestrator.needs(process.agents):
+                    continue
                 if process.child is None and process.restarts <= RESTARTS:
                     self._spawn(process, address)
                 elif process.child and (status := process.child.poll()) is not None:

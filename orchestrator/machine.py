@@ -44,6 +44,7 @@ class Coordinator:
         self._losses = Losses(
             ledger.scenario, self.membership, self._patience, join_timeout_seconds
         )
+        self._join_seconds = join_timeout_seconds
         self._period_seconds = ledger.scenario.spec.control.period
         self._barrier: Barrier | None = None
         self._awaited: tuple[Loss, ...] = ()
@@ -63,8 +64,6 @@ class Coordinator:
         if connection in self.membership.members:
             # Keeps attempt numbers unique even if a power cut took the latest checkpoint.
             self.checkpoint.attempt = max(self.checkpoint.attempt, hello.attempt)
-        if self.ending and connection in self.membership.connections:
-            return [*actions, self._tell_end(connection, self.ending)]
         return actions + self._review()
 
     def on_message(self, connection: int, request: pb.JoinRequest) -> list[Action]:
@@ -72,7 +71,7 @@ class Coordinator:
         if self.farewell and request.HasField("goodbye"):
             if member:
                 self.farewell.hear(member, request.goodbye.fault)
-            return self.membership.drop(connection)
+            return self.on_closed(connection)
         if member is None or self.ending or self.ledger.finished:
             return []
         member.heard_at = self._patience.now
@@ -87,8 +86,6 @@ class Coordinator:
         return self.membership.drop(connection) + self._review()
 
     def tick(self) -> list[Action]:
-        if self.ending:
-            return []
         beat = self._patience.tick(self._clock())
         actions = self.membership.tick()
         if actions or not self._barrier or self.ledger.topology.degraded:
@@ -123,9 +120,15 @@ class Coordinator:
             return []
         self.ending, self._barrier = Finish(status, reason), None
         self.standing = self.standing.ended(status, reason)
-        self.farewell = Farewell(self.ending, self.ledger)
-        told = [self._tell_end(other, self.ending) for other in self.membership.connections]
-        return [*told, self.ending]
+        self.farewell = Farewell(self.ending, self.ledger, self.membership, self._join_seconds)
+        return [*self._review(), self.ending]
+
+    def close(self) -> Finish:
+        """Stop waiting for goodbyes, and give the run's outcome."""
+        assert self.farewell
+        outcome = self.farewell.outcome
+        self.standing = self.standing.ended(*outcome)
+        return outcome
 
     def _dispatch(self, member: Member, request: pb.JoinRequest) -> list[Action]:
         barrier = self._barrier
@@ -204,8 +207,8 @@ class Coordinator:
 
     def _review(self) -> list[Action]:
         """Start, keep or stop the attempt, to suit who is connected now."""
-        if self.ending:
-            return []
+        if self.farewell:
+            return [self._tell_end(connection) for connection in self.farewell.tell()]
         if self.ledger.finished:
             return self.end(*self.ledger.ending())
         verdict = self._losses.judge(self.ledger.topology, self.checkpoint.left_behind)
@@ -284,8 +287,10 @@ class Coordinator:
             steps, bound = self.checkpoint.left_behind.get(agents[0], (steps, bound))
         return pb.Progress(steps=steps, error_bound=bound)
 
-    def _tell_end(self, connection: int, ending: Finish) -> Send:
+    def _tell_end(self, connection: int) -> Send:
+        assert self.ending
+        assert self.farewell
         member = self.membership.members.get(connection)
         progress = self._progress(member.agents if member else ())
-        end = pb.End(status=ending.status, reason=ending.reason, progress=progress)
+        end = pb.End(**self.ending._asdict(), progress=progress, only_copy=self.farewell.only_copy)
         return Send([connection], pb.JoinResponse(end=end))

@@ -58,6 +58,8 @@ class Orchestrator:
         self._ended: asyncio.Future[do.Finish] = self._loop.create_future()
         self._alarm: asyncio.TimerHandle | None = None
         self._hurried = False
+        # Set once the groups have been seen off.
+        self.closed = False
 
     def routes(self) -> dict[str, Route]:
         return monitoring_routes(self._collect) | self._live.routes() | {"/targets": self._targets}
@@ -67,9 +69,10 @@ class Orchestrator:
         self._hurried = self._ended.done()
         self._feed(self._coordinator.end, status, reason)
 
-    @property
-    def ended(self) -> bool:
-        return self._ended.done()
+    def needs(self, agents: Iterable[int]) -> bool:
+        """Whether the run is still going, or waits for one of these agents to hear of its end."""
+        farewell = self._coordinator.farewell
+        return not (farewell and farewell.awaited.isdisjoint(agents))
 
     @property
     def steps(self) -> int:
@@ -88,31 +91,30 @@ class Orchestrator:
             self._feed(self._coordinator.tick)
             await asyncio.wait([self._ended], timeout=TICK_SECONDS)
         await self._ended
-        ended_at = time.monotonic()
-        status, reason = await self._see_off()
+        await self._see_off()
+        (status, reason), ended_at, self.closed = self._coordinator.close(), time.monotonic(), True
         summary = self._journal.finish(status, reason)
         # An open page should end on the result, and not on a lost connection.
         while status != "interrupted" and self._live.owes_news(ended_at):  # noqa: ASYNC110
             await asyncio.sleep(TICK_SECONDS)
         return summary
 
-    async def _see_off(self) -> do.Finish:
+    async def _see_off(self) -> None:
         """Wait for the groups' goodbyes. Those that are cut off dial again meanwhile."""
         farewell, began = self._coordinator.farewell, self._loop.time()
         assert farewell
 
         async def wait(seconds: float, going_on: Callable[[], object]) -> None:
-            while going_on() and self._loop.time() - began < seconds:  # noqa: ASYNC110
+            while going_on() and self._loop.time() - began < seconds:
                 await asyncio.sleep(0.005)
+                self._feed(self._coordinator.tick)
 
         await wait(FAREWELL_SECONDS, lambda: self._streams or farewell.unheard)
-        if farewell.matters and farewell.unheard:
-            self._watcher.say(f"waiting: agent {farewell.unheard} has not heard of the end")
-            timeout_seconds = self._coordinator.ledger.settings.timeout_seconds
-            await wait(timeout_seconds, lambda: farewell.unheard and not self._hurried)
+        if farewell.awaited:
+            self._watcher.say(f"waiting: agent {farewell.awaited_names} has not heard of the end")
+            await wait(farewell.patience_seconds, lambda: farewell.awaited and not self._hurried)
         for stream in self._streams.values():
             stream.abort("the run is over")
-        return farewell.outcome
 
     async def _accept(self, stream: Stream, names: Names) -> None:
         connection = next(self._numbers)

@@ -22,6 +22,8 @@ class Relay:
         # The connections are cut in place of the first data that holds this, and `gate` then
         # turns callers away until it is set again.
         self.cut_at = None
+        # Nothing passes from the first data that holds this.
+        self.pause_at = None
         self.gate, self._flowing = threading.Event(), threading.Event()
         self.gate.set()
         self.resume()
@@ -70,6 +72,8 @@ class Relay:
     def _pump(self, source, sink, counter):
         with suppress(OSError):
             while data := source.recv(2**16):
+                if self.pause_at and self.pause_at in data:
+                    self.pause()
                 self._flowing.wait()
                 if self.cut_at and self.cut_at in data:
                     self.cut_at = None

@@ -1,5 +1,7 @@
 """The end of a run, and what a controller is told across restarts."""
 
+from contextlib import suppress
+
 import grpc
 import numpy as np
 import psutil
@@ -9,7 +11,7 @@ import dli
 from dli.wire.v1 import controller_pb2 as pb
 from tests.cluster.by_hand import Cluster
 from tests.cluster.relay import Relay
-from tests.processes import PATIENCE_SECONDS, fetch, free_address, scrape, wait_for
+from tests.processes import PATIENCE_SECONDS, committed_steps, fetch, free_address, scrape, wait_for
 from tests.scenarios import scenario_file
 
 PRIVATE = {"telemetry": "scalars", "timeout": 60}
@@ -29,6 +31,36 @@ def test_an_agent_that_is_cut_off_at_the_end_still_gets_to_keep_its_result(spawn
         b.wait()
     [result] = tmp_path.glob("b-*.npz")
     assert np.load(result)["blocks"].tolist() == [dli.simulate(path).u[1]]
+
+
+def test_another_process_can_keep_the_result_of_one_that_went_silent_at_the_end(spawn, tmp_path):
+    """The agents' own scenario has full telemetry, so they must learn from the end what is due."""
+    path = scenario_file(tmp_path, (1, 1), runtime={"timeout": 15, "join_timeout": 60})
+    cluster = Cluster(spawn, path)
+    with Relay(cluster.address) as link:
+        link.pause_at = b"took all"
+        orchestrator = cluster.orchestrator("--set=runtime.telemetry=scalars")
+        a = spawn("agent", path, "--id=a", f"--orchestrator={cluster.address}")
+        cluster.agent("b", f"--orchestrator={link.address}")
+        a.wait()
+        second = cluster.agent("b")
+        assert orchestrator.summary()["status"] == "completed"
+        second.wait()
+    results = [*tmp_path.glob("a-*.npz"), *tmp_path.glob("state-b/*.npz")]
+    assert [np.load(file)["blocks"][0] for file in results] == dli.simulate(path).u.tolist()
+
+
+def test_dli_run_starts_an_agent_again_that_dies_before_it_has_kept_its_result(spawn, tmp_path):
+    path = scenario_file(tmp_path, (1, 1), control__steps=1, runtime=PRIVATE)
+    # The end is on its way for that long.
+    run = spawn(
+        "run", path, "--out=r", "--set=network.orchestrator.delay=1.5s", "--set=assembly.rounds=1"
+    )
+    b = run.agent("b")
+    wait_for(lambda: committed_steps(tmp_path / "r"))
+    b.kill()
+    assert "starting it again" in run.wait().stderr
+    assert len(list((tmp_path / "r/agents").glob("*.npz"))) == 2
 
 
 def test_a_result_that_cannot_be_kept_fails_the_run_until_it_is_resumed(spawn, tmp_path):
@@ -51,9 +83,15 @@ def test_an_agent_that_stays_tells_of_an_end_once_and_keeps_its_metrics(spawn, t
     orchestrator, a = cluster.orchestrator(), cluster.agent("a", "--stay", f"--http={page}")
     wait_for(lambda: scrape(cluster.page))
     cluster.agent("b")
-    cluster.progresses(1)
+
+    def watched_near_the_end():
+        near = committed_steps(cluster.folder) >= 15
+        with suppress(OSError):
+            fetch(cluster.page, "/view")
+        return near
+
     # The orchestrator stays a while for an open page, and `a` joins it again.
-    fetch(cluster.page, "/view")
+    wait_for(watched_near_the_end)
     orchestrator.wait()
     assert (a.stderr.count("completed"), a.stderr.count("the result is in")) == (1, 1)
     assert scrape(page)["dli_edge_round_trip_seconds", "b", "a"] > 0

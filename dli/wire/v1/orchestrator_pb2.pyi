@@ -257,14 +257,16 @@ class Leave(_message.Message):
     def __init__(self, reason: _Optional[str] = ..., failed: _Optional[bool] = ...) -> None: ...
 
 class End(_message.Message):
-    __slots__ = ("status", "reason", "progress")
+    __slots__ = ("status", "reason", "progress", "only_copy")
     STATUS_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    ONLY_COPY_FIELD_NUMBER: _ClassVar[int]
     status: str
     reason: str
     progress: Progress
-    def __init__(self, status: _Optional[str] = ..., reason: _Optional[str] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ...) -> None: ...
+    only_copy: bool
+    def __init__(self, status: _Optional[str] = ..., reason: _Optional[str] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., only_copy: _Optional[bool] = ...) -> None: ...
 
 class Goodbye(_message.Message):
     __slots__ = ("fault",)
