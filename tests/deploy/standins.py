@@ -87,3 +87,7 @@ def _derive(tag, dockerfile, *files):
         for file in files:
             shutil.copy(file, context)
         run("docker", "build", "--tag", tag, context)
+
+
+if __name__ == "__main__":
+    ensure()
