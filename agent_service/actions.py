@@ -5,9 +5,6 @@ from typing import Any, NamedTuple, TypeAlias
 from dli.group import Group, State
 from dli.wire.v1 import orchestrator_pb2 as pb
 
-# The statuses of a run that is over for good.
-DONE = ("completed", "converged")
-
 
 class Tell(NamedTuple):
     """Send the orchestrator a serialised JoinRequest, if there is a stream to it."""

@@ -11,7 +11,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from agent_service.actions import DONE, Exit
+from agent_service.actions import Exit
 from agent_service.desk import Desk
 from agent_service.meter import Meter
 from agent_service.session import Host, Session
@@ -22,6 +22,7 @@ from dli.address import Address
 from dli.errors import InputError, suggestion
 from dli.memory import require_memory, require_messages_fit
 from dli.pages import PageServer, monitoring_routes
+from dli.record.files import DONE
 from dli.scenario import Scenario
 from dli.wire.stream import Stream
 from dli.wire.transport import EXCHANGE, Names, Transport, stream_method

@@ -18,6 +18,7 @@ from dli.address import Address
 from dli.errors import PeerError, RunError
 from dli.group import Group
 from dli.patience import TICK_SECONDS
+from dli.record.files import DONE
 from dli.scenario import Scenario
 from dli.wire.frames import RoundFrame
 from dli.wire.messages import parse, to_transit
@@ -189,7 +190,7 @@ class Session:
     def _say_goodbye(self, ending: do.Exit, control: Stream) -> None:
         """The orchestrator hangs up when it has read this, and that ends the session."""
         fault = self._host.keep_result(ending)
-        lost = fault and ending.only_copy and ending.status in do.DONE
+        lost = fault and ending.only_copy and ending.status in DONE
         self._ending = ending._replace(status="failed", reason=fault) if lost else ending
         control.send(do.Tell.of(goodbye=pb.Goodbye(fault=fault)).data)
         control.close(self._host.transport.timeout_seconds)

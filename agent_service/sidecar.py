@@ -10,6 +10,7 @@ from agent_service.service import AgentService
 from dli import identity
 from dli.address import Address
 from dli.errors import InputError, listing
+from dli.record.files import DONE
 from dli.wire.transport import Transport, caller_names
 from dli.wire.v1 import controller_pb2 as pb
 
@@ -68,7 +69,7 @@ class _Sidecar:
         except InputError as error:
             await context.abort(Code.INVALID_ARGUMENT, str(error))
         except RunEnded as ended:
-            well = ended.status in ("completed", "converged")
+            well = ended.status in DONE
             await context.abort(Code.OUT_OF_RANGE if well else Code.ABORTED, str(ended))
         return pb.AssembleResponse(
             step=replica.step, replica=replica.values.tolist(), error_bound=replica.error_bound

@@ -47,6 +47,6 @@ def run_cluster(
     ).run()
     folder = Path(summary["folder"])
     # final.npz holds what the agents' own results do.
-    if summary["status"] in ("completed", "converged") and (folder / files.FINAL).exists():
+    if summary["status"] in files.DONE and (folder / files.FINAL).exists():
         shutil.rmtree(folder / files.AGENTS_STATE, ignore_errors=True)
     return summary

@@ -8,6 +8,7 @@ from agent_service.actions import Exit
 from agent_service.service import AgentService, Options
 from dli.address import Address
 from dli.errors import InputError, RunError, listing
+from dli.record.files import DONE
 from dli.scenario import Scenario
 from dli_cli import loop, signals
 from dli_cli.main import FAILED, INTERRUPTED
@@ -30,7 +31,9 @@ def host(scenario: Scenario, options: Options, controller: str | None, launched:
         raise RunError(f"{name}: {exit_.reason}")
     if exit_.status != "stopped" and not launched:
         print(f"{name}: {exit_.status} after {exit_.steps:,} steps", file=sys.stderr)
-    return {"completed": 0, "converged": 0, "failed": FAILED}.get(exit_.status, INTERRUPTED)
+    if exit_.status in DONE:
+        return 0
+    return FAILED if exit_.status == "failed" else INTERRUPTED
 
 
 async def _serve(

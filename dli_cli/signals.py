@@ -4,7 +4,6 @@ An event loop's own handlers won't do. Closing the loop brings the defaults back
 kills a process that has only its files to close and its status to give.
 """
 
-import asyncio
 import atexit
 import os
 import signal
@@ -42,6 +41,8 @@ def defer() -> None:
 @contextmanager
 def calling(stop: Callable[[], object]) -> Iterator[None]:
     """Within this a signal calls `stop` on the running loop, and after it is deferred."""
+    import asyncio  # here, since every command loads this module and most need no loop
+
     loop = asyncio.get_running_loop()
     _answer_with(lambda: loop.call_soon_threadsafe(stop))
     try:

@@ -1,6 +1,7 @@
 """The end of a run: which groups have heard of it and kept their results. No I/O."""
 
 from dli.errors import listing
+from dli.record.files import DONE
 from dli.record.ledger import Ledger
 from orchestrator.actions import Finish
 from orchestrator.membership import Member, Membership
@@ -10,10 +11,10 @@ class Farewell:
     def __init__(
         self, ending: Finish, ledger: Ledger, membership: Membership, join_seconds: float
     ) -> None:
-        self._ending = ending
+        self.ending = ending
         self._ledger = ledger
         self._membership = membership
-        done = ending.status in ("completed", "converged")
+        done = ending.status in DONE
         external = ledger.scenario.problem.is_external
         self.only_copy = ledger.settings.telemetry != "full" and not external
         # Whether a group that misses the end loses something: its result, or its last replica.
@@ -55,5 +56,5 @@ class Farewell:
         if self.awaited:
             faults.append(f"agent {self.awaited_names} did not confirm keeping the result")
         if faults and self.only_copy:
-            return Finish("failed", f"{self._ending.reason}, but {'; '.join(faults[:4])}")
-        return self._ending
+            return Finish("failed", f"{self.ending.reason}, but {'; '.join(faults[:4])}")
+        return self.ending

@@ -83,7 +83,7 @@ class Journal:
         """The summary, if the run has already ended well."""
         with suppress(OSError, ValueError):
             summary: dict[str, Any] = json.loads((self.folder / files.SUMMARY).read_bytes())
-            if summary["status"] in ("completed", "converged"):
+            if summary["status"] in files.DONE:
                 return summary | {"folder": str(self.folder)}
         return None
 

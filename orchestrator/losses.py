@@ -50,6 +50,7 @@ class Losses:
 
         Agents are `behind` from when they are left out until they are in a committed step.
         """
+        self._time_links()
         losses = [*self._missing(current), *self._broken()]
         waits = self._scenario.spec.runtime.on_loss == "wait"
         fresh = [loss for loss in losses if waits or not _left_out(loss, current)]
@@ -95,26 +96,22 @@ class Losses:
             losses.append(Loss(tuple(agents), frozenset(), f"{subject} {text}", waited, limit))
         return losses
 
-    def _broken(self) -> list[Loss]:
+    def _time_links(self) -> None:
         membership, now = self._membership, self._patience.now
         down = {
             (a.hello.incarnation, b.hello.incarnation): (a, b) for a, b in membership.unlinked()
         }
-        away = {
-            membership.latest[a].hello.incarnation
-            for a in membership.missing()
-            if a in membership.latest
-        }
-        kept = {
-            key: seconds for key, seconds in self._down_seconds.items() if away.intersection(key)
-        }
-        self._down_seconds = kept | {
-            key: self._down_seconds.get(key, 0.0) + (now - self._judged_at) * (key in self._down)
-            for key in down
-        }
+        for key in down.keys() & self._down.keys():
+            self._down_seconds[key] += now - self._judged_at
+        lost = filter(None, map(membership.latest.get, membership.missing()))
+        away = {member.hello.incarnation for member in lost}
+        paused = [key for key in self._down_seconds if away.intersection(key)]
+        self._down_seconds = {key: self._down_seconds.get(key, 0.0) for key in (*paused, *down)}
         self._down, self._judged_at = down, now
+
+    def _broken(self) -> list[Loss]:
         losses = []
-        for key, (a, b) in down.items():
+        for key, (a, b) in self._down.items():
             arcs = self._scenario.graph.arcs_between(a.agents, b.agents)
             edges = frozenset((min(arc), max(arc)) for arc in arcs)
             fault = a.status.faults.get(b.hello.incarnation) or "no answer"

@@ -35,7 +35,6 @@ class Coordinator:
     ) -> None:
         self.checkpoint = checkpoint
         self.ledger = ledger = checkpoint.ledger
-        self.ending: Finish | None = None
         self.farewell: Farewell | None = None
         self.standing = Standing()
         self._clock = clock
@@ -72,7 +71,7 @@ class Coordinator:
             if member:
                 self.farewell.hear(member, request.goodbye.fault)
             return self.on_closed(connection)
-        if member is None or self.ending or self.ledger.finished:
+        if member is None or self.farewell or self.ledger.finished:
             return []
         member.heard_at = self._patience.now
         try:
@@ -90,7 +89,7 @@ class Coordinator:
         actions = self.membership.tick()
         if actions or not self._barrier or self.ledger.topology.degraded:
             actions += self._review()
-        if self.ending:
+        if self.farewell:
             return actions
         stalled = self._patience.now - self._released_at
         self.standing = standing_of(
@@ -116,12 +115,12 @@ class Coordinator:
         return [self._release(self._barrier, paced)]
 
     def end(self, status: str, reason: str) -> list[Action]:
-        if self.ending:
+        if self.farewell:
             return []
-        self.ending, self._barrier = Finish(status, reason), None
+        ending, self._barrier = Finish(status, reason), None
         self.standing = self.standing.ended(status, reason)
-        self.farewell = Farewell(self.ending, self.ledger, self.membership, self._join_seconds)
-        return [*self._review(), self.ending]
+        self.farewell = Farewell(ending, self.ledger, self.membership, self._join_seconds)
+        return [*self._review(), ending]
 
     def close(self) -> Finish:
         """Stop waiting for goodbyes, and give the run's outcome."""
@@ -208,7 +207,7 @@ class Coordinator:
     def _review(self) -> list[Action]:
         """Start, keep or stop the attempt, to suit who is connected now."""
         if self.farewell:
-            return [self._tell_end(connection) for connection in self.farewell.tell()]
+            return [self._tell_end(other, self.farewell) for other in self.farewell.tell()]
         if self.ledger.finished:
             return self.end(*self.ledger.ending())
         verdict = self._losses.judge(self.ledger.topology, self.checkpoint.left_behind)
@@ -287,10 +286,8 @@ class Coordinator:
             steps, bound = self.checkpoint.left_behind.get(agents[0], (steps, bound))
         return pb.Progress(steps=steps, error_bound=bound)
 
-    def _tell_end(self, connection: int) -> Send:
-        assert self.ending
-        assert self.farewell
+    def _tell_end(self, connection: int, farewell: Farewell) -> Send:
         member = self.membership.members.get(connection)
         progress = self._progress(member.agents if member else ())
-        end = pb.End(**self.ending._asdict(), progress=progress, only_copy=self.farewell.only_copy)
+        end = pb.End(**farewell.ending._asdict(), progress=progress, only_copy=farewell.only_copy)
         return Send([connection], pb.JoinResponse(end=end))

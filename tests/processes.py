@@ -66,6 +66,11 @@ def committed_steps(folder):
     return max(table.read_bytes().count(b"\n") - 1, 0) if table.exists() else 0
 
 
+def progresses(folder, steps=3):
+    goal = committed_steps(folder) + steps
+    wait_for(lambda: committed_steps(folder) >= goal, "more steps")
+
+
 class Process:
     """A running `dli` command. Its output goes to files, so it never blocks on a pipe."""
 

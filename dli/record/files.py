@@ -26,6 +26,8 @@ EDGES = "edges.csv"
 # Under `dli run`: each group's saved state, and with `telemetry: scalars` its result.
 AGENTS_STATE = "agents"
 CHECKPOINT = "checkpoint"
+# The statuses of a run that is over for good.
+DONE = ("completed", "converged")
 
 _FORMULA = re.compile(r"'*[=+\-@]")
 

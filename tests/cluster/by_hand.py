@@ -1,6 +1,6 @@
 """An orchestrator and agents, each started by its own command."""
 
-from tests.processes import committed_steps, free_address, wait_for
+from tests.processes import free_address, progresses
 
 
 class Cluster:
@@ -23,5 +23,4 @@ class Cluster:
         return self.spawn("agent", self.path, *flags, *more)
 
     def progresses(self, steps=2):
-        goal = committed_steps(self.folder) + steps
-        wait_for(lambda: committed_steps(self.folder) >= goal, "more steps")
+        progresses(self.folder, steps)

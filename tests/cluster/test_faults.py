@@ -12,7 +12,7 @@ import pytest
 
 import dli
 from tests.cluster.checks import assert_simulators_bits
-from tests.processes import committed_steps, wait_for
+from tests.processes import committed_steps, progresses, wait_for
 from tests.scenarios import scenario_file
 
 PROBLEM = """
@@ -27,11 +27,6 @@ def build():
 
     return dli.problem(g, ids=["a", "b"])
 """
-
-
-def progresses(folder, steps=3):
-    goal = committed_steps(folder) + steps
-    wait_for(lambda: committed_steps(folder) >= goal, "more steps")
 
 
 def all_gone(processes):

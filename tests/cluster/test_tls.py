@@ -21,7 +21,7 @@ from dli.wire.transport import EXCHANGE, JOIN
 from dli.wire.v1 import orchestrator_pb2 as pb
 from dli.wire.v1 import peer_pb2
 from dli_cli.certs import Authority, issue
-from tests.processes import PATIENCE_SECONDS, committed_steps, free_address, wait_for
+from tests.processes import PATIENCE_SECONDS, free_address, progresses
 
 # A path. The steps are small, so that every one of them changes the bits.
 SCENARIO = """
@@ -70,8 +70,7 @@ class Site:
         return self.spawn("agent", self.path, *flags, **options)
 
     def progresses(self):
-        goal = committed_steps(self.folder / "run") + 2
-        wait_for(lambda: committed_steps(self.folder / "run") >= goal, "more steps")
+        progresses(self.folder / "run", 2)
 
     def end_with_the_simulators_bits(self):
         self.progresses()

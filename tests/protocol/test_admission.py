@@ -93,4 +93,7 @@ def test_a_report_of_the_wrong_shape_fails_the_run_with_its_sender(run):
     machine = run.orchestrator.machine
     report = pb.Report(attempt=1, step=run.steps, norms=b"\0" * 8)
     machine.on_message(run.agents[2].control.number, pb.JoinRequest(report=report))
-    assert machine.ending == ("failed", "agent 'c' sent a report with 8 bytes where 40 are due")
+    assert machine.farewell.ending == (
+        "failed",
+        "agent 'c' sent a report with 8 bytes where 40 are due",
+    )
