@@ -50,9 +50,9 @@ $(BIN)/python:
 	@touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) -e '.[dev,grid]'
+	$(INSTALL) -e '.[dev,cvxpy,grid,opendss,slurm]'
 	@touch $@ .venv/installed
 
 .venv/installed-bench: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) -e '.[bench]'
+	$(INSTALL) -e '.[bench,cvxpy]'
 	@touch $@ .venv/installed

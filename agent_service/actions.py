@@ -2,21 +2,21 @@
 
 from typing import Any, NamedTuple, TypeAlias
 
-from dli.group import Group, State
+from dli.kernel import Group, State
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 
-class Tell(NamedTuple):
+class SendToOrchestrator(NamedTuple):
     """Send the orchestrator a serialised JoinRequest, if there is a stream to it."""
 
     data: bytes
 
     @classmethod
-    def of(cls, **message: Any) -> "Tell":
+    def of(cls, **message: Any) -> "SendToOrchestrator":
         return cls(pb.JoinRequest(**message).SerializeToString())
 
 
-class Send(NamedTuple):
+class SendFrames(NamedTuple):
     """Send each peer, named by its incarnation, the messages of its frame."""
 
     frames: list[tuple[int, list[bytes]]]
@@ -50,14 +50,14 @@ class Connect(NamedTuple):
     peer: pb.Peer
 
 
-class Sever(NamedTuple):
+class Disconnect(NamedTuple):
     """Drop the stream with this peer. It will be dialled again."""
 
     peer: int
     reason: str
 
 
-class Forget(NamedTuple):
+class RemovePeer(NamedTuple):
     """Close the stream with this peer for good."""
 
     peer: int
@@ -76,13 +76,13 @@ class Deliver(NamedTuple):
     error_bound: float | None
 
 
-class Recall(NamedTuple):
+class Redeliver(NamedTuple):
     """A step that committed before this process began, for a controller that asks for it again."""
 
     delivery: Deliver
 
 
-class Note(NamedTuple):
+class Log(NamedTuple):
     """Tell the user."""
 
     text: str
@@ -102,18 +102,18 @@ class Exit(NamedTuple):
 
 
 Action: TypeAlias = (
-    Tell
-    | Send
+    SendToOrchestrator
+    | SendFrames
     | Update
     | Pause
     | Save
     | Welcomed
     | Connect
-    | Sever
-    | Forget
+    | Disconnect
+    | RemovePeer
     | Redial
     | Deliver
-    | Recall
-    | Note
+    | Redeliver
+    | Log
     | Exit
 )

@@ -10,13 +10,13 @@ from collections.abc import Callable, Mapping, Sequence
 from enum import Enum
 from typing import NamedTuple
 
-from agent_service.actions import Action, Pause, Save, Send, Tell, Update
-from agent_service.meter import Meter, Traffic
-from dli.arrays import Matrix, Vector
+from agent_service.actions import Action, Pause, Save, SendFrames, SendToOrchestrator, Update
+from agent_service.counters import Counters, Traffic
 from dli.errors import PeerError
-from dli.group import Group, State
+from dli.kernel import Group, State
 from dli.methods import Payload
-from dli.patience import TICK_SECONDS
+from dli.numerics.arrays import Matrix, Vector
+from dli.runtime.timeouts import TICK_SECONDS
 from dli.settings import Settings
 from dli.wire import frames
 from dli.wire.messages import with_vectors
@@ -47,7 +47,7 @@ class Attempt:
         settings: Settings,
         group: Group,
         neighbours: Sequence[Neighbour],
-        meter: Meter,
+        counters: Counters,
         clock: Callable[[], float],
         cold: bool,
     ) -> None:
@@ -60,7 +60,7 @@ class Attempt:
         self._audiences: dict[tuple[int, ...], list[Neighbour]] = {}
         for rows, neighbour in zip(group.layout.sends, neighbours, strict=True):
             self._audiences.setdefault(rows, []).append(neighbour)
-        self._meter = meter
+        self._counters = counters
         self._clock = clock
         self._cold = cold
         self._position = self._released = start.step * settings.rounds
@@ -108,7 +108,7 @@ class Attempt:
             # Keeping the period is no one's slowness.
             self._idle_since = min(self._idle_since + paced_seconds, self._released_at)
             self._round_began = min(self._round_began + paced_seconds, self._released_at)
-        self._meter.barrier_wait.observe(self._released_at - self._idle_since)
+        self._counters.barrier_wait.observe(self._released_at - self._idle_since)
         return self.advance()
 
     def updated(self, state: State, norms: Matrix) -> list[Action]:
@@ -118,14 +118,14 @@ class Attempt:
         report.attempt, report.step, report.cold = self.number, state.steps - 1, self._cold
         report.norms = norms.tobytes()
         self._worked_until(self._clock())
-        self._meter.fill(report)
+        self._counters.fill(report)
         self._cold = False
         self.phase = Phase.DONE if state.steps == self._settings.steps else Phase.AWAITING_BLOCKS
         if self._settings.telemetry != "full":
-            return [Save(state), Tell(request.SerializeToString())]
+            return [Save(state), SendToOrchestrator(request.SerializeToString())]
         messages = with_vectors(request, state.blocks, state.next_blocks, state.replicas)
         early = [self._arrival()] if len(messages[0]) > EARLY_ARRIVAL_BYTES else []
-        return [Save(state), *early, *map(Tell, messages)]
+        return [Save(state), *early, *map(SendToOrchestrator, messages)]
 
     def advance(self) -> list[Action]:
         """Compute every round that can be computed now."""
@@ -147,7 +147,7 @@ class Attempt:
                 actions.append(self._frames())
             now = self._clock()
             self._worked_until(now)
-            self._meter.round_duration.observe(now - self._round_began)
+            self._counters.round_duration.observe(now - self._round_began)
             self._round_began = now
             # A group with no peers could compute a whole step, and miss its heartbeats.
             if now - began > TICK_SECONDS:
@@ -158,22 +158,22 @@ class Attempt:
         """A wait is the neighbours' until their last frame is in, and the barrier's from there."""
         now = self._clock()
         heard_at = max(self._heard_at, self._idle_since)
-        self._meter.neighbour_seconds += heard_at - self._idle_since
-        self._meter.barrier_seconds += now - heard_at
+        self._counters.neighbour_seconds += heard_at - self._idle_since
+        self._counters.barrier_seconds += now - heard_at
         self._idle_since = now
 
     def _worked_until(self, now: float) -> None:
-        self._meter.compute_seconds += now - self._idle_since
+        self._counters.compute_seconds += now - self._idle_since
         self._idle_since = now
 
-    def _arrival(self) -> Tell:
+    def _arrival(self) -> SendToOrchestrator:
         request = pb.JoinRequest()
         arrival = request.arrival
         arrival.attempt = self.number
         arrival.step, arrival.round = divmod(self._position, self._settings.rounds)
-        return Tell(request.SerializeToString())
+        return SendToOrchestrator(request.SerializeToString())
 
-    def _frames(self) -> Send:
+    def _frames(self) -> SendFrames:
         step, round_ = divmod(self._position, self._settings.rounds)
         outgoing = []
         for rows, audience in self._audiences.items():
@@ -182,4 +182,4 @@ class Attempt:
             for peer, traffic in audience:
                 traffic.sent_bytes += size
                 outgoing.append((peer, frame))
-        return Send(outgoing)
+        return SendFrames(outgoing)

@@ -17,8 +17,8 @@ from typing import Any, TypedDict, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
 
-from agent_service.desk import Replica, RunEnded
-from agent_service.service import AgentService, Options
+from agent_service.controller_gateway import Replica, RunEnded
+from agent_service.service import AgentOptions, AgentService
 from dli.errors import InputError, describe
 from dli.scenario import Scenario, load
 
@@ -68,7 +68,7 @@ class _Embedded:
             for k, v in flags.items()
             if v is not None
         }
-        self._options = Options([str(id)], orchestrator, **given)
+        self._options = AgentOptions([str(id)], orchestrator, **given)
         self._stack = AsyncExitStack()
         self.id = str(id)
         # Where each agent's block lies in a replica.
@@ -80,14 +80,14 @@ class _Embedded:
         self._serving = asyncio.create_task(self._service.serve())
 
     async def _assemble(self, block: ArrayLike) -> Replica:
-        return await self._service.desk.assemble(self._service.members[0], block)
+        return await self._service.gateway.assemble(self._service.members[0], block)
 
     async def _close(self, error: BaseException | None) -> None:
         async with self._stack:
             if error is None or isinstance(error, RunEnded):
-                self._service.desk.finish()
+                self._service.gateway.finish()
             elif isinstance(error, Exception):
-                self._service.desk.finish(describe(error))
+                self._service.gateway.finish(describe(error))
             else:
                 # Ctrl-C or a cancellation: the run waits for this controller to be started again.
                 self._service.stop()

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from agent_service import actions as do
 from agent_service.actions import Action
 from agent_service.attempt import Attempt, Neighbour, Phase
-from agent_service.meter import Meter, Traffic
-from dli.arrays import Matrix, Vector
+from agent_service.counters import Counters, Traffic
 from dli.errors import PeerError
-from dli.group import Group, State
-from dli.patience import Patience
+from dli.graphs.topology import Topology
+from dli.kernel import Group, State
+from dli.numerics.arrays import Matrix, Vector
+from dli.runtime.timeouts import Timeouts
 from dli.scenario import Scenario
-from dli.topology import Topology
 from dli.wire import PROTOCOL
 from dli.wire.frames import RoundFrame
 from dli.wire.messages import to_settings
@@ -43,7 +43,7 @@ class AgentMachine:
         incarnation: int,
         *,
         load: Callable[[int], State | None],
-        meter: Meter,
+        counters: Counters,
         clock: Callable[[], float],
         join_timeout_seconds: float,
     ) -> None:
@@ -54,9 +54,9 @@ class AgentMachine:
         # The step that controllers' blocks are wanted for, once it is known.
         self.next_step: int | None = None
         self._load = load
-        self._meter = meter
+        self._counters = counters
         self._clock = clock
-        self._patience = Patience(scenario.spec.runtime.timeout, clock())
+        self._timeouts = Timeouts(scenario.spec.runtime.timeout, clock())
         self._give_up_seconds = join_timeout_seconds
         self._heard_at = self._dialled_at = 0.0
         self._welcomed = False
@@ -71,7 +71,7 @@ class AgentMachine:
 
     def dialled(self, address: str, metrics_address: str) -> list[Action]:
         """A new stream to the orchestrator is being opened."""
-        self._dialled_at = self._patience.now
+        self._dialled_at = self._timeouts.now
         hello = pb.Hello(
             protocol=PROTOCOL,
             ids=self.scenario.graph.names(self.members),
@@ -82,14 +82,14 @@ class AgentMachine:
             run=self.run,
             attempt=self._latest_attempt,
         )
-        return [do.Tell.of(hello=hello)]
+        return [do.SendToOrchestrator.of(hello=hello)]
 
     def disconnected(self, reason: str) -> list[Action]:
         self._welcomed, self._attempt, self._why_alone = False, None, reason
         return []
 
     def on_message(self, response: pb.JoinResponse) -> list[Action]:
-        self._heard_at = self._patience.now
+        self._heard_at = self._timeouts.now
         attempt = self._attempt
         match response.WhichOneof("message"):
             case "release" if attempt and attempt.number == response.release.attempt:
@@ -151,27 +151,27 @@ class AgentMachine:
         """End the run for everyone."""
         self._attempt = None
         self._leaving = self._leaving or pb.Leave(reason=reason, failed=failed)
-        return [do.Tell.of(leave=self._leaving)] if self._welcomed else []
+        return [do.SendToOrchestrator.of(leave=self._leaving)] if self._welcomed else []
 
     def tick(self) -> list[Action]:
-        patience = self._patience
-        actions = self._status() if patience.tick(self._clock()) else []
-        alone = patience.now - self._heard_at
+        timeouts = self._timeouts
+        actions = self._status() if timeouts.tick(self._clock()) else []
+        alone = timeouts.now - self._heard_at
         if alone > self._give_up_seconds:
             lost = "lost the orchestrator" if self.run else "found no orchestrator"
             reason = f"{lost} for {self._give_up_seconds:g} s ({self._why_alone})"
             return [do.Exit("failed", self._leaving.reason if self._leaving else reason)]
-        if min(alone, patience.now - self._dialled_at) > patience.silence_seconds:
-            self._dialled_at = patience.now
+        if min(alone, timeouts.now - self._dialled_at) > timeouts.silence_seconds:
+            self._dialled_at = timeouts.now
             actions.append(do.Redial("it went silent"))
         if alone > 2 and not self._welcomed:
             actions += self._say(f"waiting for the orchestrator ({self._why_alone})")
         return actions
 
     def _on_welcome(self, welcome: pb.Welcome) -> list[Action]:
-        self._meter.begin_run(welcome.run)
+        self._counters.begin_run(welcome.run)
         self.run, self._welcomed, self._why_alone = welcome.run, True, "it went silent"
-        self._patience.timeout_seconds = welcome.timeout_seconds
+        self._timeouts.timeout_seconds = welcome.timeout_seconds
         tries = _TIMEOUTS_TO_COME_BACK if welcome.continues_on_loss else 1
         self._give_up_seconds = tries * welcome.timeout_seconds
         leave = self.leave(self._leaving.reason) if self._leaving else []
@@ -185,13 +185,13 @@ class AgentMachine:
         agents = tuple(introduction.agents)
         for incarnation, peer in list(self._peers.items()):
             if not set(agents).isdisjoint(peer.introduction.agents):
-                actions += (do.Forget(incarnation), *self.on_link(incarnation, False))
+                actions += (do.RemovePeer(incarnation), *self.on_link(incarnation, False))
                 del self._peers[incarnation]
-        traffic = self._meter.traffic
+        traffic = self._counters.traffic
         kept = {key: t for key, t in traffic.items() if key == agents or not set(key) & set(agents)}
         arcs = self.scenario.graph.arcs_between(self.members, agents)
         # Replaced whole, since a scrape may be reading it on another thread.
-        self._meter.traffic = {agents: Traffic(arcs)} | kept
+        self._counters.traffic = {agents: Traffic(arcs)} | kept
         self._peers[introduction.incarnation] = _Peer(introduction)
         return [*actions, do.Connect(introduction)]
 
@@ -200,7 +200,7 @@ class AgentMachine:
         actions = self._deliver(start.progress)
         self.next_step = start.step
         if start.progress.steps < start.step:
-            self._meter.forget_waits()
+            self._counters.forget_waits()
         cut = zip(start.cut[::2], start.cut[1::2], strict=True)
         topology = self.scenario.topology.given(zip(start.absent, start.keepers, strict=True), cut)
         peers = self._peers_in(topology)
@@ -219,7 +219,7 @@ class AgentMachine:
                 try:
                     actions += self.on_frame(peer.introduction.incarnation, early)
                 except PeerError as error:
-                    actions.append(do.Sever(peer.introduction.incarnation, f"it sent {error}"))
+                    actions.append(do.Disconnect(peer.introduction.incarnation, f"it sent {error}"))
         return actions
 
     def _peers_in(self, topology: Topology) -> list[_Peer] | None:
@@ -244,10 +244,10 @@ class AgentMachine:
         elif cold:
             group.restore_cold()
         neighbours = [
-            Neighbour(peer.introduction.incarnation, self._meter.traffic[key])
+            Neighbour(peer.introduction.incarnation, self._counters.traffic[key])
             for peer, key in zip(peers, agents, strict=True)
         ]
-        return Attempt(start, settings, group, neighbours, self._meter, self._clock, cold)
+        return Attempt(start, settings, group, neighbours, self._counters, self._clock, cold)
 
     def _begin(self) -> list[Action]:
         attempt = self._attempt
@@ -271,7 +271,7 @@ class AgentMachine:
         bound = progress.error_bound if progress.HasField("error_bound") else None
         if self.next_step is None and self.scenario.problem.is_external:
             state = self._load(progress.steps)
-            return [do.Recall(do.Deliver(state, bound))] if state else []
+            return [do.Redeliver(do.Deliver(state, bound))] if state else []
         if self._offered_in is None or progress.steps != self._offered_in + 1:
             return []
         state = self._load(progress.steps)
@@ -288,8 +288,8 @@ class AgentMachine:
             faults={incarnation: p.fault for incarnation, p in self._peers.items() if p.fault},
             busy=self._attempt.phase.value if self._attempt else None,
         )
-        return [do.Tell.of(status=status)]
+        return [do.SendToOrchestrator.of(status=status)]
 
     def _say(self, note: str) -> list[Action]:
         changed, self._note = note != self._note, note
-        return [do.Note(note)] if changed and note else []
+        return [do.Log(note)] if changed and note else []

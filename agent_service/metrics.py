@@ -6,31 +6,31 @@ from itertools import accumulate
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
-from agent_service.meter import BUCKETS_SECONDS, Histogram, Meter
+from agent_service.counters import BUCKETS_SECONDS, Counters, Histogram
 
 _BOUNDS = [*map(str, BUCKETS_SECONDS), "+Inf"]
 
 
-def collect(meter: Meter, ids: Sequence[str], members: Sequence[int]) -> Iterator[Metric]:
+def collect(counters: Counters, ids: Sequence[str], members: Sequence[int]) -> Iterator[Metric]:
     """A group's agents move together, so each shows the group's times."""
     names = [ids[agent] for agent in members]
     yield _histogram(
         "dli_round_duration_seconds",
         "Time from the end of one round to the end of the next.",
-        meter.round_duration,
+        counters.round_duration,
         names,
     )
     yield _histogram(
         "dli_barrier_wait_seconds",
         "Time from arriving at the barrier to being released. The straggler waits least.",
-        meter.barrier_wait,
+        counters.barrier_wait,
         names,
     )
     compute = CounterMetricFamily(
         "dli_compute_seconds", "Time spent computing rather than waiting.", labels=["agent"]
     )
     for name in names:
-        compute.add_metric([name], meter.compute_seconds)
+        compute.add_metric([name], counters.compute_seconds)
     yield compute
 
     ends = ["src", "dst"]
@@ -38,7 +38,7 @@ def collect(meter: Meter, ids: Sequence[str], members: Sequence[int]) -> Iterato
     trips = GaugeMetricFamily(
         "dli_edge_round_trip_seconds", "The least of the latest probes' round trips.", labels=ends
     )
-    for traffic in meter.traffic.values():
+    for traffic in counters.traffic.values():
         for source, target in traffic.arcs:
             labels = [ids[source], ids[target]]
             sent.add_metric(labels, traffic.sent_bytes / len(traffic.arcs))

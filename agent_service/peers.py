@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Protocol
 
+from agent_service.counters import Counters
 from agent_service.machine import AgentMachine
-from agent_service.meter import Meter
-from dli import identity
-from dli.address import Address
 from dli.errors import PeerError, listing
+from dli.runtime import identity
+from dli.runtime.address import Address
 from dli.wire import PROTOCOL, frames
 from dli.wire.messages import to_transit
 from dli.wire.stream import Stream
@@ -45,10 +45,10 @@ class Peers:
     """The streams of one run. Peers go by their incarnation."""
 
     def __init__(
-        self, machine: AgentMachine, meter: Meter, transport: Transport, listener: Listener
+        self, machine: AgentMachine, counters: Counters, transport: Transport, listener: Listener
     ) -> None:
         self._machine = machine
-        self._meter = meter
+        self._counters = counters
         self._transport = transport
         self._listener = listener
         self._known: dict[int, orchestrator_pb2.Peer] = {}
@@ -67,13 +67,13 @@ class Peers:
         self._introduced.set()
         self._introduced = asyncio.Event()
 
-    def forget(self, peer: int) -> None:
+    def remove(self, peer: int) -> None:
         del self._known[peer]
-        self.sever(peer, "")
+        self.disconnect(peer, "")
         if dialler := self._diallers.pop(peer, None):
             dialler.cancel()
 
-    def sever(self, peer: int, reason: str) -> None:
+    def disconnect(self, peer: int, reason: str) -> None:
         if stream := self._streams.pop(peer, None):
             stream.abort(reason)
             self._listener.on_link(peer, False, reason)
@@ -92,7 +92,7 @@ class Peers:
 
     def close(self) -> None:
         for peer in list(self._known):
-            self.forget(peer)
+            self.remove(peer)
 
     async def accept(self, stream: Stream, names: Names) -> None:
         async def greeted(greeting: peer_pb2.Greeting) -> None:
@@ -141,7 +141,7 @@ class Peers:
     async def _serve(self, stream: Stream, greeted: Callable[[peer_pb2.Greeting], None]) -> str:
         peer: int | None = None
         reader = frames.FrameReader()
-        patience = asyncio.get_running_loop().call_later(
+        deadline = asyncio.get_running_loop().call_later(
             _GREETING_SECONDS, stream.abort, "no answer"
         )
 
@@ -155,7 +155,7 @@ class Peers:
                     self._on_probe(peer, stream, frame.probe)
             elif peer is None and isinstance(frame, peer_pb2.Frame) and frame.HasField("greeting"):
                 peer = frame.greeting.incarnation
-                patience.cancel()
+                deadline.cancel()
                 greeted(frame.greeting)
             else:
                 raise PeerError("a frame before the greetings")
@@ -166,16 +166,16 @@ class Peers:
         except PeerError as error:
             reason = f"it sent {error}"
         finally:
-            patience.cancel()
+            deadline.cancel()
             if peer is not None and self._streams.get(peer) is stream:
-                self.sever(peer, reason)
+                self.disconnect(peer, reason)
         return reason
 
     def _opened(self, peer: int, stream: Stream) -> None:
         if peer not in self._known or stream.ended:
             stream.abort("")
             return
-        self.sever(peer, "the peer dialled again")
+        self.disconnect(peer, "the peer dialled again")
         self._streams[peer] = stream
         known = self._known[peer]
         stream.emulate(to_transit(known.link, f"{self._machine.members[0]} to {known.agents[0]}"))
@@ -229,5 +229,5 @@ class Peers:
             stream.send(peer_pb2.Frame(probe=probe).SerializeToString())
         elif self._probes.get(peer) == probe.token:
             del self._probes[peer]
-            traffic = self._meter.traffic[tuple(self._known[peer].agents)]
+            traffic = self._counters.traffic[tuple(self._known[peer].agents)]
             traffic.probed((time.monotonic_ns() - probe.token) / 1e9)

@@ -12,17 +12,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from agent_service.actions import Exit
-from agent_service.desk import Desk
-from agent_service.meter import Meter
+from agent_service.controller_gateway import ControllerGateway
+from agent_service.counters import Counters
 from agent_service.session import Host, Session
-from agent_service.store import Store
+from agent_service.state_store import StateStore
 from agent_service.updater import UpdateThread
-from dli import identity
-from dli.address import Address
 from dli.errors import InputError, suggestion
-from dli.memory import require_memory, require_messages_fit
-from dli.pages import PageServer, monitoring_routes
 from dli.record.files import DONE
+from dli.runtime import identity
+from dli.runtime.address import Address
+from dli.runtime.http_server import PageServer, monitoring_routes
+from dli.runtime.memory_budget import require_memory, require_messages_fit
 from dli.scenario import Scenario
 from dli.wire.stream import Stream
 from dli.wire.transport import EXCHANGE, Names, Transport, stream_method
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Options:
+class AgentOptions:
     """The flags of `dli agent`."""
 
     ids: Sequence[str]
@@ -53,7 +53,9 @@ class AgentService:
     _host: Host
     _session: Session
 
-    def __init__(self, scenario: Scenario, options: Options, say: Callable[[str], None]) -> None:
+    def __init__(
+        self, scenario: Scenario, options: AgentOptions, say: Callable[[str], None]
+    ) -> None:
         self.scenario = scenario
         self.members = _members(scenario, options.ids)
         require_messages_fit(scenario, [self.members])
@@ -64,11 +66,11 @@ class AgentService:
             fault := identity.false_claim(options.ids, credentials.names, scenario.ids)
         ):
             raise InputError(f"{fault}; give each process its own folder", file=options.tls)
-        self.desk = Desk(scenario, self.members, lambda: self._session)
+        self.gateway = ControllerGateway(scenario, self.members, lambda: self._session)
         self._options = options
         self._say = say
         self._orchestrator = Address.parse(options.orchestrator, "--orchestrator")
-        self._meter = Meter()
+        self._counters = Counters()
         self._pages: PageServer | None = None
         self._stopped = False
         self._last_result: tuple[Path, int] | None = None
@@ -76,7 +78,7 @@ class AgentService:
     @classmethod
     @asynccontextmanager
     async def opened(
-        cls, scenario: Scenario, options: Options, say: Callable[[str], None]
+        cls, scenario: Scenario, options: AgentOptions, say: Callable[[str], None]
     ) -> AsyncIterator["AgentService"]:
         service = cls(scenario, options, say)
         async with AsyncExitStack() as stack:
@@ -92,7 +94,7 @@ class AgentService:
                 exit_ = await self._session.run()
             finally:
                 self._host.store.close()
-                self.desk.close(exit_)
+                self.gateway.close(exit_)
             if not self._options.stay or exit_.status == "stopped":
                 return exit_
             machine = self._session.machine
@@ -101,7 +103,7 @@ class AgentService:
                 self._say(f"{exit_.status}: {exit_.reason}; waiting for the next run")
             told = machine.run, exit_
             self._session = Session(self._host)
-            self.desk.reopen()
+            self.gateway.reopen()
             if self._stopped:
                 self.stop()
             await asyncio.sleep(2.0 if exit_.status == "refused" else 0.3)
@@ -132,20 +134,20 @@ class AgentService:
         state = options.state or Path(
             stack.enter_context(tempfile.TemporaryDirectory(prefix="dli-"))
         )
-        patience = options.join_timeout_seconds or self.scenario.join_timeout_seconds
+        join_timeout = options.join_timeout_seconds or self.scenario.join_timeout_seconds
         self._host = Host(
             self.scenario,
             self.members,
             self._orchestrator,
             self.transport,
-            Store(state, self.scenario, self.members),
-            self._meter,
+            StateStore(state, self.scenario, self.members),
+            self._counters,
             UpdateThread() if self.scenario.problem.runs_user_code else None,
-            math.inf if options.stay else patience,
+            math.inf if options.stay else join_timeout,
             self._addresses,
             self._say,
-            self.desk.deliver,
-            self.desk.recall,
+            self.gateway.deliver,
+            self.gateway.redeliver,
             self._keep_result,
         )
         self._session = Session(self._host)
@@ -188,7 +190,7 @@ class AgentService:
     def _collect(self) -> Iterable["Metric"]:
         from agent_service.metrics import collect
 
-        return collect(self._meter, self.scenario.ids, self.members)
+        return collect(self._counters, self.scenario.ids, self.members)
 
 
 def _members(scenario: Scenario, ids: Sequence[str]) -> tuple[int, ...]:

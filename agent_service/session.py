@@ -8,17 +8,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from agent_service import actions as do
+from agent_service.counters import Counters
 from agent_service.machine import AgentMachine
-from agent_service.meter import Meter
 from agent_service.peers import Peers, redial_pauses
-from agent_service.store import Store
+from agent_service.state_store import StateStore
 from agent_service.updater import Outcome, UpdateThread, update
-from dli import identity
-from dli.address import Address
 from dli.errors import PeerError, RunError
-from dli.group import Group
-from dli.patience import TICK_SECONDS
+from dli.kernel import Group
 from dli.record.files import DONE
+from dli.runtime import identity
+from dli.runtime.address import Address
+from dli.runtime.timeouts import TICK_SECONDS
 from dli.scenario import Scenario
 from dli.wire.frames import RoundFrame
 from dli.wire.messages import parse, to_transit
@@ -35,15 +35,15 @@ class Host:
     members: tuple[int, ...]
     orchestrator: Address
     transport: Transport
-    store: Store
-    meter: Meter
+    store: StateStore
+    counters: Counters
     updates: UpdateThread | None
     join_timeout_seconds: float
     # Gives the addresses to announce: for peers, and for Prometheus if there is one.
     addresses: Callable[[], Awaitable[tuple[str, str]]]
     say: Callable[[str], None]
     deliver: Callable[[do.Deliver], None]
-    recall: Callable[[do.Deliver], None]
+    redeliver: Callable[[do.Deliver], None]
     # Keeps the result of a run that has ended. Gives the reason if it can't.
     keep_result: Callable[[do.Exit], str]
 
@@ -56,11 +56,11 @@ class Session:
             host.members,
             secrets.randbits(64) or 1,
             load=host.store.load,
-            meter=host.meter,
+            counters=host.counters,
             clock=time.monotonic,
             join_timeout_seconds=host.join_timeout_seconds,
         )
-        self.peers = Peers(self.machine, host.meter, host.transport, self)
+        self.peers = Peers(self.machine, host.counters, host.transport, self)
         self._control: Stream | None = None
         # Known once the run has ended, while the goodbye is on its way.
         self._ending: do.Exit | None = None
@@ -152,9 +152,9 @@ class Session:
     def _carry_out(self, action: do.Action) -> None:
         host, control = self._host, self._control
         match action:
-            case do.Send():
+            case do.SendFrames():
                 self.peers.send(action.frames)
-            case do.Tell() if control:
+            case do.SendToOrchestrator() if control:
                 control.send(action.data)
             case do.Update(group) if host.updates:
                 host.updates.submit(group, self._updated)
@@ -170,19 +170,19 @@ class Session:
                 control.emulate(*(to_transit(welcome.link, way) for way in ways))
             case do.Connect(peer):
                 self.peers.connect(peer)
-            case do.Sever(peer, reason):
-                self.peers.sever(peer, reason)
-            case do.Forget(peer):
-                self.peers.forget(peer)
+            case do.Disconnect(peer, reason):
+                self.peers.disconnect(peer, reason)
+            case do.RemovePeer(peer):
+                self.peers.remove(peer)
             case do.Redial(reason) if control:
                 control.abort(reason)
             case do.Deliver():
                 host.deliver(action)
-            case do.Recall(delivery):
-                host.recall(delivery)
+            case do.Redeliver(delivery):
+                host.redeliver(delivery)
             case do.Exit(told=True) if control:
                 self._say_goodbye(action, control)
-            case do.Note(text):
+            case do.Log(text):
                 host.say(text)
             case do.Exit():
                 self.stop(action)
@@ -192,7 +192,7 @@ class Session:
         fault = self._host.keep_result(ending)
         lost = fault and ending.only_copy and ending.status in DONE
         self._ending = ending._replace(status="failed", reason=fault) if lost else ending
-        control.send(do.Tell.of(goodbye=pb.Goodbye(fault=fault)).data)
+        control.send(do.SendToOrchestrator.of(goodbye=pb.Goodbye(fault=fault)).data)
         control.close(self._host.transport.timeout_seconds)
 
     def _updated(self, group: Group, outcome: Outcome) -> None:

@@ -5,12 +5,12 @@ from typing import Any
 
 import grpc
 
-from agent_service.desk import OutOfTurn, RunEnded
+from agent_service.controller_gateway import OutOfTurn, RunEnded
 from agent_service.service import AgentService
-from dli import identity
-from dli.address import Address
 from dli.errors import InputError, listing
 from dli.record.files import DONE
+from dli.runtime import identity
+from dli.runtime.address import Address
 from dli.wire.transport import Transport, caller_names
 from dli.wire.v1 import controller_pb2 as pb
 
@@ -37,7 +37,7 @@ def listen(service: AgentService, address: Address) -> AbstractAsyncContextManag
 class _Sidecar:
     def __init__(self, service: AgentService) -> None:
         self._scenario = service.scenario
-        self._desk = service.desk
+        self._gateway = service.gateway
         self._own = {service.scenario.ids[agent]: agent for agent in service.members}
 
     async def describe(self, request: Any, context: Any) -> pb.DescribeResponse:
@@ -63,7 +63,7 @@ class _Sidecar:
             )
         step = request.step if request.HasField("step") else None
         try:
-            replica = await self._desk.assemble(self._own[name], request.block, step)
+            replica = await self._gateway.assemble(self._own[name], request.block, step)
         except OutOfTurn as error:
             await context.abort(Code.FAILED_PRECONDITION, str(error))
         except InputError as error:
@@ -77,7 +77,7 @@ class _Sidecar:
 
     async def finish(self, request: Any, context: Any) -> pb.FinishResponse:
         await self._authorise(context)
-        self._desk.finish()
+        self._gateway.finish()
         return pb.FinishResponse()
 
     async def _authorise(self, context: Any) -> None:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeAlias
 
-from dli.arrays import Matrix
-from dli.group import Group, State
+from dli.kernel import Group, State
+from dli.numerics.arrays import Matrix
 
 Outcome: TypeAlias = tuple[State, Matrix] | BaseException
 

@@ -7,7 +7,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from dli.blas import start_with_one_thread
+from dli.numerics.blas import start_with_one_thread
 
 start_with_one_thread()
 

@@ -5,8 +5,8 @@ import time
 
 from benchmarks import watching
 from benchmarks.harness import Bench, Sample, row, verdict
-from dli.address import Address
-from dli.quantities import volume
+from dli.numerics.formatting import volume
+from dli.runtime.address import Address
 
 _RESTARTS, _WARM_UP_RESTARTS = 100, 10
 _ROUNDS, _ROUNDS_A_STEP = 200_000, 100

@@ -18,8 +18,8 @@ import grpc
 import numpy as np
 
 from benchmarks.plain import neighbours, next_replica
-from dli_cli import loop
-from dli_cli.scheduling import share_cores
+from dli_cli.launch import event_loop
+from dli_cli.launch.scheduling import share_cores
 
 _OPTIONS = [("grpc.max_receive_message_length", -1), ("grpc.enable_http_proxy", 0)]
 
@@ -109,9 +109,9 @@ def main(graph: str, dimension: int, rounds: int, every: int, scheduled: bool) -
         if scheduled:
             share_cores(0, None if number < 0 else number, len(near))
         if number < 0:
-            loop.run(orchestrator(node, len(near), rounds, every))
+            event_loop.run(orchestrator(node, len(near), rounds, every))
         else:
-            loop.run(agent(node, near[number], dimension, rounds, every))
+            event_loop.run(agent(node, near[number], dimension, rounds, every))
 
     processes = [context.Process(target=play, args=(number,)) for number in range(-1, len(near))]
     for process in processes:

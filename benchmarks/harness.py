@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 import yaml
 
-from dli.quantities import duration
+from dli.numerics.formatting import duration
 
 K = TypeVar("K", bound=Hashable)
 ROOT = Path(__file__).parent.parent

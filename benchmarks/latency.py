@@ -3,7 +3,7 @@
 from functools import partial
 
 from benchmarks.harness import PAPER_B, Bench, Sample, compare, row, verdict
-from dli.quantities import duration
+from dli.numerics.formatting import duration
 
 _DELAY_SECONDS = 0.03
 _UNEQUAL = (

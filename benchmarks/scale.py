@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 import dli
 from benchmarks import watching
 from benchmarks.harness import ROOT, Bench, Sample, compare, row, verdict
-from dli.quantities import duration, volume
-from dli.spectrum import Modes
+from dli.graphs.spectrum import Modes
+from dli.numerics.formatting import duration, volume
 
 
 def _seconds(job: Callable[[], object], times: int = 1) -> float:

@@ -27,8 +27,8 @@ import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 import dli
-from dli.address import Address
 from dli.record.files import to_csv
+from dli.runtime.address import Address
 from dli_cli.deploy.hosts import folder_of, write_hosts
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-Barrier: TypeAlias = Literal["round", "step"]
+BarrierMode: TypeAlias = Literal["round", "step"]
 OnLoss: TypeAlias = Literal["wait", "continue"]
 Telemetry: TypeAlias = Literal["full", "scalars"]
 
@@ -20,7 +20,7 @@ class Settings:
     steps: int | None
     eta: float
     substitute_own: bool
-    barrier: Barrier
+    barrier: BarrierMode
     on_loss: OnLoss
     telemetry: Telemetry
     timeout_seconds: float

@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from dli.blas import one_thread
 from dli.certificate.plan import Plan, plan
 from dli.errors import InputError, RunError, describe
-from dli.group import Group
-from dli.interrupts import Interrupts
-from dli.memory import require_memory
+from dli.forecast.virtual_clock import VirtualClock
+from dli.kernel import Group
+from dli.numerics.blas import one_thread
 from dli.record import files
 from dli.record.ledger import Ledger, Report, Row, Vectors
 from dli.record.run import Run, load_run
 from dli.record.writer import RunWriter, begin_folder
+from dli.runtime.interrupts import Interrupts
+from dli.runtime.memory_budget import require_memory
 from dli.scenario import Scenario, load
-from dli.virtual_clock import VirtualClock
 
 
 def simulate(
@@ -104,12 +104,12 @@ class Simulation:
         on_step: Callable[[Row], None] | None,
     ) -> BaseException | None:
         """Until the run is finished, or `on_step` raises. Returns what it raised."""
-        scenario, settings, costs = self._scenario, self.plan.settings, ledger.costs
+        scenario, settings, usage = self._scenario, self.plan.settings, ledger.usage
         members, coordinates = np.arange(len(scenario.ids)), np.arange(scenario.dimension)
-        senders = np.array(costs.arcs)[:, 0]
+        senders = np.array(usage.arcs)[:, 0]
         group = Group(scenario, settings, scenario.topology, members.tolist())
         method = group.method
-        clock = VirtualClock(scenario, settings, costs) if scenario.network.emulated else None
+        clock = VirtualClock(scenario, settings, usage) if scenario.network.emulated else None
         committed_at = time.perf_counter()
         while not ledger.finished:
             group.begin(ledger.totals.steps)
@@ -128,7 +128,7 @@ class Simulation:
             # Before signals are held, so that Ctrl-C still stops an objective that hangs.
             seen = ledger.observe(reports)
             interrupts.held = True
-            costs.sent_bytes += sent if isinstance(sent, int) else sent[senders]
+            usage.sent_bytes += sent if isinstance(sent, int) else sent[senders]
             row = ledger.enter(reports, seconds, seen)
             writer.append(row)
             interrupts.release()

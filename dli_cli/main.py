@@ -10,8 +10,8 @@ from typing import Annotated
 import typer
 
 import dli
-from dli.blas import start_with_one_thread
 from dli.errors import InputError, RunError
+from dli.numerics.blas import start_with_one_thread
 from dli_cli import signals
 
 COMMANDS = {

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dli.errors import PeerError
-from dli.group import Norm
-from dli.record.costs import Costs
+from dli.forecast.usage import Usage
+from dli.kernel import Norm
 from dli.record.ledger import Ledger, Report, Vectors
 from dli.wire.frames import floats
 from dli.wire.v1 import orchestrator_pb2 as pb
@@ -29,7 +29,7 @@ class _Seat:
             kept = topology.kept_by(member.agents) if topology.absent else member.agents
             self.coordinates = topology.partition.coordinates(kept)
         self.arcs = {
-            peer.agents[0]: ledger.costs.numbers(
+            peer.agents[0]: ledger.usage.numbers(
                 topology.whole.arcs_between(member.agents, peer.agents)
             )
             for peer in member.neighbours
@@ -49,15 +49,15 @@ class _Seat:
             )
         return Report(self.agents, norms, vectors, message.cold)
 
-    def book(self, message: pb.Report, costs: Costs) -> None:
+    def book(self, message: pb.Report, usage: Usage) -> None:
         spent = (message.compute_seconds, message.neighbour_seconds, message.barrier_seconds)
-        costs.seconds[self.agents] += spent
+        usage.seconds[self.agents] += spent
         for traffic in message.traffic:
             arcs = self.arcs.get(traffic.peer)
             if arcs is not None:
-                costs.sent_bytes[arcs] += traffic.sent_bytes / len(arcs)
+                usage.sent_bytes[arcs] += traffic.sent_bytes / len(arcs)
                 if traffic.HasField("round_trip_seconds"):
-                    costs.round_trip_seconds[arcs] = traffic.round_trip_seconds
+                    usage.round_trip_seconds[arcs] = traffic.round_trip_seconds
 
 
 class Barrier:
@@ -104,7 +104,7 @@ class Barrier:
         report = seat.read(message, pieces)
         self.arrive(connection, message.step + 1, 0)
         self._reports.setdefault(message.step, {})[connection] = report
-        seat.book(message, self._ledger.costs)
+        seat.book(message, self._ledger.usage)
 
     def take_reports(self, step: int) -> list[Report] | None:
         """Every group's report on `step`, once all are in."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from dli.record.ledger import Ledger, Totals
-from dli.slots import Snapshot
+from dli.runtime.snapshots import Snapshot
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Checkpoint:
             "cut": list(ledger.topology.cut),
             "totals": ledger.totals.to_dict(),
         }
-        arrays = ledger.costs.arrays | ({} if ledger.u is None else {"u": ledger.u})
+        arrays = ledger.usage.arrays | ({} if ledger.u is None else {"u": ledger.u})
         return Snapshot(self._number, facts, arrays)
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -34,6 +34,6 @@ class Checkpoint:
         self._number, self.attempt = snapshot.number, facts["attempt"]
         self.left_behind = {agent: (steps, bound) for agent, (steps, bound) in facts["left_behind"]}
         ledger.resume(Totals.from_dict(facts["totals"]), snapshot.arrays.get("u"))
-        for name, array in ledger.costs.arrays.items():
+        for name, array in ledger.usage.arrays.items():
             array[:] = snapshot.arrays[name]
         ledger.adopt(ledger.scenario.topology.given(facts["absent"], facts["cut"]))

@@ -7,23 +7,23 @@ holds it. Any fault ends the attempt, and the next attempt starts from the last 
 from collections.abc import Callable
 
 from dli.errors import PeerError, RunError, listing
-from dli.patience import Patience
-from dli.topology import Topology
+from dli.graphs.topology import Topology
+from dli.runtime.timeouts import Timeouts
 from dli.wire.messages import from_settings
 from dli.wire.v1 import orchestrator_pb2 as pb
 from orchestrator.actions import Action, Finish, Note, Persist, Send, Wake
 from orchestrator.barrier import Barrier
 from orchestrator.checkpoint import Checkpoint
-from orchestrator.farewell import Farewell
-from orchestrator.losses import Loss, Losses
+from orchestrator.failure_policy import FailurePolicy, Loss
 from orchestrator.membership import Member, Membership
-from orchestrator.standing import Standing, standing_of
+from orchestrator.run_status import RunStatus, run_status_of
+from orchestrator.shutdown import Shutdown
 
 # A fault that comes back every time, such as a peer that sends bad frames, must end the run.
-ATTEMPTS_A_STEP = 30
+ATTEMPTS_PER_STEP = 30
 
 
-class Coordinator:
+class OrchestratorMachine:
     def __init__(
         self,
         checkpoint: Checkpoint,
@@ -35,13 +35,13 @@ class Coordinator:
     ) -> None:
         self.checkpoint = checkpoint
         self.ledger = ledger = checkpoint.ledger
-        self.farewell: Farewell | None = None
-        self.standing = Standing()
+        self.shutdown: Shutdown | None = None
+        self.run_status = RunStatus()
         self._clock = clock
-        self._patience = Patience(ledger.settings.timeout_seconds, clock())
-        self.membership = Membership(ledger.scenario, run, self._patience)
-        self._losses = Losses(
-            ledger.scenario, self.membership, self._patience, join_timeout_seconds
+        self._timeouts = Timeouts(ledger.settings.timeout_seconds, clock())
+        self.membership = Membership(ledger.scenario, run, self._timeouts)
+        self._failure_policy = FailurePolicy(
+            ledger.scenario, self.membership, self._timeouts, join_timeout_seconds
         )
         self._join_seconds = join_timeout_seconds
         self._period_seconds = ledger.scenario.spec.control.period
@@ -67,13 +67,13 @@ class Coordinator:
 
     def on_message(self, connection: int, request: pb.JoinRequest) -> list[Action]:
         member = self.membership.members.get(connection)
-        if self.farewell and request.HasField("goodbye"):
+        if self.shutdown and request.HasField("goodbye"):
             if member:
-                self.farewell.hear(member, request.goodbye.fault)
+                self.shutdown.hear(member, request.goodbye.fault)
             return self.on_closed(connection)
-        if member is None or self.farewell or self.ledger.finished:
+        if member is None or self.shutdown or self.ledger.finished:
             return []
-        member.heard_at = self._patience.now
+        member.heard_at = self._timeouts.now
         try:
             return self._dispatch(member, request)
         except PeerError as error:
@@ -85,18 +85,18 @@ class Coordinator:
         return self.membership.drop(connection) + self._review()
 
     def tick(self) -> list[Action]:
-        beat = self._patience.tick(self._clock())
+        beat = self._timeouts.tick(self._clock())
         actions = self.membership.tick()
         if actions or not self._barrier or self.ledger.topology.degraded:
             actions += self._review()
-        if self.farewell:
+        if self.shutdown:
             return actions
-        stalled = self._patience.now - self._released_at
-        self.standing = standing_of(
-            self.checkpoint, self.membership, self._barrier, self._awaited, self._patience, stalled
+        stalled = self._timeouts.now - self._released_at
+        self.run_status = run_status_of(
+            self.checkpoint, self.membership, self._barrier, self._awaited, self._timeouts, stalled
         )
-        if self._started or self._patience.now > self._start_up_seconds:
-            causes = self.standing.causes
+        if self._started or self._timeouts.now > self._start_up_seconds:
+            causes = self.run_status.causes
             actions += (Note(f"waiting: {cause}") for cause in causes if cause not in self._told)
             self._told = causes
         if beat:
@@ -115,18 +115,18 @@ class Coordinator:
         return [self._release(self._barrier, paced)]
 
     def end(self, status: str, reason: str) -> list[Action]:
-        if self.farewell:
+        if self.shutdown:
             return []
         ending, self._barrier = Finish(status, reason), None
-        self.standing = self.standing.ended(status, reason)
-        self.farewell = Farewell(ending, self.ledger, self.membership, self._join_seconds)
+        self.run_status = self.run_status.ended(status, reason)
+        self.shutdown = Shutdown(ending, self.ledger, self.membership, self._join_seconds)
         return [*self._review(), ending]
 
     def close(self) -> Finish:
         """Stop waiting for goodbyes, and give the run's outcome."""
-        assert self.farewell
-        outcome = self.farewell.outcome
-        self.standing = self.standing.ended(*outcome)
+        assert self.shutdown
+        outcome = self.shutdown.outcome
+        self.run_status = self.run_status.ended(*outcome)
         return outcome
 
     def _dispatch(self, member: Member, request: pb.JoinRequest) -> list[Action]:
@@ -174,7 +174,7 @@ class Coordinator:
         release.attempt, release.paced_seconds = barrier.attempt, paced_seconds
         release.step, release.round = barrier.next
         barrier.release()
-        self._released_at = self._patience.now
+        self._released_at = self._timeouts.now
         return Send(barrier.connections, response)
 
     def _commit(self, barrier: Barrier) -> list[Action]:
@@ -198,7 +198,7 @@ class Coordinator:
             commit.release = self._step_began == now
             if commit.release:
                 barrier.release()
-                self._released_at = self._patience.now
+                self._released_at = self._timeouts.now
             else:
                 self._paced_seconds = self._step_began - now
                 actions.append(Wake(self._paced_seconds))
@@ -206,37 +206,37 @@ class Coordinator:
 
     def _review(self) -> list[Action]:
         """Start, keep or stop the attempt, to suit who is connected now."""
-        if self.farewell:
-            return [self._tell_end(other, self.farewell) for other in self.farewell.tell()]
+        if self.shutdown:
+            return [self._tell_end(other, self.shutdown) for other in self.shutdown.tell()]
         if self.ledger.finished:
             return self.end(*self.ledger.ending())
-        verdict = self._losses.judge(self.ledger.topology, self.checkpoint.left_behind)
-        self._awaited = verdict.awaited
-        if verdict.failure:
-            return self.end("failed", verdict.failure)
-        if verdict.topology is None:
+        decision = self._failure_policy.judge(self.ledger.topology, self.checkpoint.left_behind)
+        self._awaited = decision.awaited
+        if decision.failure:
+            return self.end("failed", decision.failure)
+        if decision.topology is None:
             if self._barrier:
-                self._barrier, self._last_fault = None, verdict.awaited[0].description
+                self._barrier, self._last_fault = None, decision.awaited[0].description
             return []
         members = [
             member
             for member in self.membership.members.values()
-            if verdict.topology.absent.isdisjoint(member.agents)
+            if decision.topology.absent.isdisjoint(member.agents)
         ]
         same = self._barrier and self._barrier.members == members
-        if same and verdict.topology == self.ledger.topology:
+        if same and decision.topology == self.ledger.topology:
             return []
         if (early_seconds := self._step_began - self._clock()) > 0:
             self._barrier = None
             return [Wake(early_seconds)]
         # A step may wait hours for its controllers, and faults that far apart are not the same one.
-        lasted = self._patience.now - self._released_at > self._patience.timeout_seconds
+        lasted = self._timeouts.now - self._released_at > self._timeouts.timeout_seconds
         if lasted and self.ledger.scenario.problem.is_external:
             self._attempts_at_step = 0
-        if self._attempts_at_step == ATTEMPTS_A_STEP:
-            tried = f"step {self.ledger.totals.steps} failed {ATTEMPTS_A_STEP} times"
+        if self._attempts_at_step == ATTEMPTS_PER_STEP:
+            tried = f"step {self.ledger.totals.steps} failed {ATTEMPTS_PER_STEP} times"
             return self.end("failed", f"{tried}; the last time, {self._last_fault}")
-        return self._start(verdict.topology, members)
+        return self._start(decision.topology, members)
 
     def _start(self, topology: Topology, members: list[Member]) -> list[Action]:
         ledger, checkpoint = self.ledger, self.checkpoint
@@ -253,7 +253,7 @@ class Coordinator:
         self._step_began, self._paced_seconds = self._clock(), None
         if not self._started:
             self._started, self._committed_at = True, self._step_began
-        self._released_at = self._patience.now
+        self._released_at = self._timeouts.now
         actions: list[Action] = [Persist(), *notes]
         for member in members:
             start = pb.Start(
@@ -286,8 +286,8 @@ class Coordinator:
             steps, bound = self.checkpoint.left_behind.get(agents[0], (steps, bound))
         return pb.Progress(steps=steps, error_bound=bound)
 
-    def _tell_end(self, connection: int, farewell: Farewell) -> Send:
+    def _tell_end(self, connection: int, shutdown: Shutdown) -> Send:
         member = self.membership.members.get(connection)
         progress = self._progress(member.agents if member else ())
-        end = pb.End(**farewell.ending._asdict(), progress=progress, only_copy=farewell.only_copy)
+        end = pb.End(**shutdown.ending._asdict(), progress=progress, only_copy=shutdown.only_copy)
         return Send([connection], pb.JoinResponse(end=end))

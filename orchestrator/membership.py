@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from dli import identity
-from dli.address import Address
 from dli.errors import InputError, listing
-from dli.network import Link
-from dli.patience import Patience
+from dli.graphs.links import Link
+from dli.runtime import identity
+from dli.runtime.address import Address
+from dli.runtime.timeouts import Timeouts
 from dli.scenario import Scenario
 from dli.wire import PROTOCOL
 from dli.wire.messages import from_link
@@ -34,35 +34,35 @@ class Member:
 
 
 class Membership:
-    def __init__(self, scenario: Scenario, run: str, patience: Patience) -> None:
+    def __init__(self, scenario: Scenario, run: str, timeouts: Timeouts) -> None:
         self._scenario = scenario
         self._run = run
-        self._patience = patience
+        self._timeouts = timeouts
         self.members: dict[int, Member] = {}
         self.hosts: list[Member | None] = [None] * len(scenario.ids)
         # The latest group of each agent that has ever joined, connected or not.
         self.latest: dict[int, Member] = {}
         # Groups that claim agents who are connected. They wait to see if those are still alive.
-        self._rivals: dict[int, Member] = {}
+        self._duplicate_claims: dict[int, Member] = {}
 
     def hello(self, connection: int, hello: pb.Hello, names: frozenset[str] | None) -> list[Action]:
         name = listing(map(repr, hello.ids), 3)
         if fault := self._fault(hello, names):
             return _refuse(connection, name, fault)
         agents = tuple(sorted(self._scenario.graph.index[id_] for id_ in hello.ids))
-        now = self._patience.now
+        now = self._timeouts.now
         member = Member(connection, agents, hello, name, now, now)
         actions: list[Action] = []
         for old in self._holders(member):
             if old.hello.incarnation == hello.incarnation:
                 actions += self.drop(old.connection)
         if self._holders(member):
-            self._rivals[connection] = member
+            self._duplicate_claims[connection] = member
             return actions
         return actions + self._admit(member)
 
     def drop(self, connection: int) -> list[Action]:
-        self._rivals.pop(connection, None)
+        self._duplicate_claims.pop(connection, None)
         member = self.members.pop(connection, None)
         actions: list[Action] = [Drop(connection)]
         if member:
@@ -70,30 +70,32 @@ class Membership:
                 self.hosts[agent] = None
             for neighbour in member.neighbours:
                 neighbour.neighbours.remove(member)
-            for rival in list(self._rivals.values()):
-                if not self._holders(rival):
-                    actions += self._admit(self._rivals.pop(rival.connection))
+            for claimant in list(self._duplicate_claims.values()):
+                if not self._holders(claimant):
+                    actions += self._admit(self._duplicate_claims.pop(claimant.connection))
         return actions
 
     def tick(self) -> list[Action]:
         """Drop the silent, and turn away rivals of the living."""
-        patience = self._patience
+        timeouts = self._timeouts
         actions: list[Action] = []
         for member in list(self.members.values()):
-            if patience.now - member.heard_at > patience.silence_seconds:
+            if timeouts.now - member.heard_at > timeouts.silence_seconds:
                 actions += self.drop(member.connection)
-        for rival in list(self._rivals.values()):
+        for claimant in list(self._duplicate_claims.values()):
             # What arrives at once may have been sent before the holder died.
-            proof = rival.joined_at + patience.heartbeat_seconds + self._delay_seconds(rival)
-            for holder in [h for h in self._holders(rival) if h.heard_at > proof][:1]:
-                del self._rivals[rival.connection]
+            proof = claimant.joined_at + timeouts.heartbeat_seconds + self._delay_seconds(claimant)
+            for holder in [h for h in self._holders(claimant) if h.heard_at > proof][:1]:
+                del self._duplicate_claims[claimant.connection]
                 fault = f"{holder.name} is already connected, from {holder.hello.address}"
-                actions += _refuse(rival.connection, rival.name, f"{fault}; stop one of the two")
+                actions += _refuse(
+                    claimant.connection, claimant.name, f"{fault}; stop one of the two"
+                )
         return actions
 
     @property
     def connections(self) -> list[int]:
-        return [*self.members, *self._rivals]
+        return [*self.members, *self._duplicate_claims]
 
     def missing(self) -> list[int]:
         return [agent for agent, host in enumerate(self.hosts) if host is None]
@@ -138,14 +140,14 @@ class Membership:
     def _admit(self, member: Member) -> list[Action]:
         scenario = self._scenario
         self.members[member.connection] = member
-        member.joined_at = member.heard_at = self._patience.now
+        member.joined_at = member.heard_at = self._timeouts.now
         near = (self.hosts[b] for a in member.agents for b in scenario.graph.neighbours[a])
         member.neighbours = list(dict.fromkeys(filter(None, near)))
         for agent in member.agents:
             self.hosts[agent] = self.latest[agent] = member
         welcome = pb.Welcome(
             run=self._run,
-            timeout_seconds=self._patience.timeout_seconds,
+            timeout_seconds=self._timeouts.timeout_seconds,
             continues_on_loss=scenario.spec.runtime.on_loss == "continue",
             link=from_link(self._control_link(member), scenario.network.seed),
         )

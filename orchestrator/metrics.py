@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from orchestrator.machine import Coordinator
+from orchestrator.machine import OrchestratorMachine
 
 
-def collect(coordinator: Coordinator) -> Iterator[Metric]:
+def collect(machine: OrchestratorMachine) -> Iterator[Metric]:
     """A value that the run can't know has no sample."""
-    ledger, standing = coordinator.ledger, coordinator.standing
+    ledger, run_status = machine.ledger, machine.run_status
     scenario, totals, last = ledger.scenario, ledger.totals, ledger.totals.last
 
     errors = GaugeMetricFamily(
@@ -23,7 +23,7 @@ def collect(coordinator: Coordinator) -> Iterator[Metric]:
         "dli_agent_connected", "1 if the agent is connected to the orchestrator.", labels=["agent"]
     )
     for agent, (name, error) in enumerate(zip(scenario.ids, ledger.errors.tolist(), strict=True)):
-        connected.add_metric([name], agent in standing.connected)
+        connected.add_metric([name], agent in run_status.connected)
         if not math.isnan(error):
             errors.add_metric([name], error)
     yield errors
@@ -42,7 +42,11 @@ def collect(coordinator: Coordinator) -> Iterator[Metric]:
             "The largest violation of a constraint.",
             last and last.violation,
         ),
-        ("dli_agents_connected", "Agents connected to the orchestrator.", len(standing.connected)),
+        (
+            "dli_agents_connected",
+            "Agents connected to the orchestrator.",
+            len(run_status.connected),
+        ),
         ("dli_agents_expected", "Agents in the scenario.", len(scenario.ids)),
         (
             "dli_agents_absent",

@@ -8,19 +8,19 @@ from contextlib import AbstractAsyncContextManager, suppress
 from itertools import count
 from typing import TYPE_CHECKING, Any, Protocol
 
-from dli.address import Address
 from dli.errors import PeerError, RunError
-from dli.pages import Page, Route, monitoring_routes
-from dli.patience import TICK_SECONDS
 from dli.record.ledger import Row
+from dli.runtime.address import Address
+from dli.runtime.http_server import Page, Route, monitoring_routes
+from dli.runtime.timeouts import TICK_SECONDS
 from dli.wire.messages import parse
-from dli.wire.stream import FAREWELL_SECONDS, Stream
+from dli.wire.stream import SHUTDOWN_SECONDS, Stream
 from dli.wire.transport import JOIN, Names, Transport, stream_method
 from dli.wire.v1 import orchestrator_pb2 as pb
 from orchestrator import actions as do
-from orchestrator.journal import Journal
 from orchestrator.live import Live
-from orchestrator.machine import Coordinator
+from orchestrator.machine import OrchestratorMachine
+from orchestrator.run_store import RunStore
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
@@ -32,26 +32,26 @@ class Watcher(Protocol):
     def say(self, line: str) -> None: ...
 
 
-class Orchestrator:
+class OrchestratorService:
     def __init__(
         self,
-        journal: Journal,
+        run_store: RunStore,
         watcher: Watcher,
         join_timeout_seconds: float,
         start_up_seconds: float,
     ) -> None:
         """For `start_up_seconds`, waiting for agents that are only starting is no news."""
-        self._journal = journal
+        self._run_store = run_store
         self._watcher = watcher
-        self._coordinator = coordinator = Coordinator(
-            journal.checkpoint,
-            journal.run,
+        self._machine = machine = OrchestratorMachine(
+            run_store.checkpoint,
+            run_store.run,
             clock=time.monotonic,
             join_timeout_seconds=join_timeout_seconds,
             start_up_seconds=start_up_seconds,
         )
-        journal.open()
-        self._live = Live(coordinator.ledger, lambda: coordinator.standing, journal.folder)
+        run_store.open()
+        self._live = Live(machine.ledger, lambda: machine.run_status, run_store.folder)
         self._streams: dict[int, Stream] = {}
         self._numbers = count()
         self._loop = asyncio.get_running_loop()
@@ -67,16 +67,16 @@ class Orchestrator:
     def end(self, status: str, reason: str) -> None:
         """Once the run has ended, this only cuts short the wait for the groups' goodbyes."""
         self._hurried = self._ended.done()
-        self._feed(self._coordinator.end, status, reason)
+        self._feed(self._machine.end, status, reason)
 
     def needs(self, agents: Iterable[int]) -> bool:
         """Whether the run is still going, or waits for one of these agents to hear of its end."""
-        farewell = self._coordinator.farewell
-        return not (farewell and farewell.awaited.isdisjoint(agents))
+        shutdown = self._machine.shutdown
+        return not (shutdown and shutdown.awaited.isdisjoint(agents))
 
     @property
     def steps(self) -> int:
-        return self._coordinator.ledger.totals.steps
+        return self._machine.ledger.totals.steps
 
     def listening(
         self, address: Address, transport: Transport
@@ -88,40 +88,40 @@ class Orchestrator:
     async def run(self) -> dict[str, Any]:
         """Coordinate the run to its end, and return the summary."""
         while not self._ended.done():
-            self._feed(self._coordinator.tick)
+            self._feed(self._machine.tick)
             await asyncio.wait([self._ended], timeout=TICK_SECONDS)
         await self._ended
-        await self._see_off()
-        (status, reason), ended_at, self.closed = self._coordinator.close(), time.monotonic(), True
-        summary = self._journal.finish(status, reason)
+        await self._await_goodbyes()
+        (status, reason), ended_at, self.closed = self._machine.close(), time.monotonic(), True
+        summary = self._run_store.finish(status, reason)
         # An open page should end on the result, and not on a lost connection.
         while status != "interrupted" and self._live.owes_news(ended_at):  # noqa: ASYNC110
             await asyncio.sleep(TICK_SECONDS)
         return summary
 
-    async def _see_off(self) -> None:
+    async def _await_goodbyes(self) -> None:
         """Wait for the groups' goodbyes. Those that are cut off dial again meanwhile."""
-        farewell, began = self._coordinator.farewell, self._loop.time()
-        assert farewell
+        shutdown, began = self._machine.shutdown, self._loop.time()
+        assert shutdown
 
         async def wait(seconds: float, going_on: Callable[[], object]) -> None:
             while going_on() and self._loop.time() - began < seconds:
                 await asyncio.sleep(0.005)
-                self._feed(self._coordinator.tick)
+                self._feed(self._machine.tick)
 
-        await wait(FAREWELL_SECONDS, lambda: self._streams or farewell.unheard)
-        if farewell.awaited:
-            self._watcher.say(f"waiting: agent {farewell.awaited_names} has not heard of the end")
-            await wait(farewell.patience_seconds, lambda: farewell.awaited and not self._hurried)
+        await wait(SHUTDOWN_SECONDS, lambda: self._streams or shutdown.unheard)
+        if shutdown.awaited:
+            self._watcher.say(f"waiting: agent {shutdown.awaited_names} has not heard of the end")
+            await wait(shutdown.wait_seconds, lambda: shutdown.awaited and not self._hurried)
         for stream in self._streams.values():
             stream.abort("the run is over")
 
     async def _accept(self, stream: Stream, names: Names) -> None:
         connection = next(self._numbers)
         self._streams[connection] = stream
-        coordinator = self._coordinator
-        patience = self._loop.call_later(
-            coordinator.ledger.settings.timeout_seconds, stream.abort, "it never said hello"
+        machine = self._machine
+        deadline = self._loop.call_later(
+            machine.ledger.settings.timeout_seconds, stream.abort, "it never said hello"
         )
         greeted = False
 
@@ -129,26 +129,26 @@ class Orchestrator:
             nonlocal greeted
             request = parse(pb.JoinRequest, data)
             if greeted:
-                self._feed(coordinator.on_message, connection, request)
+                self._feed(machine.on_message, connection, request)
             else:
                 greeted = True
-                patience.cancel()
-                self._feed(coordinator.on_hello, connection, request.hello, names)
+                deadline.cancel()
+                self._feed(machine.on_hello, connection, request.hello, names)
 
         try:
             with suppress(PeerError):
                 await stream.run(receive)
         finally:
-            patience.cancel()
+            deadline.cancel()
             del self._streams[connection]
-            self._feed(coordinator.on_closed, connection)
+            self._feed(machine.on_closed, connection)
 
     def _feed(self, event: Callable[..., list[do.Action]], *arguments: object) -> None:
         try:
             for action in event(*arguments):
                 self._carry_out(action)
         except RunError as error:
-            self._journal.roll_back()
+            self._run_store.roll_back()
             self.end("failed", str(error))
         except Exception as bug:
             # gRPC and the loop would log it and go on, leaving the run to hang.
@@ -164,14 +164,14 @@ class Orchestrator:
                     if stream := self._streams.get(connection):
                         stream.send(data)
             case do.Persist(row):
-                self._journal.persist(row)
+                self._run_store.persist(row)
                 if row:
                     self._live.record(row)
                     self._watcher.step(row)
             case do.Wake(seconds):
                 if self._alarm:
                     self._alarm.cancel()
-                self._alarm = self._loop.call_later(seconds, self._feed, self._coordinator.wake)
+                self._alarm = self._loop.call_later(seconds, self._feed, self._machine.wake)
             case do.Close(connection) if stream := self._streams.get(connection):
                 stream.close()
             case do.Drop(connection) if stream := self._streams.get(connection):
@@ -184,11 +184,11 @@ class Orchestrator:
     def _collect(self) -> Iterable["Metric"]:
         from orchestrator.metrics import collect
 
-        return collect(self._coordinator)
+        return collect(self._machine)
 
     def _targets(self) -> Page:
         """For Prometheus's service discovery. A lost agent stays listed, and shows as down."""
-        groups = dict.fromkeys(self._coordinator.membership.latest.copy().values())
+        groups = dict.fromkeys(self._machine.membership.latest.copy().values())
         targets = [
             {"targets": [member.hello.metrics_address], "labels": {"group": member.hello.ids[0]}}
             for member in groups

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from dli.scenario.loading import assemble, with_value
+from dli.scenario.loading import assemble
+from dli.scenario.overrides import with_value
 
 
 def document(sizes=(2, 1, 1), graph="path", **overrides):

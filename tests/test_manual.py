@@ -18,7 +18,7 @@ RUN_ELSEWHERE = {
     "make demo": ".ci/run",
     "make test": ".ci/run",
     "pip install .": "tests/test_install.py",
-    "docker compose up": "tests/deploy/test_containers.py",
+    "docker compose up": "tests/dli_cli/deploy/test_containers.py",
 }
 
 

@@ -13,13 +13,13 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from dli.graphs.spectrum import bisect
 from dli.scenario.spec import CertificateSpec
-from dli.spectrum import bisect
 
 # Exact replicas leave infinite room, and a load past this one gains nothing.
-_LARGEST_LOAD = 1e24
+_LARGEST_C_S_LOSS = 1e24
 # Below the room that any contraction under 1 leaves.
-_LEAST_LOAD = 1e-60
+_LEAST_C_S_LOSS = 1e-60
 # Once the drain is this share of the budget, a larger load only makes the parameters extreme.
 _SMALL_SHARE = 0.01
 
@@ -69,18 +69,18 @@ class Search:
     lipschitz: float
     given: CertificateSpec
 
-    def least_drain(self, a: float) -> float:
+    def least_c_u_loss(self, a: float) -> float:
         """Both margins can be positive exactly when 1/η − L_g/2 exceeds this."""
-        return self._drain(self._cheapest(min(_room(a), _LARGEST_LOAD)))
+        return self._c_u_loss(self._cheapest(min(_c_s_budget(a), _LARGEST_C_S_LOSS)))
 
     def descent(self, a: float, eta: float) -> Descent:
         """The constants for a < 1, at parameters that leave both margins the same share."""
-        budget = 1 / eta - self.lipschitz / 2
-        parameters = self._balanced(_room(a), budget)
+        c_u_budget = 1 / eta - self.lipschitz / 2
+        parameters = self._balanced(_c_s_budget(a), c_u_budget)
         epsilon, tau, kappa_s = parameters
         c_e = epsilon / 2 * self.block_lipschitz * self.block_lipschitz
         c_e_tilde = c_e + kappa_s * tau / 2
-        c_u_tilde = budget - self._drain(parameters)
+        c_u_tilde = c_u_budget - self._c_u_loss(parameters)
         c_s = kappa_s / 2 * (1 - a) / (1 + a)
         ratio = a / (1 - a)
         nu = self.given.nu or _nu(c_u_tilde, c_e_tilde * self.agents * ratio**2)
@@ -98,27 +98,31 @@ class Search:
             absorption_margin=c_u_tilde - c_e_tilde * gamma_e,
         )
 
-    def _balanced(self, room: float, budget: float) -> Parameters:
-        def ample(load: float) -> bool:
-            share = max(load / room, _SMALL_SHARE)
-            drain = self._drain(self._cheapest(load))
-            return drain <= share * budget if budget > 0 else drain < math.inf and share > 0.5
+    def _balanced(self, c_s_budget: float, c_u_budget: float) -> Parameters:
+        def ample(c_s_loss: float) -> bool:
+            share = max(c_s_loss / c_s_budget, _SMALL_SHARE)
+            c_u_loss = self._c_u_loss(self._cheapest(c_s_loss))
+            return (
+                c_u_loss <= share * c_u_budget
+                if c_u_budget > 0
+                else c_u_loss < math.inf and share > 0.5
+            )
 
         # The bisection is over the logarithm, shifted to be positive.
-        span = math.log(_LARGEST_LOAD / _LEAST_LOAD)
-        exponent = bisect(lambda x: ample(math.exp(x) * _LEAST_LOAD), 1.0, span)[1]
+        span = math.log(_LARGEST_C_S_LOSS / _LEAST_C_S_LOSS)
+        exponent = bisect(lambda x: ample(math.exp(x) * _LEAST_C_S_LOSS), 1.0, span)[1]
         given = self.given
-        return self._cheapest(math.exp(exponent) * _LEAST_LOAD) or Parameters(
+        return self._cheapest(math.exp(exponent) * _LEAST_C_S_LOSS) or Parameters(
             given.epsilon or 1.0, given.tau or 1.0, given.kappa_s or 1.0
         )
 
-    def _drain(self, parameters: Parameters | None) -> float:
+    def _c_u_loss(self, parameters: Parameters | None) -> float:
         if parameters is None:
             return math.inf
         epsilon, tau, kappa_s = parameters
         return 1 / (2 * epsilon) + kappa_s / 2 * (1 + 1 / tau) * self.agents
 
-    def _cheapest(self, load: float) -> Parameters | None:
+    def _cheapest(self, c_s_loss: float) -> Parameters | None:
         """The parameters of least drain within this load, if the given ones leave any."""
         # In units of L_blk, where the load is ε/κ_s + τ.
         unit = self.block_lipschitz or 1.0
@@ -126,13 +130,13 @@ class Search:
         if self.given.tau:
             tau = self.given.tau
         elif epsilon and kappa_s:
-            tau = load - epsilon / kappa_s
+            tau = c_s_loss - epsilon / kappa_s
         elif kappa_s:
-            tau = load / (1 + 1 / (kappa_s * math.sqrt(self.agents)))
+            tau = c_s_loss / (1 + 1 / (kappa_s * math.sqrt(self.agents)))
         else:
-            tau = load / (math.sqrt(1 + load) + 1)
-        ratio = epsilon / kappa_s if epsilon and kappa_s else load - tau
-        if tau <= 0 or ratio <= 0 or (self.given.tau and ratio > load - tau):
+            tau = c_s_loss / (math.sqrt(1 + c_s_loss) + 1)
+        ratio = epsilon / kappa_s if epsilon and kappa_s else c_s_loss - tau
+        if tau <= 0 or ratio <= 0 or (self.given.tau and ratio > c_s_loss - tau):
             return None
         if not kappa_s:
             kappa_s = epsilon / ratio or 1 / math.sqrt(ratio * self.agents * (1 + 1 / tau))
@@ -142,7 +146,7 @@ class Search:
         return found if min(found) > 0 else None
 
 
-def _room(a: float) -> float:
+def _c_s_budget(a: float) -> float:
     return (1 - a) ** 3 / ((1 + a) * a * a) if a > 1e-100 else math.inf
 
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from dli.certificate.descent import Descent, Search
+from dli.graphs.spectrum import Spectrum
 from dli.methods import Method
 from dli.methods.base import fewest_rounds
 from dli.problems import Constants
 from dli.scenario import Scenario
 from dli.scenario.spec import CertificateSpec
-from dli.spectrum import Spectrum
 
 # The paper's KL theorem; strong monotonicity; descent summed over all steps.
 Argument: TypeAlias = Literal["kl", "monotone", "summed"]
@@ -56,17 +56,17 @@ class Loop:
 
     def eta_limits(self, rounds: int) -> dict[Argument, float]:
         """For each argument that applies, strongest first, the η below which it holds."""
-        felt = self._felt(rounds)
+        perturbation = self._perturbation_gain(rounds)
         limits: dict[Argument, float] = {}
-        if not math.isfinite(felt):
+        if not math.isfinite(perturbation):
             return limits
         if self.has_potential and (a := self._contraction(rounds)) < 1:
-            limits["kl"] = _inverse(self.lipschitz / 2 + self._search.least_drain(a))
+            limits["kl"] = _inverse(self.lipschitz / 2 + self._search.least_c_u_loss(a))
         if self.monotonicity:
-            slowness = _inverse(self.lipschitz + felt)
+            slowness = _inverse(self.lipschitz + perturbation)
             limits["monotone"] = 2 * self.monotonicity * slowness * slowness
         if self.has_potential:
-            limits["summed"] = _inverse(self.lipschitz / 2 + felt)
+            limits["summed"] = _inverse(self.lipschitz / 2 + perturbation)
         return limits
 
     def argument(self, rounds: int, eta: float) -> Argument | None:
@@ -86,8 +86,10 @@ class Loop:
         if self.has_potential:
             # Where g is a gradient, the monotone limit is needlessly small.
             limits.pop("monotone", None)
-        felt = self._felt(rounds)
-        uncertified = _inverse(self.lipschitz + (felt if math.isfinite(felt) else 0))
+        perturbation = self._perturbation_gain(rounds)
+        uncertified = _inverse(
+            self.lipschitz + (perturbation if math.isfinite(perturbation) else 0)
+        )
         return next(filter(None, limits.values()), uncertified) / 2
 
     def descent(self, rounds: int, eta: float) -> Descent | None:
@@ -110,7 +112,7 @@ class Loop:
     def _contraction(self, rounds: int) -> float:
         return self.method.contraction(self.spectrum, rounds)
 
-    def _felt(self, rounds: int) -> float:
+    def _perturbation_gain(self, rounds: int) -> float:
         """How far the maps at the replicas are from g(u), for each unit that u moves."""
         per_move = self.method.error_per_move(self.spectrum, rounds)
         return self.block_lipschitz * per_move if math.isfinite(per_move) else math.inf

@@ -5,21 +5,21 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from dli.blas import one_thread
 from dli.certificate.descent import Descent, l2_gain
-from dli.certificate.forecast import Cost, cost
 from dli.certificate.loop import Loop
 from dli.certificate.tracking import Tracking, tracking
 from dli.certificate.tuning import TOLERANCE, checked_spectrum, settle
 from dli.errors import InputError
+from dli.forecast.cost import Cost, cost
+from dli.graphs.spectrum import Modes, Spectrum
 from dli.methods import METHODS
 from dli.methods.base import fewest_rounds
 from dli.methods.flood import Flood
+from dli.numerics.blas import one_thread
 from dli.problems import Constants
 from dli.scenario import Scenario, load
 from dli.scenario.loading import blamed_on
 from dli.settings import Settings
-from dli.spectrum import Modes, Spectrum
 
 if TYPE_CHECKING:
     from dli.certificate.statements import Statement

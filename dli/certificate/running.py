@@ -15,11 +15,11 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from dli.group import Norm
+from dli.graphs.spectrum import Spectrum
+from dli.kernel import Norm
 from dli.methods import METHODS, Method
 from dli.methods.flood import Flood
 from dli.settings import Settings
-from dli.spectrum import Spectrum
 
 # Covers the rounding in the norms themselves, and in the error that they are compared with.
 MARGIN = 1 + 1e-9

@@ -10,11 +10,11 @@ import numpy as np
 
 from dli.certificate.loop import Loop
 from dli.certificate.running import MARGIN, rounding_share
+from dli.graphs.spectrum import Spectrum
 from dli.methods import METHODS
 from dli.problems import Constants
 from dli.scenario import Scenario
 from dli.settings import Settings
-from dli.spectrum import Spectrum
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from dataclasses import replace
 from dli import limits
 from dli.certificate.loop import Loop
 from dli.errors import InputError, RunError
+from dli.graphs.spectrum import AUTO_ALPHA_SHARE, Modes, Spectrum
+from dli.graphs.topology import Topology
 from dli.methods import METHODS
 from dli.methods.base import fewest_rounds
 from dli.problems import Constants
 from dli.scenario import Scenario
 from dli.settings import Settings
-from dli.spectrum import AUTO_ALPHA_SHARE, Modes, Spectrum
-from dli.topology import Topology
 
 # The contraction that `rounds: auto` aims for where no gain can be worked out.
 TOLERANCE = 1e-6

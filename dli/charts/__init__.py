@@ -9,15 +9,15 @@ importing Plotly. To make a page:
 """
 
 from dli.charts.look import PALETTE, TEMPLATE, Chart, colour, figure, line, plain
-from dli.charts.page import Section, Table, write_page
+from dli.charts.page import PageSection, PageTable, write_page
 from dli.charts.runs import run_figures
 
 __all__ = [
     "PALETTE",
     "TEMPLATE",
     "Chart",
-    "Section",
-    "Table",
+    "PageSection",
+    "PageTable",
     "colour",
     "figure",
     "line",

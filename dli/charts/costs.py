@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dli.arrays import Matrix
 from dli.charts.look import Chart, colour, figure, plain
-from dli.record.costs import Spent
+from dli.forecast.usage import Spent
+from dli.numerics.arrays import Matrix
 
 _BARS = 12
 _PARTS = {

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dli.arrays import Indices, Matrix, Vector
 from dli.charts.look import PALETTE, Chart, colour, figure, line, plain, run_line
 from dli.charts.steps import Course, over_steps
+from dli.numerics.arrays import Indices, Matrix, Vector
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from itertools import chain
 
 import numpy as np
 
-from dli.arrays import Indices, Vector
 from dli.charts.look import DANGER, INK, MUTED, WARNING, Chart, Trace, colour, figure, plain
 from dli.charts.positions import positions
-from dli.graph import Edge, Graph
+from dli.graphs.graph import Edge, Graph
+from dli.numerics.arrays import Indices, Vector
 
 # More edges than this are a grey blot, and more names than this overlap.
 _EDGES, _LABELS = 6000, 24

@@ -10,7 +10,7 @@ import dli
 from dli.charts.browser import ASSETS, plotly_script
 from dli.charts.look import Chart
 from dli.errors import InputError
-from dli.quantities import UNKNOWN, number
+from dli.numerics.formatting import UNKNOWN, number
 from dli.record import files
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ _SIGNATURE = b'<meta name="generator" content="dli '
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     """Cells are text. A float is shown to four digits, and None as a dash."""
 
     # With no header, rows of a label and a value are shown as tiles.
@@ -29,20 +29,20 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Section:
+class PageSection:
     """Shown in this order. Nothing here is read as HTML."""
 
     title: str
     # One paragraph, or several.
     text: str | Sequence[str] = ()
-    tables: Sequence[Table] = ()
+    tables: Sequence[PageTable] = ()
     # By the name under which each is saved as SVG.
     figures: Mapping[str, "Chart | Figure"] = field(default_factory=dict)
     # Files by name, each folded away under it.
     listings: Mapping[str, str] = field(default_factory=dict)
 
 
-def write_page(path: str | os.PathLike[str], title: str, sections: Sequence[Section]) -> None:
+def write_page(path: str | os.PathLike[str], title: str, sections: Sequence[PageSection]) -> None:
     """Write the page. It may replace an earlier page of dli's, and no other file."""
     path = Path(path)
     content = _render(title, sections).encode(errors="replace")
@@ -69,7 +69,7 @@ def _replaceable(path: Path) -> bool:
     return not beginning or _SIGNATURE in beginning
 
 
-def _render(title: str, sections: Sequence[Section]) -> str:
+def _render(title: str, sections: Sequence[PageSection]) -> str:
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     templates = Environment(

@@ -6,8 +6,8 @@ and importing the two would stall an orchestrator's barrier for a second. numpy 
 
 import numpy as np
 
-from dli.arrays import Matrix
-from dli.graph import Graph
+from dli.graphs.graph import Graph
+from dli.numerics.arrays import Matrix
 
 # Passes over all pairs of nodes are cut short on large graphs, to keep well within a second.
 _PASSES, _PAIRS_IN_ALL = 200, 1e7

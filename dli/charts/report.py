@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from dli.arrays import Vector
 from dli.charts.look import Chart
-from dli.charts.page import Section, Table
+from dli.charts.page import PageSection, PageTable
 from dli.charts.runs import clock_of, labels, own_charts, settings_of, shared_charts
 from dli.errors import listing
-from dli.quantities import duration, volume
+from dli.numerics.arrays import Vector
+from dli.numerics.formatting import duration, volume
 from dli.record.run import Run
 
 _CLOCKS = {
@@ -32,7 +32,7 @@ def report_title(runs: Sequence[Run]) -> str:
     return names if len(runs) == 1 else f"{len(runs)} runs of {names}"
 
 
-def report_sections(runs: Sequence[Run]) -> list[Section]:
+def report_sections(runs: Sequence[Run]) -> list[PageSection]:
     named = dict(zip(labels(runs), runs, strict=True))
     shared, own = shared_charts(runs), own_charts(runs)
     remarks = [
@@ -48,20 +48,20 @@ def report_sections(runs: Sequence[Run]) -> list[Section]:
         if (text := _scenario(run))
     }
     return [
-        Section("Result", remarks, [results]),
-        Section("Steps", () if shared else "No step was committed.", figures=shared),
+        PageSection("Result", remarks, [results]),
+        PageSection("Steps", () if shared else "No step was committed.", figures=shared),
         _costs(named, own),
         _certificate(named),
-        Section("Settings", tables=[settings], listings=scenarios),
+        PageSection("Settings", tables=[settings], listings=scenarios),
     ]
 
 
-def _side_by_side(facts: Mapping[str, Mapping[str, object]]) -> Table:
+def _side_by_side(facts: Mapping[str, Mapping[str, object]]) -> PageTable:
     """A column for each run, and a row for each fact that any of them knows."""
     keys = dict.fromkeys(key for known in facts.values() for key in known)
     rows = [[key, *(known.get(key) for known in facts.values())] for key in keys]
     header = ["", *facts] if len(facts) > 1 else []
-    return Table(header, [row for row in rows if any(cell is not None for cell in row[1:])])
+    return PageTable(header, [row for row in rows if any(cell is not None for cell in row[1:])])
 
 
 def _last(run: Run, column: str) -> float | None:
@@ -108,9 +108,11 @@ def _beginning(u: Vector) -> str:
     return f"[{', '.join([f'{value:.4g}' for value in u[:6]] + ['…'] * (len(u) > 6))}]"
 
 
-def _costs(named: Mapping[str, Run], charts: Mapping[str, Chart]) -> Section:
+def _costs(named: Mapping[str, Run], charts: Mapping[str, Chart]) -> PageSection:
     table = _side_by_side({label: _spending(run) for label, run in named.items()})
-    return Section("Network, time and traffic", tables=[table] * bool(table.rows), figures=charts)
+    return PageSection(
+        "Network, time and traffic", tables=[table] * bool(table.rows), figures=charts
+    )
 
 
 def _spending(run: Run) -> dict[str, object]:
@@ -130,7 +132,7 @@ def _spending(run: Run) -> dict[str, object]:
     }
 
 
-def _certificate(named: Mapping[str, Run]) -> Section:
+def _certificate(named: Mapping[str, Run]) -> PageSection:
     figures = {
         label: {words: run.plan.get(key) for key, words in _PLAN_FIGURES.items()}
         for label, run in named.items()
@@ -147,8 +149,8 @@ def _certificate(named: Mapping[str, Run]) -> Section:
         for (topic, holds, text), whose in holders.items()
     ]
     rows.sort(key=lambda row: topics.index(row[0]))
-    statements = Table(["topic", *["runs"] * several, "certified", "statement"], rows)
-    return Section(
+    statements = PageTable(["topic", *["runs"] * several, "certified", "statement"], rows)
+    return PageSection(
         "Certificate",
         "What the theory guarantees for these settings on the whole graph, worked out beforehand.",
         [statements] * bool(rows) + [_side_by_side(figures)],

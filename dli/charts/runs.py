@@ -12,7 +12,7 @@ from dli.charts.look import POINTS, Chart, plain
 from dli.charts.network import NetworkChart
 from dli.charts.steps import Course, error_chart, step_charts
 from dli.charts.voltages import voltage_chart
-from dli.graph import Graph
+from dli.graphs.graph import Graph
 from dli.record.run import Run
 
 if TYPE_CHECKING:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from dli.arrays import Vector
 from dli.charts.look import (
     DANGER,
     MUTED,
@@ -20,6 +19,7 @@ from dli.charts.look import (
     plain,
     run_line,
 )
+from dli.numerics.arrays import Vector
 
 # Each band or mark is a shape, and a browser slows down on hundreds.
 _MARKS = 40

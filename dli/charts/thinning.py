@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dli.arrays import Indices, Vector
+from dli.numerics.arrays import Indices, Vector
 
 
 def thin(values: Vector, points: int) -> Indices:

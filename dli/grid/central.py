@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dli.arrays import Vector
+from dli.numerics.arrays import Vector
 from dli.problems.inverters import Period
 
 # Steps for each √κ: the error then has shrunk by e^(−40), if nothing stopped it sooner.

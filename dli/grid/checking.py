@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from dli.arrays import Matrix, Vector
-from dli.blas import one_thread
 from dli.errors import InputError
 from dli.grid.central import optimum, relative_gap
 from dli.grid.flow import Grid, powers_of
 from dli.grid.formats import quietly, read_grid
+from dli.inputs import read_array
+from dli.numerics.arrays import Matrix, Vector
+from dli.numerics.blas import one_thread
 from dli.problems.inverters import Inverters, Period
-from dli.reading import read_array
 from dli.record import files
 from dli.record.run import Run, load_run
 from dli.scenario import Scenario, load

@@ -10,9 +10,9 @@ from pandapower.topology import create_nxgraph
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from dli.arrays import Matrix, Vector
 from dli.errors import InputError, listing
 from dli.grid.formats import Net
+from dli.numerics.arrays import Matrix, Vector
 
 # The column of `net.sgen` that holds a generator's agent id, or nothing.
 AGENT = "dli_agent"

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 from dli.errors import InputError, listing, suggestion
 from dli.grid import require
 from dli.grid.matpower import read_case
-from dli.reading import read_text
+from dli.inputs import read_text
 
 Net: TypeAlias = Any
 

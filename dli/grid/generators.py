@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandapower
 
-from dli.arrays import Matrix
 from dli.errors import InputError
 from dli.grid.flow import AGENT
 from dli.grid.formats import Net
+from dli.numerics.arrays import Matrix
 
 _CARRIED = ("sn_mva", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "profile")
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandapower
 from jinja2 import Template
 
-from dli.blas import one_thread
 from dli.errors import InputError
 from dli.grid import flow
 from dli.grid.central import optimum
@@ -19,6 +18,7 @@ from dli.grid.generators import Generator, enlist, limits_table
 from dli.grid.linear import EXCESS_PU, linearise
 from dli.grid.profiles import periods_of
 from dli.grid.trials import Choice, choose
+from dli.numerics.blas import one_thread
 from dli.problems.inverters import COLUMNS, Period
 from dli.record.files import to_csv
 from dli.scenario import load

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dli.arrays import Matrix, Vector
 from dli.errors import InputError
 from dli.grid.central import optimum
 from dli.grid.flow import Grid
+from dli.numerics.arrays import Matrix, Vector
 from dli.problems.inverters import Period
 
 # A penalty always leaves some excess, and the steps needed grow as one over it.

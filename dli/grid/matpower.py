@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from dli.arrays import Matrix
 from dli.errors import InputError, listing
-from dli.reading.text import decode, line_error, line_of, shown
+from dli.inputs.text import decode, line_error, line_of, shown
+from dli.numerics.arrays import Matrix
 
 # With the columns that a power flow needs.
 _TABLES = {"baseMVA": 1, "bus": 13, "gen": 10, "branch": 11}

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dli.arrays import Matrix
 from dli.errors import InputError
 from dli.grid.flow import POWERS, powers_of
 from dli.grid.formats import Net
-from dli.reading import read_columns
+from dli.inputs import read_columns
+from dli.numerics.arrays import Matrix
 
 _KEY = "--profile"
 _COLUMNS = ("load", "generation")

@@ -8,11 +8,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from dli.arrays import Vector
 from dli.certificate.plan import plan
 from dli.errors import InputError
 from dli.grid.central import optimum
-from dli.group import Group
+from dli.kernel import Group
+from dli.numerics.arrays import Vector
 from dli.problems.inverters import Inverters, Period
 from dli.scenario import Scenario
 from dli.settings import Settings

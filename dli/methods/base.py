@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dli import limits
-from dli.arrays import Indices, Matrix, Vector
+from dli.graphs.blocks import Partition
+from dli.graphs.spectrum import Modes, Spectrum
 from dli.methods.layout import Layout
-from dli.partition import Partition
+from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.settings import Settings
-from dli.spectrum import Modes, Spectrum
 
 # A frame is this header, then 8 bytes a value.
 HEADER_BYTES = 24

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dli.arrays import Indices, Matrix, Vector
 from dli.errors import PeerError
+from dli.graphs.spectrum import Modes, Spectrum
 from dli.methods.base import Method, Payload
 from dli.methods.layout import Layout
-from dli.methods.neighbour_sums import Alone, Together
+from dli.methods.neighbour_sums import Batched, SingleAgent
+from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.settings import Settings
-from dli.spectrum import Modes, Spectrum
 
 
 class Mixing(Method):
@@ -19,7 +19,9 @@ class Mixing(Method):
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         super().__init__(layout, settings)
-        self._diffusion = (Alone if len(layout.members) == 1 else Together)(layout, settings.alpha)
+        self._diffusion = (SingleAgent if len(layout.members) == 1 else Batched)(
+            layout, settings.alpha
+        )
         self._now = self._diffusion.rows()
         self._next = self._now if self._diffusion.in_place else self._diffusion.rows()
         self._frame_values = [(r.stop - r.start) * layout.dimension for r in layout.receives]

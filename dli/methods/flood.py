@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from dli.arrays import Indices, Matrix, Vector
 from dli.errors import PeerError
+from dli.graphs.blocks import Partition
+from dli.graphs.spectrum import Spectrum
 from dli.methods.base import HEADER_BYTES, Method, Payload
 from dli.methods.layout import Layout
-from dli.partition import Partition
+from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.settings import Settings
-from dli.spectrum import Spectrum
 
 # One label a block in a frame: the sender's place in the frame, the block's owner, and its step.
 LABEL = np.dtype([("row", "<u2"), ("owner", "<u2"), ("step", "<i8")])
@@ -61,7 +61,7 @@ class Flood(Method):
 
     def begin(self, step: int, blocks: Vector) -> None:
         self._values.ravel()[self.layout.anchors] = blocks
-        kept = (self.layout.keeper_rows, self.layout.kept)
+        kept = (self.layout.anchor_rows, self.layout.kept)
         self._stamps[kept] = step
         self._news[kept] = True
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dli.topology import Topology
+from dli.graphs.topology import Topology
 
 
 class Layout:
@@ -35,13 +35,13 @@ class Layout:
         self.neighbours = [[row[b] for b in topology.graph.neighbours[a]] for a in members]
 
         self.kept = topology.kept_by(members)
-        self.keeper_rows = np.array([row[topology.keepers[owner]] for owner in self.kept])
+        self.anchor_rows = np.array([row[topology.proxy_owners[owner]] for owner in self.kept])
         self.kept_sizes = np.array([topology.partition.sizes[owner] for owner in self.kept])
         # Where the kept blocks lie in the flattened rows. A lone block is a slice, which spares
         # an index as long as the block.
         self.anchors: slice | np.ndarray = (
             topology.partition.blocks[self.kept[0]]
             if len(self.kept) == 1
-            else np.repeat(self.keeper_rows, self.kept_sizes) * self.dimension
+            else np.repeat(self.anchor_rows, self.kept_sizes) * self.dimension
             + topology.partition.coordinates(self.kept)
         )

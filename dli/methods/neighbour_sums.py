@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dli.arrays import Matrix, Vector
 from dli.methods.base import Payload
 from dli.methods.layout import Layout
-from dli.norms import TILE_VALUES
+from dli.numerics.arrays import Matrix, Vector
+from dli.numerics.norms import TILE_VALUES
 
 
 class Rows(NamedTuple):
@@ -26,7 +26,7 @@ class Rows(NamedTuple):
     tiles: list[Matrix]
 
 
-class Alone:
+class SingleAgent:
     """One agent adds its frames where they lie."""
 
     in_place = True
@@ -56,7 +56,7 @@ class Alone:
             total *= self._alpha
 
 
-class Together:
+class Batched:
     """Many agents take a sparse product with the adjacency matrix."""
 
     in_place = False

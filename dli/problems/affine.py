@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field
 
-from dli.arrays import Matrix, Vector
-from dli.fields import Array
-from dli.matrix_bounds import monotonicity_at_least, norm_at_most
-from dli.partition import Partition
+from dli.graphs.blocks import Partition
+from dli.inputs.fields import Array
+from dli.numerics.arrays import Matrix, Vector
+from dli.numerics.matrix_bounds import monotonicity_at_least, norm_at_most
 from dli.problems.base import Constants, Problem
 from dli.problems.spec import Context, ProblemSpec, boxes
 from dli.sets import FeasibleSet

@@ -3,9 +3,9 @@
 import numpy as np
 from pydantic import Field
 
-from dli.arrays import Matrix, Vector
-from dli.fields import Array
-from dli.partition import Partition
+from dli.graphs.blocks import Partition
+from dli.inputs.fields import Array
+from dli.numerics.arrays import Matrix, Vector
 from dli.problems.base import Constants, Problem
 from dli.problems.spec import Context, ProblemSpec
 from dli.sets import Box

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from dli.arrays import Vector
-from dli.partition import Partition
+from dli.graphs.blocks import Partition
+from dli.numerics.arrays import Vector
 from dli.sets import FeasibleSet
 from dli.sets.product import Product
 

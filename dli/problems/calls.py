@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dli.arrays import Matrix, Vector
 from dli.errors import InputError
+from dli.numerics.arrays import Matrix, Vector
 
 Function: TypeAlias = Callable[..., Any]
 

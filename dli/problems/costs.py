@@ -7,10 +7,10 @@ from typing import Unpack
 
 import numpy as np
 
-from dli.arrays import Matrix, Vector
 from dli.errors import InputError
+from dli.numerics.arrays import Matrix, Vector
 from dli.problems.calls import Call, Function
-from dli.problems.definition import Definition, Options, Owner, define
+from dli.problems.definition import Definition, Owner, ProblemOptions, define
 from dli.sets import Box, BudgetBox, FeasibleSet, Simplex
 from dli.sets.parameters import at_least_zero
 
@@ -21,7 +21,7 @@ _NARROW = 1000
 
 
 @dataclass(frozen=True)
-class Cost:
+class AgentCost:
     """f_i(u), and perhaps its gradient in agent i's own block."""
 
     value: Call
@@ -81,7 +81,7 @@ def penalised(
     *,
     gradient: Function | None = None,
     jacobian: Function | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[ProblemOptions],
 ) -> Definition:
     """The problem with g_i = ∇_{u_i} f_i + ρ ∇_{u_i} ‖[c(u)]₊‖², where ρ is `penalty`.
 
@@ -92,7 +92,7 @@ def penalised(
     """
     if (constraints is None) != (penalty is None) or (jacobian is not None and constraints is None):
         raise InputError("dli.penalised takes `constraints` and their `penalty` together")
-    costs = Cost(Call(cost, "cost(i, u)"), _optional(gradient, "gradient(i, u)"))
+    costs = AgentCost(Call(cost, "cost(i, u)"), _optional(gradient, "gradient(i, u)"))
     if constraints is None or penalty is None:
         return define(costs.slope, options, varies=costs.varies, default_objective=costs.total)
     weight = at_least_zero(penalty, "`penalty`")

@@ -8,9 +8,9 @@ from typing import Literal, NamedTuple, TypeAlias, TypedDict, TypeVar, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dli.arrays import Matrix, Vector
 from dli.errors import InputError, listing, suggestion
-from dli.partition import Partition
+from dli.graphs.blocks import Partition
+from dli.numerics.arrays import Matrix, Vector
 from dli.problems.base import Constants, Problem
 from dli.problems.calls import Call, Function, no_exit
 from dli.problems.spec import Context
@@ -38,7 +38,7 @@ BlockMap: TypeAlias = Callable[[Owner, Vector, int], Vector]
 Measure: TypeAlias = Callable[[int, Vector, int], float]
 
 
-class Options(TypedDict, total=False):
+class ProblemOptions(TypedDict, total=False):
     """The keywords that `problem` and `penalised` share."""
 
     sets: FeasibleSet | Sequence[FeasibleSet]
@@ -96,7 +96,10 @@ class Definition:
 
 
 def problem(
-    block_map: Function | None = None, *, update: Function | None = None, **options: Unpack[Options]
+    block_map: Function | None = None,
+    *,
+    update: Function | None = None,
+    **options: Unpack[ProblemOptions],
 ) -> Definition:
     """The problem u_i ← proj_{U_i}(u_i − η g_i(u)), where `block_map(i, u)` is g_i(u).
 
@@ -129,15 +132,15 @@ def problem(
 
 def define(
     block_map: BlockMap | None,
-    options: Options,
+    options: ProblemOptions,
     *,
     varies: bool,
     update: Call | None = None,
     default_objective: Measure | None = None,
 ) -> Definition:
     for name in options:
-        if name not in Options.__annotations__:
-            known = suggestion(name, Options.__annotations__)
+        if name not in ProblemOptions.__annotations__:
+            known = suggestion(name, ProblemOptions.__annotations__)
             raise InputError(f"a problem has no option {name!r}; {known}")
     objective = _measure(options.get("objective"), "objective(u)") or default_objective
     potential = options.get("potential")

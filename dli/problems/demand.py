@@ -5,10 +5,10 @@ import math
 import numpy as np
 from pydantic import Field
 
-from dli.arrays import Vector
 from dli.errors import InputError
-from dli.fields import Array, NonNegative
-from dli.partition import Partition
+from dli.graphs.blocks import Partition
+from dli.inputs.fields import Array, NonNegative
+from dli.numerics.arrays import Vector
 from dli.problems.base import Constants, Problem
 from dli.problems.spec import Context, ProblemSpec
 from dli.sets import Binary

@@ -17,10 +17,10 @@ from pydantic import AfterValidator
 
 import dli
 from dli.errors import InputError, describe, suggestion
+from dli.inputs import typed
+from dli.inputs.sources import Sources
 from dli.problems.calls import Function, no_exit
 from dli.problems.imports import Package
-from dli.reading import typed
-from dli.sources import Sources
 
 _opened: ContextVar[list[str] | None] = ContextVar("opened", default=None)
 # The working directory belongs to the whole process.

@@ -1,6 +1,6 @@
 """The primitive inside someone else's loop: each step's blocks come from outside controllers."""
 
-from dli.partition import Partition
+from dli.graphs.blocks import Partition
 from dli.problems.base import Constants, Problem
 from dli.problems.spec import Context, ProblemSpec
 from dli.sets import Box

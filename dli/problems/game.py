@@ -6,13 +6,13 @@ from copy import deepcopy
 import numpy as np
 from pydantic import Field
 
-from dli.arrays import Vector
 from dli.errors import InputError
-from dli.fields import Array, Count, Finite, Name, NonNegative, Positive, Section
+from dli.inputs.fields import Array, Count, Finite, Name, NonNegative, Positive, Section
+from dli.numerics.arrays import Vector
 from dli.problems.base import Problem
 from dli.problems.calls import Call
-from dli.problems.costs import Cost
-from dli.problems.definition import Options, Owner, define
+from dli.problems.costs import AgentCost
+from dli.problems.definition import Owner, ProblemOptions, define
 from dli.problems.entries import Code, Params, blaming_code, split_entry
 from dli.problems.spec import Context, ProblemSpec
 from dli.sets import Box, BudgetBox, FeasibleSet
@@ -58,7 +58,7 @@ class GameSpec(ProblemSpec):
                 )
             return cost.slope(owner, view, step)
 
-        options = Options(
+        options = ProblemOptions(
             ids=[player.id for player in self.players],
             sizes=[player.size for player in self.players],
             sets=sets,
@@ -74,7 +74,7 @@ class GameSpec(ProblemSpec):
     def agent_ids(self, problem: Problem) -> tuple[str, ...]:
         return tuple(player.id for player in self.players)
 
-    def _cost(self, at: int, code: Code, context: Context) -> Cost | None:
+    def _cost(self, at: int, code: Code, context: Context) -> AgentCost | None:
         """None for a private cost that is kept elsewhere."""
         player, key = self.players[at], f"problem.players.{at}"
         if player.cost is None:
@@ -91,7 +91,7 @@ class GameSpec(ProblemSpec):
                 return Call(function, f"{role}(i, u)", fixed=deepcopy(player.params))
 
         value = call(player.cost, "cost")
-        return Cost(value, call(player.gradient, "gradient") if player.gradient else None)
+        return AgentCost(value, call(player.gradient, "gradient") if player.gradient else None)
 
     def _block(self, at: int, context: Context) -> tuple[FeasibleSet, Vector]:
         player, name = self.players[at], f"players.{at}"

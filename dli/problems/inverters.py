@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 from pydantic import Field
 
-from dli.arrays import Matrix, Vector
 from dli.errors import InputError
-from dli.fields import Array, Count, NonNegative, Positive
-from dli.partition import Partition
+from dli.graphs.blocks import Partition
+from dli.inputs.fields import Array, Count, NonNegative, Positive
+from dli.numerics.arrays import Matrix, Vector
 from dli.problems.base import Constants, Problem
 from dli.problems.spec import Context, ProblemSpec
 from dli.sets import Box, FeasibleSet, Inverter

@@ -5,13 +5,13 @@ import math
 import numpy as np
 from pydantic import Field
 
-from dli.arrays import Indices, Vector
-from dli.fields import Positive
-from dli.matrix_bounds import norm_at_most
-from dli.partition import Partition
+from dli.graphs.blocks import Partition
+from dli.inputs.fields import Positive
+from dli.numerics.arrays import Indices, Vector
+from dli.numerics.matrix_bounds import norm_at_most
 from dli.problems.base import Constants, Problem
 from dli.problems.spec import Context, boxes
-from dli.problems.voltage import FeederSpec, VoltageModel
+from dli.problems.voltage import VoltageModel, VoltageModelSpec
 
 
 class Saddle(Problem):
@@ -68,7 +68,7 @@ class Saddle(Problem):
         )
 
 
-class SaddleSpec(FeederSpec):
+class SaddleSpec(VoltageModelSpec):
     multiplier_max: Positive = Field(description="A cap on each multiplier, to keep U compact.")
 
     def build(self, context: Context) -> Problem:

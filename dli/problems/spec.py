@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dli.arrays import Vector
 from dli.errors import InputError
-from dli.feeder import Feeder
-from dli.fields import Keyword, Section
-from dli.partition import Partition
+from dli.graphs.blocks import Partition
+from dli.graphs.feeder import Feeder
+from dli.inputs.fields import Keyword, Section
+from dli.inputs.sources import Sources
+from dli.numerics.arrays import Vector
 from dli.problems.base import Problem
 from dli.sets import Box
-from dli.sources import Sources
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import Field
 
-from dli.arrays import Matrix, Vector
 from dli.errors import InputError
-from dli.fields import Array, Finite, NonNegative, Positive
-from dli.matrix_bounds import norm_at_most
-from dli.partition import Partition
+from dli.graphs.blocks import Partition
+from dli.inputs.fields import Array, Finite, NonNegative, Positive
+from dli.numerics.arrays import Matrix, Vector
+from dli.numerics.matrix_bounds import norm_at_most
 from dli.problems.base import Constants, Problem
 from dli.problems.spec import Context, ProblemSpec, boxes
 
@@ -43,7 +43,7 @@ class VoltageModel:
         return float(np.maximum.reduce(self.constraint(u, step), initial=0.0))
 
 
-class FeederSpec(ProblemSpec):
+class VoltageModelSpec(ProblemSpec):
     """The keys that the penalised and the saddle-point form share."""
 
     baseline: Array = Field(description="Each bus's voltage at u = 0, or one row a step, cycled.")
@@ -116,7 +116,7 @@ class Voltage(Problem):
         )
 
 
-class VoltageSpec(FeederSpec):
+class VoltageSpec(VoltageModelSpec):
     penalty: NonNegative = Field(description="λ, the weight of the squared overvoltage.")
 
     def build(self, context: Context) -> Problem:

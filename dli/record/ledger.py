@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dli.arrays import Indices, Matrix, Vector
 from dli.certificate.plan import Plan
 from dli.certificate.running import BoundMemory, RunningBound
 from dli.certificate.tuning import for_survivors
 from dli.errors import RunError, describe
-from dli.group import Norm
-from dli.norms import squared_distances
-from dli.record.costs import Costs
+from dli.forecast.usage import Usage
+from dli.graphs.topology import Topology
+from dli.kernel import Norm
+from dli.numerics.arrays import Indices, Matrix, Vector
+from dli.numerics.norms import squared_distances
 from dli.scenario import Scenario
-from dli.topology import Topology
 
 # An endless run remembers this many of its latest degraded stretches.
 _STRETCHES = 100
@@ -91,7 +91,7 @@ class Ledger:
         self.totals = Totals()
         if scenario.first_replicas is not None:
             self.totals.bound.last = float(np.linalg.norm(scenario.first_replicas))
-        self.costs = Costs(scenario.graph)
+        self.usage = Usage(scenario.graph)
         # The vector after the last update, and each agent's last error, where they are known.
         self.u: Vector | None = None
         self.errors = np.full(len(scenario.ids), np.nan)
@@ -141,7 +141,7 @@ class Ledger:
             violation=seen.violation,
             seconds=seconds,
             elapsed_seconds=seconds + (last.elapsed_seconds if last else 0.0),
-            bytes_sent=self.costs.total_bytes,
+            bytes_sent=self.usage.total_bytes,
             delta_s=delta_s,
             lyapunov=seen.lyapunov,
             path_length=math.hypot(delta_u, delta_s) + (last.path_length if last else 0.0),
@@ -259,14 +259,14 @@ class Ledger:
             "path_length": last and last.path_length,
             "seconds": last and last.elapsed_seconds,
             "seconds_per_round": last and last.elapsed_seconds / rounds,
-            "bytes_sent": self.costs.total_bytes,
+            "bytes_sent": self.usage.total_bytes,
             "recoveries": totals.recoveries,
             "exact": not (totals.healed or totals.degraded),
             "healed": totals.healed,
             "degraded": totals.degraded,
             "emulated": self.scenario.network.emulated,
-            "slowest_agent": self.costs.slowest_agent(),
-            "slowest_edge": self.costs.slowest_edge(),
+            "slowest_agent": self.usage.slowest_agent(),
+            "slowest_edge": self.usage.slowest_edge(),
             "settings": asdict(self.plan.settings),
         }
 

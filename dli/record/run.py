@@ -11,8 +11,8 @@ from zipfile import BadZipFile
 import numpy as np
 from numpy.typing import NDArray
 
-from dli.arrays import Indices, Matrix, Vector
 from dli.errors import InputError
+from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.record import files
 
 if TYPE_CHECKING:

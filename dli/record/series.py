@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dli.arrays import Vector
+from dli.numerics.arrays import Vector
 from dli.record import files
 from dli.record.ledger import Row
 

@@ -107,7 +107,7 @@ class RunWriter:
         def write_totals() -> None:
             if not self._ledger.finished:
                 self._write_final()
-            self._write_costs()
+            self._write_usage()
 
         def write_summary() -> None:
             files.replace(self.folder / files.SUMMARY, files.to_json(summary))
@@ -130,12 +130,12 @@ class RunWriter:
             np.savez(content, **arrays)
             files.replace(self.folder / files.FINAL, content.getbuffer())
 
-    def _write_costs(self) -> None:
-        costs, ids = self._ledger.costs, self._ledger.scenario.ids
-        agents = zip(ids, self._ledger.errors.tolist(), *costs.seconds.T.tolist(), strict=True)
+    def _write_usage(self) -> None:
+        usage, ids = self._ledger.usage, self._ledger.scenario.ids
+        agents = zip(ids, self._ledger.errors.tolist(), *usage.seconds.T.tolist(), strict=True)
         header = ("agent", "error", "compute_seconds", "neighbour_seconds", "barrier_seconds")
         files.replace(self.folder / files.AGENTS, files.to_csv(header, agents))
-        totals = zip(costs.arcs, costs.sent_bytes, costs.round_trip_seconds.tolist(), strict=True)
+        totals = zip(usage.arcs, usage.sent_bytes, usage.round_trip_seconds.tolist(), strict=True)
         edges = ((ids[a], ids[b], round(sent), trip) for (a, b), sent, trip in totals)
         header_ = ("src", "dst", "bytes_sent", "round_trip_seconds")
         files.replace(self.folder / files.EDGES, files.to_csv(header_, edges))

@@ -7,10 +7,10 @@ from itertools import combinations
 
 from dli import limits
 from dli.errors import InputError, listing, suggestion
-from dli.feeder import Feeder
-from dli.graph import Edge, Graph
+from dli.graphs.feeder import Feeder
+from dli.graphs.graph import Edge, Graph
+from dli.inputs.sources import Sources
 from dli.scenario.spec import AgentSpec, FeederSpec, GraphSpec
-from dli.sources import Sources
 
 # The key that each kind takes besides `kind`.
 _OPTIONS = {"grid": "columns", "random_regular": "degree", "geometric": "radius", "hops": "hops"}

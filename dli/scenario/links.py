@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dli.arrays import Matrix
 from dli.errors import InputError, suggestion
-from dli.graph import Graph
-from dli.network import Link, Network
-from dli.reading import read_labelled_matrix
+from dli.graphs.graph import Graph
+from dli.graphs.links import Link, Network
+from dli.inputs import read_labelled_matrix
+from dli.inputs.sources import Sources
+from dli.numerics.arrays import Matrix
 from dli.scenario.spec import AgentSpec, LinkSpec, NetworkSpec
-from dli.sources import Sources
 
 
 def build_network(

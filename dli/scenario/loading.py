@@ -6,18 +6,18 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from dli import limits
 from dli.errors import InputError, suggestion
+from dli.inputs import read_yaml
+from dli.inputs.sources import Sources
 from dli.problems import KINDS, Context, Problem, ProblemSpec, spec_of
-from dli.reading import read_yaml
 from dli.scenario.graphs import build_feeder, build_graph, refuse_repeats
 from dli.scenario.links import build_network
 from dli.scenario.model import Scenario
 from dli.scenario.orders import require_orders
+from dli.scenario.overrides import with_value
 from dli.scenario.spec import VERSION, AgentCount, AgentSpec, ScenarioSpec
-from dli.sources import Sources
 
 
 def load(path: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> Scenario:
@@ -68,25 +68,6 @@ def assemble(document: Mapping[str, object], folder: Path, path: Path | None = N
         replicas = sources.array(replicas, "assembly.replicas", shape)
     require_orders(sources, graph.ids, problem.partition, feeder)
     return Scenario(path, spec, problem_spec, sources, agents, graph, problem, network, replicas)
-
-
-def with_value(document: Any, key: str, value: object, walked: str = "") -> Any:
-    """A copy of `document` with the dotted `key` set. YAML aliases keep their other uses."""
-    head, _, rest = key.partition(".")
-    walked = f"{walked}.{head}".lstrip(".")
-    place: int | str
-    if isinstance(document, list) and head.isdecimal() and int(head) < len(document):
-        copy: Any = list(document)
-        place, inner = int(head), document[int(head)]
-    elif isinstance(document, dict | None) and head:
-        copy = dict(document or {})
-        alike = (name for name in copy if name.lower() == head.lower())
-        place = head if head in copy else next(alike, head)
-        inner = copy.get(place)
-    else:
-        raise InputError("there is no such place to set; check the key", key=walked)
-    copy[place] = with_value(inner, rest, value, walked) if rest else value
-    return copy
 
 
 def _refuse_other_versions(document: Mapping[str, object]) -> None:

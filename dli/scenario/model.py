@@ -6,14 +6,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from dli.arrays import Matrix
-from dli.graph import Graph
-from dli.network import Network
-from dli.partition import Partition
+from dli.graphs.blocks import Partition
+from dli.graphs.graph import Graph
+from dli.graphs.links import Network
+from dli.graphs.topology import Topology
+from dli.inputs.sources import Sources
+from dli.numerics.arrays import Matrix
 from dli.problems import Problem, ProblemSpec
+from dli.scenario.saving import save
 from dli.scenario.spec import AgentSpec, ScenarioSpec
-from dli.sources import Sources
-from dli.topology import Topology
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,9 +80,7 @@ class Scenario:
 
     def save(self, folder: Path | str) -> Path:
         """Write `scenario.yaml` and every file that it needs into `folder`; return its path."""
-        from dli.scenario.saving import save
-
-        return save(self, Path(folder))
+        return save(self.name, self.spec, self.problem_spec, self.sources, Path(folder))
 
     def __repr__(self) -> str:
         return (

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from dli.errors import InputError
-from dli.feeder import Feeder
-from dli.partition import Partition
-from dli.reading import require_order
-from dli.sources import Sources
+from dli.graphs.blocks import Partition
+from dli.graphs.feeder import Feeder
+from dli.inputs import require_order
+from dli.inputs.sources import Sources
 
 # A row a step or a period.
 _SERIES = ("problem.values", "problem.baseline", "problem.available")

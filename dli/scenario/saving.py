@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import yaml
 
-from dli.scenario.loading import with_value
-from dli.scenario.model import Scenario
-from dli.sources import Sources
+from dli.inputs.sources import Sources
+from dli.problems import ProblemSpec
+from dli.scenario.overrides import with_value
+from dli.scenario.spec import ScenarioSpec
 
 FILE = "scenario.yaml"
 # A scenario's own files lie below this folder, where no name can clash with a run's or a bundle's.
@@ -21,12 +22,14 @@ _INLINE_VALUES = 64
 _WORD = re.compile(r"[A-Za-z][\w./-]*")
 
 
-def save(scenario: Scenario, folder: Path) -> Path:
+def save(
+    name: str, spec: ScenarioSpec, problem_spec: ProblemSpec, sources: Sources, folder: Path
+) -> Path:
+    """Write the scenario and its files into `folder`, and return the scenario's path."""
     folder.mkdir(parents=True, exist_ok=True)
-    document = scenario.spec.model_dump(exclude_none=True)
-    document["name"] = scenario.name
-    document["problem"] = scenario.problem_spec.model_dump(exclude_none=True)
-    sources = scenario.sources
+    document = spec.model_dump(exclude_none=True)
+    document["name"] = name
+    document["problem"] = problem_spec.model_dump(exclude_none=True)
     places = _places(sources)
     for path, place in places.items():
         _copy(path, folder / place)

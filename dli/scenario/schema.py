@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from dli.fields import Section
+from dli.inputs.fields import Section
 from dli.methods import METHODS
 from dli.problems import KINDS, spec_of
 from dli.scenario.spec import VERSION, ScenarioSpec

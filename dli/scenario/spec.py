@@ -6,7 +6,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from dli import limits
 from dli.errors import suggestion
-from dli.fields import (
+from dli.inputs.fields import (
     Array,
     BytesPerSecond,
     Count,
@@ -19,7 +19,7 @@ from dli.fields import (
     Section,
 )
 from dli.methods import METHODS
-from dli.settings import Barrier, OnLoss, Telemetry
+from dli.settings import BarrierMode, OnLoss, Telemetry
 
 VERSION = 1
 
@@ -112,7 +112,7 @@ class ControlSpec(Section):
 
 
 class RuntimeSpec(Section):
-    barrier: Annotated[Barrier, Lowered] = Field("round", description="When all agents meet.")
+    barrier: Annotated[BarrierMode, Lowered] = Field("round", description="When all agents meet.")
     timeout: Wait = Field(30.0, description="How long a lost agent or link is waited for.")
     join_timeout: Wait | None = Field(
         None, description="How long processes wait for each other at first; by default `timeout`."

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dli.arrays import Vector
+from dli.numerics.arrays import Vector
 from dli.sets.base import FeasibleSet
 from dli.sets.boxes import clip_to_sum
 from dli.sets.parameters import at_least_zero, numbers, require_length

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dli.arrays import Vector
 from dli.errors import InputError
+from dli.numerics.arrays import Vector
 from dli.sets.parameters import at_least_zero
 
 

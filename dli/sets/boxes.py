@@ -6,8 +6,8 @@ from bisect import bisect_left
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dli.arrays import Vector
 from dli.errors import InputError
+from dli.numerics.arrays import Vector
 from dli.sets.base import FeasibleSet
 from dli.sets.parameters import at_least_zero, number, numbers, require_interval, require_length
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from dli.arrays import Matrix, Vector
 from dli.errors import InputError
+from dli.numerics.arrays import Matrix, Vector
 from dli.sets.base import FeasibleSet
 from dli.sets.boxes import clip
 from dli.sets.parameters import at_least_zero, number, require_interval

@@ -8,8 +8,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dli.arrays import Vector
 from dli.errors import InputError
+from dli.numerics.arrays import Vector
 from dli.sets.base import FeasibleSet
 from dli.sets.parameters import number, numbers, require_length
 

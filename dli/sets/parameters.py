@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dli.arrays import Vector
 from dli.errors import InputError
+from dli.numerics.arrays import Vector
 
 _SHAPES = ("a number", "a number or a list of numbers", "a matrix of numbers")
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dli.arrays import Matrix, Vector
 from dli.errors import InputError
+from dli.numerics.arrays import Matrix, Vector
 from dli.sets.base import FeasibleSet
 from dli.sets.boxes import Binary, Box, clip
 from dli.sets.inverter import Inverter, project_powers

@@ -9,9 +9,9 @@ from typing import TypeVar
 from google.protobuf.message import DecodeError, Message
 
 from dli import limits
-from dli.arrays import Matrix, Vector
 from dli.errors import PeerError, RunError
-from dli.network import Link, Transit
+from dli.graphs.links import Link, Transit
+from dli.numerics.arrays import Matrix, Vector
 from dli.settings import Settings
 from dli.wire.v1 import orchestrator_pb2 as pb
 

@@ -11,11 +11,11 @@ from typing import Any
 
 import grpc
 
-from dli.network import Transit
+from dli.graphs.links import Transit
 
 # The protocol never has more under way than two frames or reports, in pieces of a mebibyte.
 _QUEUE_MESSAGES = 2**15
-FAREWELL_SECONDS = 3.0
+SHUTDOWN_SECONDS = 3.0
 _BROKEN = (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError)
 
 
@@ -68,7 +68,7 @@ class Stream:
             self._incoming = _DelayLine(incoming, self._receive_late)
             self._start(self._incoming.run())
 
-    def close(self, seconds: float = FAREWELL_SECONDS) -> None:
+    def close(self, seconds: float = SHUTDOWN_SECONDS) -> None:
         """After our last message: the other end hangs up when it has read it, or else we do.
 
         Ending the call from this side at once can cost the other its unread messages, if one of

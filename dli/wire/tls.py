@@ -8,8 +8,8 @@ from pathlib import Path
 
 import grpc
 
-from dli.address import Address
 from dli.errors import InputError
+from dli.runtime.address import Address
 
 AUTHORITY, CERTIFICATE, KEY = "ca.pem", "cert.pem", "key.pem"
 _PROBE_SECONDS = 3.0

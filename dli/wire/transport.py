@@ -14,8 +14,8 @@ from grpc_health.v1 import health, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from dli import limits
-from dli.address import Address
 from dli.errors import InputError
+from dli.runtime.address import Address
 from dli.wire.stream import Stream
 
 if TYPE_CHECKING:

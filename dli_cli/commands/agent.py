@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from dli_cli.options import load_scenario
-from dli_cli.service_options import Http, Insecure, Overrides, ScenarioFile, Tls
+from dli_cli.commands.options import load_scenario
+from dli_cli.commands.service_options import Http, Insecure, Overrides, ScenarioFile, Tls
 
 
 def _flag(name: str, metavar: str | None, help: str) -> Any:
@@ -59,11 +59,11 @@ def command(
 
     It joins the orchestrator, which sends the run's settings, and talks to its neighbours directly.
     """
-    from agent_service.service import Options
-    from dli_cli.hosting import host
+    from agent_service.service import AgentOptions
+    from dli_cli.launch.agent_process import host
 
     scenario = load_scenario(path, overrides)
-    options = Options(
+    options = AgentOptions(
         ids, orchestrator, listen, advertise, state, http, tls, insecure, stay, launched
     )
     raise typer.Exit(host(scenario, options, controller, launched is not None))

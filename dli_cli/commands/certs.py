@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from dli.errors import listing
-from dli_cli.options import Overrides, ScenarioFile, Workers, load_scenario
+from dli_cli.commands.options import Overrides, ScenarioFile, Workers, load_scenario
 
 
 def command(
@@ -38,7 +38,7 @@ def command(
 
     Give each process its own folder with `--tls`. Keep `authority/` to yourself.
     """
-    from dli_cli.certs import issue
+    from dli_cli.deploy.certificates import issue
     from dli_cli.deploy.members import place
 
     scenario = load_scenario(path, overrides)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from dli_cli.bundled import bundled
-from dli_cli.options import Overrides, ScenarioFile, Workers, load_scenario
+from dli_cli.commands.options import Overrides, ScenarioFile, Workers, load_scenario
 
 app = typer.Typer(
     help="Write the files that run a scenario under Compose, on Kubernetes or on plain hosts.",
@@ -40,14 +40,14 @@ def compose(
     requirements: Requirements = None,
 ) -> None:
     """A container an agent on this machine, with Prometheus and Grafana."""
-    from dli_cli.deploy.compose import Layout, write_compose
+    from dli_cli.deploy.compose import ComposeLayout, write_compose
 
     scenario = load_scenario(path, overrides)
     # At the top of dli's own checkout, an example as it stands needs no copy of anything.
     in_place = path.resolve().parent == bundled(
         "examples"
     ).resolve() == out.resolve() / "examples" and not (overrides or requirements)
-    layout = Layout.of_checkout(path.resolve().name) if in_place else None
+    layout = ComposeLayout.of_checkout(path.resolve().name) if in_place else None
     lines = write_compose(
         scenario, out, workers=workers, tls=tls, requirements=requirements, layout=layout
     )

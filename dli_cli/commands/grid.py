@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from dli.grid import require
-from dli_cli.options import AsJson
+from dli_cli.commands.options import AsJson
 
 app = typer.Typer(
     help="Turn a real feeder into a scenario, and check a run in the AC power flow.",

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from dli_cli.options import load_scenario
-from dli_cli.service_options import Http, Insecure, Overrides, ScenarioFile, Tls
-from dli_cli.summary import conclude
+from dli_cli.commands.options import load_scenario
+from dli_cli.commands.service_options import Http, Insecure, Overrides, ScenarioFile, Tls
+from dli_cli.terminal.summary import conclude
 
 
 def command(
@@ -40,8 +40,8 @@ def command(
 
     With `--http` it also serves the live page at / and the agents' addresses at /targets.
     """
-    from dli_cli.coordination import Coordination
+    from dli_cli.launch.orchestrator_process import OrchestratorProcess
 
     scenario = load_scenario(path, overrides)
-    coordination = Coordination(scenario, listen, out, http, tls, insecure, resume=True)
-    conclude(coordination.run(), as_json, "start the agents again, and this with --out")
+    process = OrchestratorProcess(scenario, listen, out, http, tls, insecure, resume=True)
+    conclude(process.run(), as_json, "start the agents again, and this with --out")

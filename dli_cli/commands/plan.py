@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dli.quantities import duration, volume
-from dli_cli.options import AsJson, Overrides, ScenarioFile, load_scenario
+from dli.numerics.formatting import duration, volume
+from dli_cli.commands.options import AsJson, Overrides, ScenarioFile, load_scenario
 
 if TYPE_CHECKING:
-    from dli.certificate.forecast import Cost
     from dli.certificate.plan import Plan
+    from dli.forecast.cost import Cost
 
 Tolerance = Annotated[
     float, typer.Option(metavar="X", help="Compare the methods at shrinking any error by X.")

@@ -11,7 +11,7 @@ import typer
 
 from dli.errors import InputError, RunError, listing
 from dli_cli.bundled import bundled
-from dli_cli.options import AsJson, Workers
+from dli_cli.commands.options import AsJson, Workers
 
 if TYPE_CHECKING:
     from dli_cli.paper.experiments import Experiment

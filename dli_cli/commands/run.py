@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from dli.errors import InputError
-from dli_cli.options import AsJson, Overrides, RunFolder, Workers
-from dli_cli.summary import conclude
+from dli_cli.commands.options import AsJson, Overrides, RunFolder, Workers
+from dli_cli.terminal.summary import conclude
 
 
 def command(
@@ -35,7 +35,7 @@ def command(
     An agent that dies is started again. After Ctrl-C, `--resume` finishes the run.
     """
     from dli.record.run import describe_run
-    from dli_cli.cluster import run_cluster
+    from dli_cli.launch.cluster import run_cluster
 
     if resume:
         description = describe_run(resume)

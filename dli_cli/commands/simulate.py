@@ -3,9 +3,9 @@
 import sys
 from contextlib import redirect_stdout
 
-from dli_cli.options import AsJson, Overrides, RunFolder, ScenarioFile, load_scenario
-from dli_cli.progress import StepProgress
-from dli_cli.summary import conclude
+from dli_cli.commands.options import AsJson, Overrides, RunFolder, ScenarioFile, load_scenario
+from dli_cli.terminal.progress import StepProgress
+from dli_cli.terminal.summary import conclude
 
 
 def command(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dli.errors import listing
-from dli_cli.options import AsJson
+from dli_cli.commands.options import AsJson
 
 if TYPE_CHECKING:
     from orchestrator.live.status import Status
@@ -61,7 +61,7 @@ def _lines(status: "Status") -> Iterator[str]:
 
 
 def _details(status: "Status") -> Iterator[tuple[str, str]]:
-    from dli.quantities import number
+    from dli.numerics.formatting import number
 
     known = [(agent.error, agent.id) for agent in status.agents if agent.error is not None]
     if known:

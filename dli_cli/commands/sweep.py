@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dli.errors import InputError
+from dli_cli.commands.options import AsJson, Overrides, ScenarioFile, Workers, load_scenario
 from dli_cli.main import FAILED, INTERRUPTED
-from dli_cli.options import AsJson, Overrides, ScenarioFile, Workers, load_scenario
 
 if TYPE_CHECKING:
     from dli_cli.sweep.design import Design
@@ -55,7 +55,7 @@ def command(
     Runs take place on this machine, as with `dli run`, unless `--simulate` or `--listen` is given.
     A failed run does not stop the sweep. After an interruption, the same command goes on.
     """
-    from dli_cli.sweep import venues
+    from dli_cli.sweep import backends
     from dli_cli.sweep.design import design_sweep
     from dli_cli.sweep.folder import open_folder
     from dli_cli.sweep.series import Series
@@ -64,12 +64,12 @@ def command(
         raise InputError("--simulate, --workers and --listen each say where to run; give one")
     if listen is None and (tls or insecure):
         raise InputError("--tls and --insecure are for deployed agents; add --listen HOST:PORT")
-    venue: venues.Venue = venues.Simulated() if simulate else venues.Local(workers)
+    backend: backends.Backend = backends.Simulated() if simulate else backends.Local(workers)
     if listen is not None:
-        venue = venues.Deployed(load_scenario(path, overrides), listen, tls, insecure)
-    design = design_sweep(path, vary or (), overrides or (), repeat, venue.check)
-    with open_folder(out, design, venue.name) as folder:
-        series = Series(design, venue, folder)
+        backend = backends.Deployed(load_scenario(path, overrides), listen, tls, insecure)
+    design = design_sweep(path, vary or (), overrides or (), repeat, backend.check)
+    with open_folder(out, design, backend.name) as folder:
+        series = Series(design, backend, folder)
         finished = series.take(retry_failed)
     _conclude(design, series.outcomes, folder.path, finished, as_json)
 

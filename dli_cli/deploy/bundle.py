@@ -13,7 +13,7 @@ import jinja2
 import yaml
 
 from dli.errors import InputError
-from dli.reading import read_text
+from dli.inputs import read_text
 from dli.scenario import Scenario
 from dli_cli.bundled import bundled
 from dli_cli.deploy.source import write_source
@@ -51,8 +51,8 @@ def open_to_all(folder: Path) -> None:
 
 def write_scenario(scenario: Scenario, folder: Path) -> None:
     runtime = scenario.spec.runtime
-    patience = runtime.join_timeout or max(runtime.timeout, _JOIN_TIMEOUT_SECONDS)
-    runtime = runtime.model_copy(update={"join_timeout": patience})
+    join_timeout = runtime.join_timeout or max(runtime.timeout, _JOIN_TIMEOUT_SECONDS)
+    runtime = runtime.model_copy(update={"join_timeout": join_timeout})
     replace(scenario, spec=scenario.spec.model_copy(update={"runtime": runtime})).save(folder)
     open_to_all(folder)
 

@@ -11,7 +11,7 @@ from dli.scenario import Scenario
 from dli_cli.bundled import bundled
 from dli_cli.deploy import bundle
 from dli_cli.deploy.members import (
-    Member,
+    DeployedGroup,
     agent_arguments,
     is_endless,
     orchestrator_arguments,
@@ -22,7 +22,7 @@ _MONITORING = ("prometheus", "grafana/provisioning", "grafana/dashboards")
 
 
 @dataclass(frozen=True)
-class Layout:
+class ComposeLayout:
     """Where compose.yaml finds things, from its own folder."""
 
     context: str = "./image"
@@ -31,7 +31,7 @@ class Layout:
     scenario: Path = Path("scenario/scenario.yaml")
 
     @classmethod
-    def of_checkout(cls, example: str) -> "Layout":
+    def of_checkout(cls, example: str) -> "ComposeLayout":
         return cls(".", "deploy/Dockerfile", "./deploy", Path("examples", example))
 
 
@@ -42,7 +42,7 @@ def write_compose(
     workers: int | None,
     tls: bool,
     requirements: Path | None,
-    layout: Layout | None = None,
+    layout: ComposeLayout | None = None,
 ) -> list[str]:
     """Write the bundle, and return lines to print. With a `layout`, its files are there already."""
     members = place(scenario, workers)
@@ -56,7 +56,7 @@ def write_compose(
                 bundle.open_to_all(entry)
         if tls:
             _write_keys(scenario, members, folder / "tls")
-        text = describe(scenario, members, layout or Layout(), tls=tls)
+        text = describe(scenario, members, layout or ComposeLayout(), tls=tls)
         (folder / "compose.yaml").write_text(text, encoding="utf-8")
     return [
         f"wrote {out / 'compose.yaml'}",
@@ -67,7 +67,9 @@ def write_compose(
     ]
 
 
-def describe(scenario: Scenario, members: Sequence[Member], layout: Layout, *, tls: bool) -> str:
+def describe(
+    scenario: Scenario, members: Sequence[DeployedGroup], layout: ComposeLayout, *, tls: bool
+) -> str:
     """The text of compose.yaml."""
     file = f"/scenario/{layout.scenario.name}"
     agents = {
@@ -85,13 +87,13 @@ def describe(scenario: Scenario, members: Sequence[Member], layout: Layout, *, t
     )
 
 
-def _write_keys(scenario: Scenario, members: Sequence[Member], folder: Path) -> None:
+def _write_keys(scenario: Scenario, members: Sequence[DeployedGroup], folder: Path) -> None:
     """A folder of keys a container, inside one that only the owner can enter.
 
     Compose cannot give a mounted file another owner. So the outer folder keeps the machine's other
     users out, and each container, which is not root, can read the one inner folder that it mounts.
     """
-    from dli_cli.certs import issue
+    from dli_cli.deploy.certificates import issue
 
     folder.mkdir(mode=0o700)
     (folder / ".gitignore").write_text("*\n")

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from dli.address import Address
 from dli.errors import InputError, listing
+from dli.runtime.address import Address
 from dli.scenario import Scenario
 from dli_cli.bundled import bundled
 from dli_cli.deploy import bundle
@@ -182,7 +182,7 @@ def _script(command: str, flags: Sequence[str], process: Process, tls: bool) -> 
 
 
 def _write_keys(scenario: Scenario, leader: Process, groups: Sequence[Process], out: Path) -> None:
-    from dli_cli.certs import issue
+    from dli_cli.deploy.certificates import issue
 
     with TemporaryDirectory() as scratch:
         issued = issue(scenario, [group.agents for group in groups], Path(scratch))

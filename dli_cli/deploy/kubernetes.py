@@ -14,7 +14,7 @@ from dli.errors import InputError
 from dli.scenario import Scenario
 from dli_cli.deploy import bundle
 from dli_cli.deploy.members import (
-    Member,
+    DeployedGroup,
     agent_arguments,
     is_endless,
     orchestrator_arguments,
@@ -103,7 +103,7 @@ def _tagged(image: str, digest: str) -> str:
 
 
 def _workloads(
-    scenario: Scenario, members: Sequence[Member], run: str, tls: bool
+    scenario: Scenario, members: Sequence[DeployedGroup], run: str, tls: bool
 ) -> list[Workload]:
     """The orchestrator's, then the groups'. A pod's DNS name ends in the headless Service's."""
     arguments = orchestrator_arguments(_FILE, tls=tls)
@@ -131,8 +131,10 @@ def _sized(name: str, arguments: list[str], vectors: int, scenario: Scenario) ->
     return Workload(name, arguments, memory, math.ceil((held_bytes + data_bytes) / 2**30 + 0.5))
 
 
-def _write_secrets(scenario: Scenario, members: Sequence[Member], run: str, folder: Path) -> None:
-    from dli_cli.certs import issue
+def _write_secrets(
+    scenario: Scenario, members: Sequence[DeployedGroup], run: str, folder: Path
+) -> None:
+    from dli_cli.deploy.certificates import issue
 
     with TemporaryDirectory() as scratch:
         issued = issue(scenario, [member.agents for member in members], Path(scratch, "tls"))

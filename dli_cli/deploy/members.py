@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dli.placement import pack
+from dli.graphs.placement import pack
 from dli.scenario import Scenario
 
 # The image's health check and Prometheus's configuration name the HTTP port too.
@@ -15,7 +15,7 @@ _SLUG_CHARACTERS = 20
 
 
 @dataclass(frozen=True)
-class Member:
+class DeployedGroup:
     """The group of agents in one container. `name` is safe in DNS, in paths and in YAML."""
 
     name: str
@@ -28,13 +28,13 @@ def slug(text: str) -> str:
     return "-".join(re.findall("[a-z0-9]+", plain))[:_SLUG_CHARACTERS].rstrip("-")
 
 
-def place(scenario: Scenario, workers: int | None) -> list[Member]:
+def place(scenario: Scenario, workers: int | None) -> list[DeployedGroup]:
     groups = pack(scenario.graph, workers)
     if len(groups) < len(scenario.ids):
         names = [f"worker-{number}" for number in range(len(groups))]
     else:
         names = [f"agent-{label}" for label in _labels(scenario.ids)]
-    return [Member(name, group) for name, group in zip(names, groups, strict=True)]
+    return [DeployedGroup(name, group) for name, group in zip(names, groups, strict=True)]
 
 
 def _labels(ids: Sequence[str]) -> list[str]:
@@ -56,7 +56,7 @@ def orchestrator_arguments(file: str, *, tls: bool) -> list[str]:
 
 
 def agent_arguments(
-    scenario: Scenario, member: Member, file: str, *, host: str, orchestrator: str, tls: bool
+    scenario: Scenario, member: DeployedGroup, file: str, *, host: str, orchestrator: str, tls: bool
 ) -> list[str]:
     """`host` and `orchestrator` are names that every container can resolve."""
     return [

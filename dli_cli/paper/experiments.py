@@ -13,7 +13,7 @@ from dli.problems.voltage import Voltage
 from dli.record.run import Run, load_run
 from dli.scenario import Scenario
 from dli_cli import signals
-from dli_cli.options import load_scenario
+from dli_cli.commands.options import load_scenario
 from dli_cli.paper.published import Recipe, Value
 
 
@@ -36,7 +36,7 @@ def conduct(recipe: Recipe, folder: Path, simulate: bool, workers: int | None) -
 
         simulator.simulate(scenario, out=folder)
     else:
-        from dli_cli.cluster import run_cluster
+        from dli_cli.launch.cluster import run_cluster
 
         run_cluster(recipe.scenario, recipe.assignments, out=folder, workers=workers, quiet=True)
         signals.interrupt()

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dli.arrays import Matrix
 from dli.certificate.plan import plan
-from dli.charts import Chart, Section, Table, colour, figure, line, write_page
-from dli.group import Group
+from dli.charts import Chart, PageSection, PageTable, colour, figure, line, write_page
+from dli.kernel import Group
+from dli.numerics.arrays import Matrix
 from dli.record.run import Run
 from dli.scenario import Scenario
 from dli_cli.paper.experiments import Experiment
@@ -33,14 +33,16 @@ def draw(
         f"{len(comparisons)} numbers agree with ours to the digits printed."
     )
     rows = [(c.experiment, c.figure, c.published, c.shown, c.matches) for c in comparisons]
-    table = Table(("experiment", "figure", "published", "ours", "agrees"), rows)
+    table = PageTable(("experiment", "figure", "published", "ours", "agrees"), rows)
     sections = [
-        Section("The network", credit, figures=maps),
-        Section("A: binary demand", figures=_demand(a, experiments["A_mixing"].scenario)),
-        Section("B: voltage regulation", figures=_voltage(b, experiments["B_mixing"].run)),
-        Section("B: contraction and finite length", figures=_theory(experiments["B_15_rounds"])),
-        Section("C: a map with no potential", figures=_saddle(experiments["C"])),
-        Section("The published numbers", tables=[table]),
+        PageSection("The network", credit, figures=maps),
+        PageSection("A: binary demand", figures=_demand(a, experiments["A_mixing"].scenario)),
+        PageSection("B: voltage regulation", figures=_voltage(b, experiments["B_mixing"].run)),
+        PageSection(
+            "B: contraction and finite length", figures=_theory(experiments["B_15_rounds"])
+        ),
+        PageSection("C: a map with no potential", figures=_saddle(experiments["C"])),
+        PageSection("The published numbers", tables=[table]),
     ]
     write_page(path, "The paper's experiments", sections)
 

@@ -7,7 +7,7 @@ import numpy as np
 from dli.charts import Chart, colour, figure, plain
 from dli.charts.look import FAINT, INK, MUTED
 from dli.charts.positions import positions
-from dli.graph import Graph
+from dli.graphs.graph import Graph
 from dli.scenario import Scenario
 from dli.scenario.graphs import build_feeder
 

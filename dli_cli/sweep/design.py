@@ -13,9 +13,9 @@ import yaml
 
 from dli.certificate.plan import plan
 from dli.errors import InputError, RunError
-from dli.reading import parse_yaml
+from dli.inputs import parse_yaml
 from dli.scenario import Scenario
-from dli_cli.options import load_scenario, parse_overrides
+from dli_cli.commands.options import load_scenario, parse_overrides
 
 # A run is a folder, and all of them are read for the report.
 MOST_RUNS = 10_000

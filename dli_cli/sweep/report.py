@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dli.charts import Chart, Section, Table, colour, figure, line, plain, write_page
+from dli.charts import Chart, PageSection, PageTable, colour, figure, line, plain, write_page
 from dli.charts.look import Trace
 from dli.record.run import load_run
 from dli_cli.sweep.design import Design
@@ -27,12 +27,14 @@ _CURVE_POINTS = 400
 
 def write_report(path: Path, design: Design, outcomes: Sequence[Outcome]) -> None:
     header, *rows = medians(design, outcomes)
-    sections = [Section("Result", _remarks(design, outcomes), [Table(header, rows)])]
+    sections = [PageSection("Result", _remarks(design, outcomes), [PageTable(header, rows)])]
     if good := [o for o in outcomes if not o.failed and o.error is not None]:
         sections += _comparisons(design, good)
     if failures := [outcome for outcome in outcomes if outcome.failed]:
         told = [[o.trial.number, o.trial.combination.label, o.summary["reason"]] for o in failures]
-        sections.append(Section("Failed runs", tables=[Table(["run", "with", "reason"], told)]))
+        sections.append(
+            PageSection("Failed runs", tables=[PageTable(["run", "with", "reason"], told)])
+        )
     write_page(path, f"A sweep of {design.name}", sections)
 
 
@@ -48,7 +50,7 @@ def _remarks(design: Design, outcomes: Sequence[Outcome]) -> list[str]:
     ]
 
 
-def _comparisons(design: Design, good: Sequence[Outcome]) -> Iterator[Section]:
+def _comparisons(design: Design, good: Sequence[Outcome]) -> Iterator[PageSection]:
     groups = list(by_combination(good).values())
     typical = [sorted(g, key=lambda o: o.summary["seconds"])[len(g) // 2] for g in groups]
     courses = [(outcome, load_run(outcome.folder).steps) for outcome in typical[:_MOST_CURVES]]
@@ -72,7 +74,7 @@ def _comparisons(design: Design, good: Sequence[Outcome]) -> Iterator[Section]:
                 design, ends, "The last error", axis, unit, "Of each run."
             ),
         }
-        yield Section(title, figures=charts)
+        yield PageSection(title, figures=charts)
 
 
 def _ends(group: Sequence[Outcome], key: str) -> Trace:

@@ -5,19 +5,19 @@ import sys
 import time
 from contextlib import suppress
 
-from dli.quantities import duration, number
+from dli.numerics.formatting import duration, number
 from dli_cli import signals
+from dli_cli.sweep.backends import Backend
 from dli_cli.sweep.design import Design, Trial
 from dli_cli.sweep.folder import REPORT, TABLE, SweepFolder
 from dli_cli.sweep.report import write_report
 from dli_cli.sweep.table import Outcome, to_csv
-from dli_cli.sweep.venues import Venue
 
 
 class Series:
-    def __init__(self, design: Design, venue: Venue, folder: SweepFolder) -> None:
+    def __init__(self, design: Design, backend: Backend, folder: SweepFolder) -> None:
         self._design = design
-        self._venue = venue
+        self._backend = backend
         self._folder = folder
         self._trials = design.trials
         self._ended: dict[int, Outcome] = {}
@@ -62,7 +62,7 @@ class Series:
         scenario = self._design.scenario_of(trial)
         self._ended.pop(trial.number, None)
         try:
-            summary = self._venue.run(scenario, trial.assignments, self._folder.clear(trial))
+            summary = self._backend.run(scenario, trial.assignments, self._folder.clear(trial))
         finally:
             # Each loop exempts all that exists from collection, the last run's garbage included.
             gc.unfreeze()

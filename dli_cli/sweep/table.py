@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dli.quantities import UNKNOWN, duration, number, volume
-from dli.reading.scalars import Plain, typed
+from dli.inputs.scalars import Plain, typed
+from dli.numerics.formatting import UNKNOWN, duration, number, volume
 from dli.record import files
 from dli_cli.sweep.design import Combination, Design, Trial
 

@@ -6,8 +6,8 @@ from http.client import HTTPConnection, HTTPException, HTTPSConnection
 
 from pydantic import TypeAdapter
 
-from dli.address import Address
 from dli.errors import InputError, RunError
+from dli.runtime.address import Address
 from orchestrator.live.status import FORMAT, Status
 
 _TIMEOUT_SECONDS = 5

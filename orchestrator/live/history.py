@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dli.arrays import Matrix, Vector
 from dli.charts.decisions import Decisions, Followed
+from dli.numerics.arrays import Matrix, Vector
 from dli.record import files
 from dli.record.ledger import Ledger, Row
 
@@ -31,7 +31,7 @@ class History:
         self._stride = 1
         self._newest = -1
         self._paced = scenario.spec.control.period > 0
-        self._spent_seconds = float(ledger.costs.seconds.sum())
+        self._spent_seconds = float(ledger.usage.seconds.sum())
         self._recoveries_seen = ledger.totals.recoveries
         self.recoveries: deque[int] = deque(maxlen=100)
         if folder and ledger.totals.steps:
@@ -53,7 +53,7 @@ class History:
 
     def _active_seconds(self) -> float:
         """What the step took the average agent. Agents leave the pause out of what they report."""
-        before, self._spent_seconds = self._spent_seconds, float(self._ledger.costs.seconds.sum())
+        before, self._spent_seconds = self._spent_seconds, float(self._ledger.usage.seconds.sum())
         return (self._spent_seconds - before) / len(self._ledger.topology.present) or math.nan
 
     def _blank(self) -> Matrix:

@@ -8,12 +8,12 @@ from functools import cache, partial
 from pathlib import Path
 
 from dli.charts.browser import ASSETS, encode, plotly_script
-from dli.pages import Page, Route
 from dli.record.ledger import Ledger, Row
+from dli.runtime.http_server import Page, Route
 from orchestrator.live.history import History
 from orchestrator.live.status import Status, status_of
 from orchestrator.live.view import View
-from orchestrator.standing import Standing
+from orchestrator.run_status import RunStatus
 
 # However many watch, an answer is built no more often than this.
 FRESH_SECONDS = 0.4
@@ -28,10 +28,10 @@ class Live:
     """`folder` is the run's; a resumed run's earlier steps are read from it."""
 
     def __init__(
-        self, ledger: Ledger, standing: Callable[[], Standing], folder: Path | None = None
+        self, ledger: Ledger, run_status: Callable[[], RunStatus], folder: Path | None = None
     ) -> None:
         self._ledger = ledger
-        self._standing = standing
+        self._run_status = run_status
         self._history = History(ledger, folder)
         view = View(ledger, self._history)
         self._answers = {
@@ -58,7 +58,7 @@ class Live:
         }
 
     def _status(self) -> Status:
-        return status_of(self._ledger, self._standing())
+        return status_of(self._ledger, self._run_status())
 
 
 class _Shared:

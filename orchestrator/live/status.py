@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 
 from dli.record.ledger import Ledger
 from dli.settings import Settings
-from orchestrator.standing import Phase, Standing
+from orchestrator.run_status import Phase, RunStatus
 
 FORMAT = 1
 # A longer vector would make each answer slow to write.
@@ -60,15 +60,15 @@ class Status:
         return [agent.id for agent in self.agents if agent.state == state]
 
 
-def status_of(ledger: Ledger, standing: Standing) -> Status:
+def status_of(ledger: Ledger, run_status: RunStatus) -> Status:
     scenario, totals, topology = ledger.scenario, ledger.totals, ledger.topology
     last, u, errors = totals.last, ledger.u, ledger.errors.tolist()
     return Status(
         format=FORMAT,
         name=scenario.name,
-        phase=standing.phase,
-        notes=standing.notes,
-        attempt=standing.attempt,
+        phase=run_status.phase,
+        notes=run_status.notes,
+        attempt=run_status.attempt,
         steps=last.step + 1 if last else 0,
         error=_known(last.error if last else None),
         error_bound=_known(last.error_bound if last else None),
@@ -77,25 +77,25 @@ def status_of(ledger: Ledger, standing: Standing) -> Status:
         step_seconds=last.seconds if last else None,
         period_seconds=scenario.spec.control.period,
         emulated=scenario.network.emulated,
-        bytes_sent=ledger.costs.total_bytes,
+        bytes_sent=ledger.usage.total_bytes,
         recoveries=totals.recoveries,
         healed=tuple(totals.healed),
         cut=tuple(tuple(scenario.graph.names(edge)) for edge in sorted(topology.cut)),
         u=None if u is None or len(u) > _LONGEST_U else tuple(map(_known, u.tolist())),
         agents=tuple(
-            AgentStatus(name, _state(n, standing, topology.absent), _known(errors[n]))
+            AgentStatus(name, _state(n, run_status, topology.absent), _known(errors[n]))
             for n, name in enumerate(scenario.ids)
         ),
         settings=ledger.plan.settings,
     )
 
 
-def _state(agent: int, standing: Standing, absent: frozenset[int]) -> AgentState:
+def _state(agent: int, run_status: RunStatus, absent: frozenset[int]) -> AgentState:
     if agent in absent:
         return "absent"
-    if agent not in standing.connected:
+    if agent not in run_status.connected:
         return "missing"
-    return "awaited" if agent in standing.awaited else "connected"
+    return "awaited" if agent in run_status.awaited else "connected"
 
 
 def _known(value: float | None) -> float | None:

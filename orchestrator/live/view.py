@@ -53,7 +53,7 @@ class View:
         return {
             "graph": self._graph(status),
             **{name: charts[name] for name in _ORDER},
-            "time": time_chart(ledger.scenario.ids, ledger.costs.seconds.copy(), course.clock),
+            "time": time_chart(ledger.scenario.ids, ledger.usage.seconds.copy(), course.clock),
         }
 
     def _graph(self, status: Status) -> Chart:
@@ -64,5 +64,5 @@ class View:
             state: [n for n, agent in enumerate(status.agents) if agent.state == state]
             for state in states
         }
-        both_ways = ledger.costs.sent_bytes.reshape(-1, 2).sum(axis=1)
+        both_ways = ledger.usage.sent_bytes.reshape(-1, 2).sum(axis=1)
         return self._network.draw(ledger.errors, both_ways, trouble, ledger.topology.cut)

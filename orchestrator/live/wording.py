@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from dli.errors import listing
-from dli.quantities import duration, number, volume
+from dli.numerics.formatting import duration, number, volume
 from orchestrator.live.status import Status
 
 

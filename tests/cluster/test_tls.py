@@ -13,14 +13,14 @@ import grpc
 import pytest
 
 import dli
-from dli import identity
-from dli.address import Address
+from dli.runtime import identity
+from dli.runtime.address import Address
 from dli.wire import PROTOCOL
 from dli.wire.tls import Credentials, diagnose
 from dli.wire.transport import EXCHANGE, JOIN
 from dli.wire.v1 import orchestrator_pb2 as pb
 from dli.wire.v1 import peer_pb2
-from dli_cli.certs import Authority, issue
+from dli_cli.deploy.certificates import Authority, issue
 from tests.processes import PATIENCE_SECONDS, free_address, progresses
 
 # A path. The steps are small, so that every one of them changes the bits.

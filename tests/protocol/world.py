@@ -13,16 +13,16 @@ from itertools import count
 import numpy as np
 
 from agent_service import actions as agent_does
+from agent_service.counters import Counters
 from agent_service.machine import AgentMachine
-from agent_service.meter import Meter
 from dli.errors import PeerError, RunError
 from dli.record.ledger import Ledger
-from dli.slots import Snapshot
+from dli.runtime.snapshots import Snapshot
 from dli.wire import frames
 from dli.wire.v1 import orchestrator_pb2 as pb
 from orchestrator import actions as orchestrator_does
 from orchestrator.checkpoint import Checkpoint
-from orchestrator.machine import Coordinator
+from orchestrator.machine import OrchestratorMachine
 
 OPENED, CLOSED = "opened", "closed"
 TICK_SECONDS = 0.5
@@ -104,7 +104,7 @@ class Orchestrator(Process):
             checkpoint.restore(Snapshot(number, json.loads(facts), arrays))
         del self.rows[checkpoint.ledger.totals.steps :]
         self.wake_at = None
-        self.machine = Coordinator(
+        self.machine = OrchestratorMachine(
             checkpoint,
             "run",
             clock=self.world.clock,
@@ -158,13 +158,13 @@ class Agent(Process):
 
     def start(self):
         self.peers, self.links, self.control, self.updating = set(), {}, None, None
-        self.meter = Meter()
+        self.counters = Counters()
         self.machine = AgentMachine(
             self.world.scenario,
             self.members,
             next(self.world.numbers),
             load=self.load,
-            meter=self.meter,
+            counters=self.counters,
             clock=self.world.clock,
             join_timeout_seconds=self.world.scenario.join_timeout_seconds,
         )
@@ -237,9 +237,9 @@ class Agent(Process):
 
     def carry_out(self, action):
         match action:
-            case agent_does.Tell(data) if self.control:
+            case agent_does.SendToOrchestrator(data) if self.control:
                 self.control.send(self, data)
-            case agent_does.Send(outgoing):
+            case agent_does.SendFrames(outgoing):
                 for peer, [frame] in outgoing:
                     if peer in self.links:
                         self.links[peer].send(self, frame)
@@ -251,8 +251,8 @@ class Agent(Process):
                 self.slots["aside" if aside else state.steps % 3] = saved
             case agent_does.Connect(peer):
                 self.peers.add(peer.incarnation)
-            case agent_does.Forget(peer) | agent_does.Sever(peer):
-                if isinstance(action, agent_does.Forget):
+            case agent_does.RemovePeer(peer) | agent_does.Disconnect(peer):
+                if isinstance(action, agent_does.RemovePeer):
                     self.peers.discard(peer)
                 if peer in self.links:
                     self.hang_up(self.links[peer], "severed")

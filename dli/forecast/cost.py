@@ -1,0 +1,47 @@
+"""What rounds cost in bytes, and in time on the scenario's network."""
+
+from dataclasses import dataclass, replace
+
+from dli.forecast.usage import Usage
+from dli.forecast.virtual_clock import VirtualClock
+from dli.methods import METHODS
+from dli.scenario import Scenario
+from dli.settings import Settings
+
+# A longer step is timed for this many rounds, and goes on at the pace of their second half.
+_TIMED_ROUNDS = 32
+# Likewise for a longer run, whose first step is slower than the rest.
+_TIMED_STEPS = 3
+
+
+@dataclass(frozen=True)
+class Cost:
+    rounds: int
+    # What one agent sends one neighbour, at most.
+    bytes_per_edge: int
+    # The network's share of the time. None where the scenario describes no network.
+    seconds: float | None
+
+
+def cost(scenario: Scenario, settings: Settings, method: str, rounds: int, steps: int = 1) -> Cost:
+    step_bytes = METHODS[method].edge_bytes(scenario.partition, rounds)
+    if not scenario.network.emulated:
+        return Cost(steps * rounds, steps * step_bytes, None)
+    spec = scenario.spec
+    control = spec.control.model_copy(update={"period": 0.0})
+    unpaced = replace(scenario, spec=spec.model_copy(update={"control": control}))
+
+    def timed(count: int, steps: int) -> list[float]:
+        clock, seconds = VirtualClock(unpaced, settings, Usage(scenario.graph)), []
+        for _ in range(steps):
+            for _ in range(count):
+                clock.round(step_bytes // rounds)
+            seconds.append(clock.step())
+        return seconds
+
+    first, *later = timed(min(rounds, _TIMED_ROUNDS), min(steps, _TIMED_STEPS))
+    untimed, half = 0.0, _TIMED_ROUNDS // 2
+    if rounds > _TIMED_ROUNDS:
+        untimed = (rounds - _TIMED_ROUNDS) * (first - timed(half, 1)[0]) / half
+    pace = max(sum(later) / len(later) + untimed, spec.control.period) if later else 0.0
+    return Cost(steps * rounds, steps * step_bytes, first + untimed + (steps - 1) * pace)

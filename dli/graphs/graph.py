@@ -1,0 +1,93 @@
+"""Undirected graphs over named nodes: who talks to whom, and the lines of a physical network."""
+
+from collections import deque
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from dli.numerics.arrays import Matrix
+
+Edge: TypeAlias = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Nodes are numbered in the order of `ids`. Each edge stands once, as (lower, higher)."""
+
+    ids: tuple[str, ...]
+    edges: tuple[Edge, ...]
+
+    @classmethod
+    def of(cls, ids: Sequence[str], edges: Iterable[Edge]) -> "Graph":
+        return cls(tuple(ids), tuple(sorted({(min(edge), max(edge)) for edge in edges})))
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return {name: node for node, name in enumerate(self.ids)}
+
+    @cached_property
+    def neighbours(self) -> tuple[tuple[int, ...], ...]:
+        """Each node's neighbours, in node order."""
+        near: list[list[int]] = [[] for _ in self.ids]
+        for a, b in self.edges:
+            near[a].append(b)
+            near[b].append(a)
+        return tuple(tuple(sorted(nodes)) for nodes in near)
+
+    def names(self, nodes: Iterable[int]) -> list[str]:
+        return [self.ids[node] for node in nodes]
+
+    def arcs_between(self, sources: Iterable[int], targets: Iterable[int]) -> list[Edge]:
+        """The edges from one set of nodes to another, each as (source, target)."""
+        ends = set(targets)
+        return [(a, b) for a in sources for b in self.neighbours[a] if b in ends]
+
+    def hops_from(self, source: int) -> dict[int, int]:
+        """The hop distance to every node that `source` reaches, nearest first."""
+        # Every agent runs this as it starts, where importing networkx would double the wait.
+        hops = {source: 0}
+        frontier = deque([source])
+        while frontier:
+            node = frontier.popleft()
+            for other in self.neighbours[node]:
+                if other not in hops:
+                    hops[other] = hops[node] + 1
+                    frontier.append(other)
+        return hops
+
+    def parts(self) -> list[list[int]]:
+        """The connected components."""
+        seen: set[int] = set()
+        parts = []
+        for node in range(len(self)):
+            if node not in seen:
+                parts.append(sorted(self.hops_from(node)))
+                seen.update(parts[-1])
+        return parts
+
+    def among(self, nodes: Sequence[int]) -> "Graph":
+        """The graph that `nodes` induce, numbered afresh."""
+        place = {node: new for new, node in enumerate(nodes)}
+        edges = ((place[a], place[b]) for a, b in self.edges if a in place and b in place)
+        return Graph.of(self.names(nodes), edges)
+
+    def laplacian(self) -> Matrix:
+        matrix = np.diag([float(len(near)) for near in self.neighbours])
+        a, b = np.array(self.edges).T
+        matrix[a, b] = matrix[b, a] = -1.0
+        return matrix
+
+    @cached_property
+    def diameter(self) -> int:
+        if len(self) <= 64:  # quicker than importing scipy
+            return max(max(self.hops_from(node).values()) for node in range(len(self)))
+        from scipy.sparse import csgraph, csr_array
+
+        adjacency = csr_array((np.ones(len(self.edges)), np.array(self.edges).T), (len(self),) * 2)
+        return int(csgraph.shortest_path(adjacency, "D", directed=False, unweighted=True).max())

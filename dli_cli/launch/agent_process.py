@@ -1,0 +1,59 @@
+"""Runs a group of agents in this process, for `dli agent` and for the children of `dli run`."""
+
+import asyncio
+import sys
+from contextlib import AsyncExitStack
+
+from agent_service.actions import Exit
+from agent_service.service import AgentOptions, AgentService
+from dli.errors import InputError, RunError, listing
+from dli.record.files import DONE
+from dli.runtime.address import Address
+from dli.scenario import Scenario
+from dli_cli import signals
+from dli_cli.launch import event_loop
+from dli_cli.main import FAILED, INTERRUPTED
+
+
+def host(scenario: Scenario, options: AgentOptions, controller: str | None, launched: bool) -> int:
+    """Returns the exit status.
+
+    A group that `dli run` has `launched` leaves the talking to the orchestrator, and stops when
+    its standard input closes.
+    """
+    if controller and not scenario.problem.is_external:
+        raise InputError("is for `problem: {kind: external}` only; remove it", key="--controller")
+    exit_ = event_loop.run(_serve(scenario, options, controller, launched))
+    name = listing(options.ids, 3)
+    if exit_.status == "refused":
+        at = options.orchestrator
+        raise InputError(f"{name} cannot join the orchestrator at {at}: {exit_.reason}")
+    if exit_.status == "failed" and not launched:
+        raise RunError(f"{name}: {exit_.reason}")
+    if exit_.status != "stopped" and not launched:
+        print(f"{name}: {exit_.status} after {exit_.steps:,} steps", file=sys.stderr)
+    if exit_.status in DONE:
+        return 0
+    return FAILED if exit_.status == "failed" else INTERRUPTED
+
+
+async def _serve(
+    scenario: Scenario, options: AgentOptions, controller: str | None, launched: bool
+) -> Exit:
+    def say(text: str) -> None:
+        sys.stderr.write(f"{listing(options.ids, 3)}: {text}\n")
+
+    async with AsyncExitStack() as stack:
+        opening = AgentService.opened(scenario, options, (lambda _: None) if launched else say)
+        service = await stack.enter_async_context(opening)
+        stack.enter_context(signals.calling(service.stop))
+        if launched:
+            asyncio.get_running_loop().add_reader(0, service.stop)
+            stack.callback(asyncio.get_running_loop().remove_reader, 0)
+        if scenario.problem.is_external:
+            from agent_service import sidecar
+
+            address = Address.parse(controller or "127.0.0.1:0", "--controller")
+            address = await stack.enter_async_context(sidecar.listen(service, address))
+            say(f"listening for its controller on {address}")
+        return await service.serve()

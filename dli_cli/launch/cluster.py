@@ -1,0 +1,52 @@
+"""A whole run on this machine: this process is the orchestrator, and starts the agents' own."""
+
+import shutil
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from dli.graphs.placement import pack
+from dli.record import files
+from dli.runtime.memory_budget import require_memory, require_messages_fit
+from dli_cli.commands.options import load_scenario
+from dli_cli.launch.orchestrator_process import OrchestratorProcess
+from dli_cli.launch.supervisor import Supervisor
+
+# Starting Python many times over on a small machine is slow, and no fault.
+_START_SECONDS, _START_SECONDS_EACH = 60.0, 2.0
+
+
+def run_cluster(
+    path: Path,
+    assignments: Sequence[str] = (),
+    *,
+    out: Path | None = None,
+    workers: int | None = None,
+    http: str | None = None,
+    resume: bool = False,
+    quiet: bool = False,
+) -> dict[str, Any]:
+    """Run a scenario with these `--set` assignments, and return the summary."""
+    scenario = load_scenario(path, assignments)
+    groups = pack(scenario.graph, workers)
+    require_messages_fit(scenario, groups)
+    require_memory(scenario, len(scenario.ids), processes=len(groups) + 1)
+    starting = _START_SECONDS + _START_SECONDS_EACH * len(groups)
+    join_timeout = max(scenario.join_timeout_seconds, starting)
+    summary = OrchestratorProcess(
+        scenario,
+        "127.0.0.1:0",
+        out=out,
+        http=http,
+        resume=resume,
+        quiet=quiet,
+        join_timeout_seconds=join_timeout,
+        supervisor=partial(Supervisor, scenario, assignments, groups, join_timeout),
+        facts={"workers": workers},
+    ).run()
+    folder = Path(summary["folder"])
+    # final.npz holds what the agents' own results do.
+    if summary["status"] in files.DONE and (folder / files.FINAL).exists():
+        shutil.rmtree(folder / files.AGENTS_STATE, ignore_errors=True)
+    return summary

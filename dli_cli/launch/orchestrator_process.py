@@ -1,0 +1,119 @@
+"""Runs an orchestrator in this process, for `dli orchestrator`, `dli run` and `dli sweep`."""
+
+import asyncio
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing, redirect_stdout
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, cast
+
+from dli.certificate.plan import plan
+from dli.errors import InputError
+from dli.runtime import identity
+from dli.runtime.address import Address
+from dli.runtime.http_server import PageServer
+from dli.runtime.memory_budget import require_memory
+from dli.scenario import Scenario
+from dli.wire.transport import Transport
+from dli_cli import signals
+from dli_cli.launch import event_loop
+from dli_cli.launch.supervisor import Supervisor
+from dli_cli.terminal.progress import StepProgress
+from orchestrator.run_store import RunStore
+from orchestrator.service import OrchestratorService
+
+# Where `dli status` looks unless it is told otherwise.
+USUAL_PAGE = Address("127.0.0.1", 7080)
+
+
+@dataclass(frozen=True)
+class OrchestratorProcess:
+    scenario: Scenario
+    listen: str
+    out: Path | None = None
+    # "auto": the usual port on loopback, or any if that is taken.
+    http: str | None = None
+    tls: Path | None = None
+    insecure: bool = False
+    # Whether a run that is in `out` already is taken up rather than refused.
+    resume: bool = False
+    # No progress bar and no addresses; waits and faults are still told.
+    quiet: bool = False
+    join_timeout_seconds: float | None = None
+    # Starts the agents' processes, given the run's folder.
+    supervisor: Callable[[Path], Supervisor] | None = None
+    # For run.json.
+    facts: Mapping[str, object] = field(default_factory=dict)
+
+    def run(self) -> dict[str, Any]:
+        """Coordinate the run to its end, and return the summary."""
+        with ExitStack() as stack:
+            # A user's problem may print, and standard output is for results alone.
+            stack.enter_context(redirect_stdout(sys.stderr))
+            # All that can be wrong with the input comes before the folder and the processes.
+            if self.scenario.spec.runtime.telemetry == "full":
+                # The last step's reports, and the next step's as they arrive.
+                require_memory(self.scenario, len(self.scenario.ids), copies=3)
+            settled, transport = plan(self.scenario), self._transport()
+            listen = Address.parse(self.listen, "--listen")
+            transport.check(listen)
+            if pages := self._pages():
+                stack.callback(pages.stop)
+            run_store = RunStore(self.scenario, settled, self.out, self.facts, self.resume)
+            stack.callback(run_store.close)
+            if summary := run_store.finished_summary():
+                return summary
+            supervisor = self.supervisor and stack.enter_context(
+                closing(self.supervisor(run_store.folder))
+            )
+            return event_loop.run(self._coordinate(run_store, listen, transport, pages, supervisor))
+
+    async def _coordinate(
+        self,
+        run_store: RunStore,
+        listen: Address,
+        transport: Transport,
+        pages: PageServer | None,
+        supervisor: Supervisor | None,
+    ) -> dict[str, Any]:
+        ledger = run_store.checkpoint.ledger
+        progress = StepProgress(
+            self.scenario.name, ledger.settings.steps, ledger.totals.steps, shown=not self.quiet
+        )
+        join_timeout = self.join_timeout_seconds or self.scenario.join_timeout_seconds
+        orchestrator = OrchestratorService(
+            run_store, progress, join_timeout, join_timeout / 3 if supervisor else 0.0
+        )
+        async with orchestrator.listening(listen, transport) as address:
+            if not (supervisor or self.quiet):
+                progress.say(f"listening for agents on {address}")
+            if pages:
+                pages.serve(orchestrator.routes())
+                page = pages.address
+                page = page._replace(host="127.0.0.1") if page.is_wildcard else page
+                progress.say(f"live page: http://{page}/")
+            stop = partial(orchestrator.end, "interrupted", "stopped by a signal")
+            with progress, signals.calling(stop):
+                supervision = (
+                    [supervisor.supervise(orchestrator, address, progress.say)]
+                    if supervisor
+                    else []
+                )
+                summary, *_ = await asyncio.gather(orchestrator.run(), *supervision)
+                return cast(dict[str, Any], summary)
+
+    def _transport(self) -> Transport:
+        transport = Transport.of(self.tls, self.insecure, self.scenario.spec.runtime.timeout)
+        if transport.credentials and identity.ORCHESTRATOR not in transport.credentials.names:
+            raise InputError("is not the orchestrator's folder from `dli certs`", file=self.tls)
+        return transport
+
+    def _pages(self) -> PageServer | None:
+        if self.http != "auto":
+            return PageServer(Address.parse(self.http, "--http")) if self.http else None
+        try:
+            return PageServer(USUAL_PAGE)
+        except InputError:
+            return PageServer(USUAL_PAGE._replace(port=0))

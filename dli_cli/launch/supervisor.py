@@ -1,0 +1,197 @@
+"""The agent processes of `dli run`: started, started again when they die, and seen off."""
+
+import asyncio
+import os
+import resource
+import signal
+import struct
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+
+from dli.errors import listing
+from dli.record import files
+from dli.runtime.address import Address
+from dli.scenario import Scenario, saving
+from dli_cli.launch import forking
+from dli_cli.launch.scheduling import share_cores
+from dli_cli.main import INTERRUPTED
+from orchestrator.service import OrchestratorService
+
+# A process is started again this many times in a row without a step being committed.
+RESTARTS = 3
+_EXIT_SECONDS = 3.0
+_PORT = struct.Struct("H")
+_METRICS = "127.0.0.1:0"
+# The user's own settings for `dli agent`, which are not meant for these.
+_FLAGS = {f"DLI_{flag}" for flag in ("LISTEN", "ADVERTISE", "TLS", "STAY", "CONTROLLER", "SET")}
+
+
+@dataclass
+class _Process:
+    agents: Sequence[int]
+    ids: Sequence[str]
+    # The process watches the read end, and stops when this one is gone, however it went.
+    lifeline: tuple[int, int] = field(default_factory=os.pipe)
+    child: "subprocess.Popen[bytes] | forking.Fork | None" = None
+    restarts: int = 0
+    steps_at_restart: int = 0
+
+
+class Supervisor:
+    """Make it before the event loop starts, and `close` it after that has ended.
+
+    Each process has a session of its own, so a terminal's Ctrl-C reaches the orchestrator alone.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        assignments: Sequence[str],
+        groups: Sequence[Sequence[int]],
+        join_timeout_seconds: float,
+        folder: Path,
+    ) -> None:
+        self._scenario = scenario
+        # The run's own copy is safe from edits, but a user's code may need more than it carries.
+        self._scenario_arguments = [str(folder.absolute() / saving.FILE)]
+        if scenario.path and scenario.problem.runs_user_code:
+            self._scenario_arguments = [
+                str(scenario.path.absolute()),
+                *(f"--set={a}" for a in assignments),
+            ]
+        self._join_timeout_seconds = join_timeout_seconds
+        self._state = folder / files.AGENTS_STATE
+        _allow_descriptors(4 * len(groups) + 256)
+        self._processes = [_Process(group, scenario.graph.names(group)) for group in groups]
+        self._schedule(0, None)
+        # What a user's code has opened or seeded must not be shared between agents.
+        if forking.is_safe() and not scenario.problem.runs_user_code:
+            self._fork_all()
+
+    async def supervise(
+        self, orchestrator: OrchestratorService, address: Address, say: Callable[[str], None]
+    ) -> None:
+        """Send the agents to `address`, and look after them until the run ends."""
+        for process in self._processes:
+            if process.child:
+                os.write(process.lifeline[1], _PORT.pack(address.port))
+        while not orchestrator.closed:
+            for process in self._processes:
+                if not orchestrator.needs(process.agents):
+                    continue
+                if process.child is None and process.restarts <= RESTARTS:
+                    self._spawn(process, address)
+                elif process.child and (status := process.child.poll()) is not None:
+                    self._answer_death(process, status, orchestrator, say)
+            await asyncio.sleep(0.05)
+
+    def close(self) -> None:
+        for process in self._processes:
+            for end in process.lifeline:
+                os.close(end)
+        children = [process.child for process in self._processes if process.child]
+        deadline = time.monotonic() + _EXIT_SECONDS + 0.1 * len(children)
+        try:
+            while time.monotonic() < deadline and any(child.poll() is None for child in children):
+                time.sleep(0.005)
+        finally:
+            for child in children:
+                _end(child)
+
+    def _answer_death(
+        self,
+        process: _Process,
+        status: int,
+        orchestrator: OrchestratorService,
+        say: Callable[[str], None],
+    ) -> None:
+        assert process.child
+        _end(process.child)
+        process.child = None
+        if orchestrator.steps > process.steps_at_restart:
+            process.restarts = 0
+        how = (
+            f"was killed by {signal.Signals(-status).name}"
+            if status < 0
+            else f"exited with {status}"
+        )
+        death = f"agent {listing(map(repr, process.ids), 3)} {how}"
+        process.restarts += 1
+        if process.restarts <= RESTARTS:
+            process.steps_at_restart = orchestrator.steps
+            say(f"{death}; starting it again")
+        elif self._scenario.spec.runtime.on_loss == "wait":
+            orchestrator.end(
+                "failed", f"{death}, {RESTARTS + 1} times at step {orchestrator.steps}"
+            )
+
+    def _spawn(self, process: _Process, orchestrator: Address) -> None:
+        # A fork that died young may have left the port unread, which would look like the end.
+        for end in process.lifeline:
+            os.close(end)
+        process.lifeline = os.pipe()
+        # -P keeps the working folder, where a user may have an `orchestrator.py`, off the path.
+        command = [sys.executable, "-P", "-m", "dli_cli", "agent", f"--state={self._state}"]
+        command += [f"--id={name}" for name in process.ids]
+        command += [f"--orchestrator={orchestrator}", f"--http={_METRICS}"]
+        process.child = subprocess.Popen(
+            [*command, f"--launched={self._join_timeout_seconds}", *self._scenario_arguments],
+            stdin=process.lifeline[0],
+            stdout=sys.__stderr__,
+            env={name: value for name, value in os.environ.items() if name not in _FLAGS},
+            start_new_session=True,
+        )
+        self._schedule(process.child.pid, process)
+
+    def _schedule(self, pid: int, process: _Process | None) -> None:
+        # A user's code may load the agents unevenly, so the kernel should be free to move them.
+        if not self._scenario.problem.runs_user_code:
+            place = self._processes.index(process) if process else None
+            share_cores(pid, place, len(self._processes))
+
+    def _fork_all(self) -> None:
+        from agent_service.service import AgentOptions
+        from dli_cli.launch.agent_process import host
+
+        def serve(ids: Sequence[str]) -> int:
+            # The orchestrator can't listen until all are forked, so its port comes by the lifeline.
+            port = os.read(0, _PORT.size)
+            if not port:
+                return INTERRUPTED
+            options = AgentOptions(
+                ids,
+                f"127.0.0.1:{_PORT.unpack(port)[0]}",
+                state=self._state,
+                http=_METRICS,
+                join_timeout_seconds=self._join_timeout_seconds,
+            )
+            return host(self._scenario, options, None, launched=True)
+
+        if any(len(process.ids) > 1 for process in self._processes):
+            import_module("scipy.sparse")
+        for process in self._processes:
+            title = " ".join(["dli agent", *(f"--id={name}" for name in process.ids[:8])])
+            process.child = forking.Fork(partial(serve, process.ids), title, process.lifeline[0])
+            self._schedule(process.child.pid, process)
+
+
+def _end(child: "subprocess.Popen[bytes] | forking.Fork") -> None:
+    """Kill the process, and any solver or other program that a user's code has started in it."""
+    child.kill()
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(child.pid, signal.SIGKILL)
+    child.wait()
+
+
+def _allow_descriptors(count: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and soft < count:
+        allowed = count if hard == resource.RLIM_INFINITY else min(count, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))

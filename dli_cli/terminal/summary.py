@@ -1,0 +1,85 @@
+"""A run's summary for people, and its exit status."""
+
+import shlex
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import typer
+
+from dli.errors import listing
+from dli.numerics.formatting import duration, volume
+from dli_cli.main import FAILED, INTERRUPTED
+
+
+def conclude(summary: Mapping[str, Any], as_json: bool, go_on: str = "") -> None:
+    """Print the summary, and exit as its status says. `go_on` is how to resume the run."""
+    if as_json:
+        from dli.record.files import to_json
+
+        print(to_json(summary, indent=None))
+    else:
+        print(f"{summary['name']}: {summary['status']} after {_count(summary['steps'], 'step')}")
+        for label, text in _lines(summary):
+            print(f"  {label:<10} {text}")
+        if go_on and summary["status"] == "interrupted":
+            print(f"  {'go on':<10} {go_on} {shlex.quote(summary['folder'])}")
+    if summary["status"] == "failed":
+        print(f"error: {summary['reason']}", file=sys.stderr)
+        raise typer.Exit(FAILED)
+    if summary["status"] == "interrupted":
+        raise typer.Exit(INTERRUPTED)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    settings = summary["settings"]
+    rounds = _count(settings["rounds"], "round")
+    yield "agents", f"{summary['agents']:,}, dimension {summary['dimension']:,}"
+    yield "method", f"{settings['method']}, {rounds} a step"
+    if summary["u"] is not None:
+        yield "u", f"[{listing(f'{value:.4g}' for value in summary['u'])}]"
+    for key in ("objective", "violation"):
+        if summary[key] is not None:
+            yield key, f"{summary[key]:.4g}"
+    errors = {
+        "error_final": "{} at the end",
+        "error_bound": "certified ≤ {}",
+        "error_max": "largest {}",
+    }
+    known = [
+        text.format(f"{summary[k]:.4g}") for k, text in errors.items() if summary[k] is not None
+    ]
+    if known:
+        yield "error", ", ".join(known)
+    if summary["seconds"] is not None:
+        yield "time", _time(summary)
+        yield "traffic", f"{volume(summary['bytes_sent'])} between neighbours"
+    if summary["emulated"] and summary["slowest_edge"]:
+        yield "slowest", f"edge {' – '.join(summary['slowest_edge'])}"
+    yield from _faults(summary)
+    yield "folder", summary["folder"]
+
+
+def _time(summary: Mapping[str, Any]) -> str:
+    text = f"{duration(summary['seconds'])}, {duration(summary['seconds_per_round'])} a round"
+    if summary["mode"] == "simulated":
+        return text + (
+            " (forecast for the emulated network)" if summary["emulated"] else " (simulated)"
+        )
+    return text + (" (emulated network)" if summary["emulated"] else "")
+
+
+def _faults(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    if summary["recoveries"]:
+        exact = "; the result is exact" if summary["exact"] else ""
+        yield "recoveries", f"{summary['recoveries']}{exact}"
+    if summary["healed"]:
+        yield "healed", f"{listing(summary['healed'])} rejoined cold: healed, not exact"
+    for stretch in summary["degraded"][-3:]:
+        missing = [*stretch["absent"], *(" – ".join(edge) for edge in stretch["cut"])]
+        steps = f"steps {stretch['first_step']} to {stretch['last_step']}"
+        yield "degraded", f"{steps} ran without {listing(missing)}"

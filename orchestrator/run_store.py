@@ -1,0 +1,128 @@
+"""The run's folder as the orchestrator keeps it: begun afresh, or taken up after a stop."""
+
+import fcntl
+import json
+import secrets
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from dli.certificate.plan import Plan
+from dli.errors import InputError
+from dli.record import files
+from dli.record.ledger import Ledger, Row
+from dli.record.run import describe_run
+from dli.record.writer import RunWriter, begin_folder
+from dli.runtime.snapshots import SnapshotFiles
+from dli.scenario import Scenario
+from orchestrator.checkpoint import Checkpoint
+
+# The settings that decide a run's numbers. The others may change when it is resumed.
+_FIXED = ("method", "alpha", "rounds", "steps", "eta", "substitute_own", "telemetry")
+
+
+class RunStore:
+    """Holds the folder's lock from when it is made until `finish`."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        plan: Plan,
+        out: Path | None,
+        facts: Mapping[str, object],
+        resume: bool,
+    ) -> None:
+        """`facts` go into the run.json of a new run."""
+        self.checkpoint = Checkpoint(Ledger(scenario, plan))
+        resuming = resume and out is not None and (out / files.RUN).is_file()
+        self.folder = out if out and resuming else files.new_folder(out, scenario.name)
+        self._slots = SnapshotFiles(self.folder / files.CHECKPOINT, 2)
+        if not resuming:
+            identity = {"run": secrets.token_hex(8), "mode": "network"} | _identity(scenario, plan)
+            begin_folder(self.folder, self.checkpoint.ledger, {**identity, **facts})
+        try:
+            self._lock = (self.folder / files.RUN).open("r+")
+        except OSError as error:
+            raise InputError(f"cannot be written ({error.strerror})", file=self.folder) from None
+        try:
+            self.run = self._take_up(scenario, plan)
+        except InputError:
+            self._lock.close()
+            raise
+        self._writer: RunWriter | None = None
+
+    def _take_up(self, scenario: Scenario, plan: Plan) -> str:
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError("another orchestrator is using it", file=self.folder) from None
+        description = describe_run(self.folder)
+        if description["mode"] != "network":
+            raise InputError(
+                "holds a simulation, which can't be resumed; name a new folder", file=self.folder
+            )
+        for section, values in _identity(scenario, plan).items():
+            for key, value in values.items():
+                if description[section][key] != value:
+                    raise InputError(
+                        f"holds a run with a different {key}; resume it with its own scenario, "
+                        "or name a new folder",
+                        file=self.folder,
+                    )
+        if not self.roll_back() and _has_rows(self.folder / files.STEPS):
+            raise InputError(
+                "its checkpoint is gone or damaged, so the run can be read but not resumed; "
+                "name a new folder",
+                file=self.folder,
+            )
+        return str(description["run"])
+
+    def finished_summary(self) -> dict[str, Any] | None:
+        """The summary, if the run has already ended well."""
+        with suppress(OSError, ValueError):
+            summary: dict[str, Any] = json.loads((self.folder / files.SUMMARY).read_bytes())
+            if summary["status"] in files.DONE:
+                return summary | {"folder": str(self.folder)}
+        return None
+
+    def open(self) -> None:
+        self._writer = RunWriter(self.folder, self.checkpoint.ledger, "network")
+
+    def persist(self, row: Row | None) -> None:
+        """Raises RunError if the disk refuses."""
+        assert self._writer
+        if row:
+            self._writer.append(row)
+        try:
+            self._slots.write(self.checkpoint.snapshot())
+        except OSError as error:
+            step = row.step if row else self.checkpoint.ledger.totals.steps
+            raise self._writer.failure(error, step) from None
+
+    def roll_back(self) -> bool:
+        """Return to the last checkpoint, if there is one."""
+        snapshot = self._slots.latest()
+        if snapshot:
+            self.checkpoint.restore(snapshot)
+        return snapshot is not None
+
+    def finish(self, status: str, reason: str) -> dict[str, Any]:
+        assert self._writer
+        return self._writer.finish(status, reason)
+
+    def close(self) -> None:
+        self._slots.close()
+        self._lock.close()
+
+
+def _identity(scenario: Scenario, plan: Plan) -> dict[str, dict[str, Any]]:
+    settings = asdict(plan.settings)
+    return {"fingerprint": scenario.fingerprint, "settings": {key: settings[key] for key in _FIXED}}
+
+
+def _has_rows(table: Path) -> bool:
+    with suppress(FileNotFoundError), table.open("rb") as lines:
+        return bool(lines.readline() and lines.readline())
+    return False

@@ -1,0 +1,47 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+import dli
+from tests.dli.methods.cases import EXAMPLES
+
+PAPER_B = EXAMPLES / "paper-b.yaml"
+
+
+def plan(*arguments, python=()):
+    command = [sys.executable, *python, "-m", "dli_cli", "plan", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_the_json_is_the_plan_that_a_run_keeps_and_needs_no_heavy_library():
+    done = plan(PAPER_B, "--json", python=("-X", "importtime"))
+    printed = json.loads(done.stdout)
+    assert printed == dli.simulate(PAPER_B).plan
+    assert (printed["format"], printed["diameter"], round(printed["gain"], 2)) == (1, 2, 0.58)
+    assert printed["rounds_needed"] == {"dli": 133, "chebyshev": 31, "flood": 2, "mixing": None}
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "numpy" in imported
+    assert not imported & {"scipy", "networkx", "plotly", "grpc"}
+
+
+def test_the_text_sorts_what_is_certified_from_what_is_not():
+    done = plan(EXAMPLES / "paper-c.yaml", "--set", "network.delay=20ms", "--tolerance", "1e-3")
+    certified, rest = " ".join(done.stdout.split()).split("Not certified")
+    assert done.returncode == 0
+    assert "σ = 0.901227" in certified
+    assert "q_T = 0.3547" in certified
+    assert "no potential" in rest
+    assert "error × 0.001 by flood 2 234 B 100 ms" in rest
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [(["--tolerance", "1"], "between 0 and 1"), (["--set", "assembly.alpha=0.3"], "0 < α < 0.25")],
+)
+def test_bad_input_gets_one_line(arguments, message):
+    done = plan(PAPER_B, *arguments)
+    assert (done.returncode, done.stdout) == (2, "")
+    [line] = done.stderr.splitlines()
+    assert message in line
