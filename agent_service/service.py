@@ -60,7 +60,7 @@ class AgentService:
         self.members = _members(scenario, options.ids)
         require_messages_fit(scenario, [self.members])
         require_memory(scenario, len(self.members))
-        self.transport = Transport.of(options.tls, options.insecure, scenario.spec.runtime.timeout)
+        self.transport = Transport.of(options.tls, options.insecure, scenario)
         credentials = self.transport.credentials
         if credentials and (
             fault := identity.false_claim(options.ids, credentials.names, scenario.ids)

@@ -1,6 +1,7 @@
 """Tests that need a tool skip where it is missing, and say so. In CI a skip is a failure."""
 
 import os
+import resource
 import shutil
 import subprocess
 from functools import cache
@@ -15,6 +16,8 @@ _PROGRAMS = {
     "browser": ("chromium",),
     "systemd": ("systemd-analyze",),
     "prometheus": ("promtool",),
+    "prlimit": (),
+    "unshare": ("unshare", "ip"),
 }
 _LONGEST = ("test_containers", "test_importing", "test_faults", "test_manual", "test_install")
 
@@ -23,7 +26,9 @@ _LONGEST = ("test_containers", "test_importing", "test_faults", "test_manual", "
 def _lacking(marker):
     if missing := [name for name in _PROGRAMS[marker] if not shutil.which(name)]:
         return ", ".join(missing)
-    if marker in ("containers", "namespaces") and os.geteuid():
+    if marker == "prlimit" and not hasattr(resource, "prlimit"):
+        return "a system on which one process can set another's limits"
+    if marker in ("containers", "namespaces", "unshare") and os.geteuid():
         return "root"
     if (
         marker == "containers"
@@ -31,6 +36,11 @@ def _lacking(marker):
     ):
         return "a running Docker engine"
     return None
+
+
+def pytest_configure(config):
+    for marker in _PROGRAMS:
+        config.addinivalue_line("markers", f"{marker}: skips where its tools are missing")
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -22,7 +22,10 @@ def start_with_one_thread() -> None:
 
 
 def one_thread() -> AbstractContextManager[object]:
-    """For a stretch of someone else's process, such as a notebook."""
+    """For a stretch of someone else's process, such as a notebook.
+
+    It has no effect on Apple's Accelerate, which only reads its variable when it is loaded.
+    """
     if _chosen():
         return nullcontext()
     from threadpoolctl import threadpool_limits

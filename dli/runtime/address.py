@@ -3,6 +3,7 @@
 import ipaddress
 import re
 import socket
+from contextlib import suppress
 from typing import NamedTuple
 
 from dli.errors import InputError
@@ -43,3 +44,12 @@ class Address(NamedTuple):
         except (OSError, UnicodeError):
             return False
         return all(ipaddress.ip_address(entry[4][0]).is_loopback for entry in found)
+
+
+def loopback(port: int = 0) -> Address:
+    """This machine's loopback address: IPv4's, or IPv6's on a host that has only that."""
+    for host, family in (("127.0.0.1", socket.AF_INET), ("::1", socket.AF_INET6)):
+        with suppress(OSError), socket.socket(family) as probe:
+            probe.bind((host, 0))
+            return Address(host, port)
+    raise InputError("this host has no loopback address; bring it up, as with `ip link set lo up`")

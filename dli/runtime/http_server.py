@@ -8,7 +8,7 @@ from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 from urllib.parse import urlsplit
 
 from dli.errors import InputError
@@ -50,15 +50,25 @@ class PageServer(socketserver.ThreadingTCPServer):
     def __init__(self, listen: Address) -> None:
         self.routes: Mapping[str, Route] = {}
         self._thread = threading.Thread(target=self.serve_forever, daemon=True)
-        self.address_family = socket.AF_INET6 if ":" in listen.host else socket.AF_INET
+        # As for gRPC, either wildcard means every address of both families.
+        self._dual_stack = listen.is_wildcard and socket.has_dualstack_ipv6()
         try:
-            super().__init__(listen, _Handler)
-        except OSError as error:
+            self.address_family, place = _place(
+                Address("::", listen.port) if self._dual_stack else listen
+            )
+            super().__init__(place, _Handler)
+        except (OSError, UnicodeError) as error:
+            fault = getattr(error, "strerror", "it is no host name")
             raise InputError(
-                f"cannot listen on {listen} ({error.strerror}); choose another address",
+                f"cannot listen on {listen} ({fault}); choose another address",
                 key="--http",
             ) from None
         self.address = Address(listen.host, self.server_address[1])
+
+    def server_bind(self) -> None:
+        if self._dual_stack:
+            self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+        super().server_bind()
 
     def serve(self, routes: Mapping[str, Route]) -> None:
         self.routes = routes
@@ -71,6 +81,13 @@ class PageServer(socketserver.ThreadingTCPServer):
                 self.socket.shutdown(socket.SHUT_RD)
             self.shutdown()
         self.server_close()
+
+
+def _place(address: Address) -> tuple[socket.AddressFamily, Any]:
+    """The family and socket address to bind. A name that has both families gets IPv4."""
+    found = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
+    family, *_, place = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    return family, place
 
 
 class _Handler(BaseHTTPRequestHandler):

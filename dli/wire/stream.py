@@ -7,6 +7,8 @@ read can deadlock. So reading never waits for writing: a task reads, and `send` 
 import asyncio
 from collections import deque
 from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import grpc
@@ -16,6 +18,8 @@ from dli.graphs.links import Transit
 # The protocol never has more under way than two frames or reports, in pieces of a mebibyte.
 _QUEUE_MESSAGES = 2**15
 SHUTDOWN_SECONDS = 3.0
+# Private to asyncio: set while a coroutine has yielded a future that no task has taken up.
+_BLOCKING = "_asyncio_future_blocking"
 _BROKEN = (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError)
 
 
@@ -51,6 +55,9 @@ class Stream:
         self._outcome: asyncio.Future[str] = self._loop.create_future()
         self._tasks: list[asyncio.Task[None]] = []
         self._writing: Coroutine[Any, None, None] | None = None
+        self._begin_writing: Callable[[object], None] = (
+            self._drive if _can_drive(type(self._outcome)) else self._write_later
+        )
         self._waiting: deque[bytes] = deque()
         self._incoming: _DelayLine | None = None
         self._receive: Callable[[bytes], None]
@@ -92,8 +99,8 @@ class Stream:
             self._waiting.clear()
             while self._tasks:
                 self._tasks.pop().cancel()
-            # Both refer back to this stream, which would then wait for the cycle collector.
-            self.send = self._receive = _ignore
+            # These refer back to this stream, which would then wait for the cycle collector.
+            self.send = self._receive = self._begin_writing = _ignore
 
     def _start(self, job: Coroutine[Any, Any, None]) -> None:
         self._tasks.append(asyncio.create_task(job))
@@ -135,13 +142,28 @@ class Stream:
             return
         if self._writing is None:
             self._writing = self._call.write(data)
-            self._drive()
+            self._begin_writing(None)
         elif len(self._waiting) < _QUEUE_MESSAGES:
             self._waiting.append(data)
         else:
             self.abort("the other end does not read")
 
-    def _drive(self, _: object = None) -> None:
+    def _write_later(self, _: object) -> None:
+        """As `_drive`, by a task and with only the public parts of asyncio."""
+
+        async def write_all() -> None:
+            with suppress(*_BROKEN, asyncio.CancelledError):
+                while self._writing:
+                    await self._writing
+                    self._next_write()
+
+        self._tasks = [task for task in self._tasks if not task.done()]
+        self._start(write_all())
+
+    def _next_write(self) -> None:
+        self._writing = self._call.write(self._waiting.popleft()) if self._waiting else None
+
+    def _drive(self, _: object) -> None:
         """Run the write up to its next wait, as a task would, but at once and without one.
 
         That spares each message a future and a turn of the loop.
@@ -150,18 +172,30 @@ class Stream:
             try:
                 awaited = self._writing.send(None)
             except StopIteration:
-                self._writing = self._call.write(self._waiting.popleft()) if self._waiting else None
+                self._next_write()
             except (*_BROKEN, asyncio.CancelledError):
                 # Nothing more is written. The reader ends the stream, after what it has to read.
                 return
             else:
                 # What a task does on taking up a future; another may be waiting for the same one.
-                awaited._asyncio_future_blocking = False
+                setattr(awaited, _BLOCKING, False)
                 awaited.add_done_callback(self._drive)
                 return
 
 
-def _ignore(data: bytes) -> None:
+@cache
+def _can_drive(future_type: "type[asyncio.Future[Any]]") -> bool:
+    """Whether futures still work as `Stream._drive` expects, which asyncio does not promise."""
+    future = future_type()
+    try:
+        waits_on_itself = next(future.__await__()) is future and getattr(future, _BLOCKING) is True
+        setattr(future, _BLOCKING, False)
+    except (AttributeError, RuntimeError, TypeError):
+        return False
+    return waits_on_itself
+
+
+def _ignore(_: object) -> None:
     pass
 
 
@@ -178,6 +212,8 @@ def explain(error: BaseException) -> str:
         "keepalive": "the link went silent",
         "timed out": "no answer",
         "timeout": "no answer",
+        # gRPC's words for a write that failed before it knew why.
+        "internal error from core": "the stream broke",
         "method not found": "something else listens there",
     }
     found = (text for sign, text in known.items() if sign in details.lower())

@@ -10,6 +10,7 @@ import grpc
 
 from dli.errors import InputError
 from dli.runtime.address import Address
+from dli.runtime.identity import names_fit
 
 AUTHORITY, CERTIFICATE, KEY = "ca.pem", "cert.pem", "key.pem"
 _PROBE_SECONDS = 3.0
@@ -116,6 +117,11 @@ def _hangs_up(context: ssl.SSLContext, address: Address, identity: str) -> bool:
 def _own_fault(credentials: Credentials | None) -> str:
     """Credentials that were good when they were loaded may have expired since."""
     refusal = "it turned our certificate away"
+    if credentials and not names_fit(credentials.names):
+        return (
+            f"{refusal}: it lists {len(credentials.names):,} agents, too many for a handshake; "
+            "issue a shorter one with this version's `dli certs`"
+        )
     try:
         if credentials:
             _checked_names(credentials.authority, credentials.certificate, credentials.key)

@@ -2,7 +2,9 @@
 
 import asyncio
 import errno
+import os
 import socket
+import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -15,11 +17,22 @@ from grpc_reflection.v1alpha import reflection
 
 from dli import limits
 from dli.errors import InputError
+from dli.runtime import open_files
 from dli.runtime.address import Address
+from dli.scenario import Scenario
 from dli.wire.stream import Stream
 
 if TYPE_CHECKING:
     from dli.wire.tls import Credentials
+
+# gRPC's own resolver skips the system's, which alone knows names such as raspberrypi.local.
+# gRPC reads this when it is first used.
+os.environ.setdefault("GRPC_DNS_RESOLVER", "native")
+
+# A ping and its answer can each wait behind two frames or reports, but behind no more than the
+# buffers of gRPC and TCP hold.
+_MESSAGES_AHEAD, _BUFFERED_BYTES = 4, 32 * 2**20
+_AIRPLAY_PORTS = (5000, 7000)
 
 JOIN = ("dli.v1.OrchestratorService", "Join")
 EXCHANGE = ("dli.v1.PeerService", "Exchange")
@@ -36,20 +49,27 @@ class Transport:
     credentials: "Credentials | None" = None
     # Allows listening beyond loopback without credentials.
     insecure: bool = False
-    # A link that answers no ping is given up after about a third of this.
+    # A link that goes silent is given up after about a third of this.
     timeout_seconds: float = 30.0
+    # No frame or report of the run is larger.
+    message_bytes: int = 0
 
     @classmethod
-    def of(cls, tls: Path | None, insecure: bool, timeout_seconds: float) -> "Transport":
+    def of(cls, tls: Path | None, insecure: bool, scenario: Scenario) -> "Transport":
         """From the flags `--tls` and `--insecure`."""
-        if tls is None:
-            return cls(None, insecure, timeout_seconds)
-        from dli.wire.tls import Credentials
+        credentials = None
+        if tls is not None:
+            from dli.wire.tls import Credentials
 
-        return cls(Credentials.load(tls), insecure, timeout_seconds)
+            credentials = Credentials.load(tls)
+        all_replicas_bytes = 8 * len(scenario.ids) * scenario.dimension
+        return cls(credentials, insecure, scenario.spec.runtime.timeout, all_replicas_bytes)
 
     def _options(self) -> list[tuple[str, int | str]]:
         ping_ms = round(1000 * min(max(self.timeout_seconds / 6, 1.0), 3600.0))
+        # The slowest link that we allow carries a mebibyte in a third of the timeout.
+        queued_bytes = min(_MESSAGES_AHEAD * self.message_bytes, _BUFFERED_BYTES)
+        queued_ms = round(2 * ping_ms * queued_bytes / 2**20)
         options = {
             "max_receive_message_length": 2 * limits.FRAME_BYTES,
             # Otherwise two servers share a port in silence.
@@ -57,9 +77,11 @@ class Transport:
             # Docker sets http_proxy in containers, which would capture our channels.
             "enable_http_proxy": 0,
             "keepalive_time_ms": ping_ms,
+            # On Linux this is also TCP's limit for data that is not acknowledged. That finds a
+            # dead link however much is queued, and never cuts a slow one.
             "keepalive_timeout_ms": ping_ms,
             "keepalive_permit_without_calls": 1,
-            "http2.ping_timeout_ms": ping_ms,
+            "http2.ping_timeout_ms": ping_ms + queued_ms,
             "http2.max_pings_without_data": 0,
             "http2.max_ping_strikes": 0,
             # In truth, the time allowed for connecting.
@@ -89,6 +111,7 @@ class Transport:
     ) -> AsyncIterator[Address]:
         """Serve `methods`, with health checking and reflection. Gives the address bound."""
         self.check(address, flag)
+        open_files.raise_limit()
         server = grpc.aio.server(options=self._options())
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service, methods)])
         checks = health.aio.HealthServicer()
@@ -156,6 +179,8 @@ def caller_names(context: Any) -> Names:
 
 
 def _cannot_listen(address: Address, fault: str, flag: str) -> InputError:
+    if sys.platform == "darwin" and address.port in _AIRPLAY_PORTS and fault == "it is in use":
+        fault += ", probably by the AirPlay Receiver of macOS"
     return InputError(f"cannot listen on {address}: {fault}; choose another address", key=flag)
 
 

@@ -110,7 +110,7 @@ def issue(
             signer.save(scratch / "authority")
         signer.certify([identity.ORCHESTRATOR], scratch / "orchestrator", expires)
         for folder, group in zip(folders, groups, strict=True):
-            names = [identity.of_agent(scenario.ids[agent]) for agent in group]
+            names = identity.of_group(scenario.graph.names(sorted(group)))
             signer.certify(names, scratch / folder, expires)
     written = [out / folder for folder in folders]
     return Issued(out / "orchestrator", written, authority or out / "authority", expires)

@@ -8,7 +8,7 @@ from agent_service.actions import Exit
 from agent_service.service import AgentOptions, AgentService
 from dli.errors import InputError, RunError, listing
 from dli.record.files import DONE
-from dli.runtime.address import Address
+from dli.runtime.address import Address, loopback
 from dli.scenario import Scenario
 from dli_cli import signals
 from dli_cli.launch import event_loop
@@ -53,7 +53,7 @@ async def _serve(
         if scenario.problem.is_external:
             from agent_service import sidecar
 
-            address = Address.parse(controller or "127.0.0.1:0", "--controller")
+            address = Address.parse(controller or str(loopback()), "--controller")
             address = await stack.enter_async_context(sidecar.listen(service, address))
             say(f"listening for its controller on {address}")
         return await service.serve()

@@ -8,6 +8,7 @@ from typing import Any
 
 from dli.graphs.placement import pack
 from dli.record import files
+from dli.runtime.address import loopback
 from dli.runtime.memory_budget import require_memory, require_messages_fit
 from dli_cli.commands.options import load_scenario
 from dli_cli.launch.orchestrator_process import OrchestratorProcess
@@ -36,7 +37,7 @@ def run_cluster(
     join_timeout = max(scenario.join_timeout_seconds, starting)
     summary = OrchestratorProcess(
         scenario,
-        "127.0.0.1:0",
+        str(loopback()),
         out=out,
         http=http,
         resume=resume,

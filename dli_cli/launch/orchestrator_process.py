@@ -11,8 +11,8 @@ from typing import Any, cast
 
 from dli.certificate.plan import plan
 from dli.errors import InputError
-from dli.runtime import identity
-from dli.runtime.address import Address
+from dli.runtime import identity, open_files
+from dli.runtime.address import Address, loopback
 from dli.runtime.http_server import PageServer
 from dli.runtime.memory_budget import require_memory
 from dli.scenario import Scenario
@@ -25,7 +25,7 @@ from orchestrator.run_store import RunStore
 from orchestrator.service import OrchestratorService
 
 # Where `dli status` looks unless it is told otherwise.
-USUAL_PAGE = Address("127.0.0.1", 7080)
+_USUAL_PAGE_PORT = 7080
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class OrchestratorProcess:
             if pages:
                 pages.serve(orchestrator.routes())
                 page = pages.address
-                page = page._replace(host="127.0.0.1") if page.is_wildcard else page
+                page = loopback(page.port) if page.is_wildcard else page
                 progress.say(f"live page: http://{page}/")
             stop = partial(orchestrator.end, "interrupted", "stopped by a signal")
             with progress, signals.calling(stop):
@@ -101,11 +101,29 @@ class OrchestratorProcess:
                     if supervisor
                     else []
                 )
-                summary, *_ = await asyncio.gather(orchestrator.run(), *supervision)
+                guard = self._guard_open_files(orchestrator)
+                summary, *_ = await asyncio.gather(orchestrator.run(), guard, *supervision)
                 return cast(dict[str, Any], summary)
 
+    async def _guard_open_files(self, orchestrator: OrchestratorService) -> None:
+        """End the run before the files run out, after which gRPC ignores callers or crashes.
+
+        It cannot be refused at the start, since the agents may share a few processes.
+        """
+        limit, needed = open_files.raise_limit(), len(self.scenario.ids) + open_files.OWN_FILES
+        while limit < needed and not orchestrator.closed:
+            if open_files.running_out():
+                orchestrator.end(
+                    "failed",
+                    f"the orchestrator has reached its limit of {limit:,} open files; raise the "
+                    f"hard limit to {needed:,} (`ulimit -Hn`, or LimitNOFILE under systemd), or "
+                    "pack the agents into fewer processes",
+                )
+                return
+            await asyncio.sleep(0.02)
+
     def _transport(self) -> Transport:
-        transport = Transport.of(self.tls, self.insecure, self.scenario.spec.runtime.timeout)
+        transport = Transport.of(self.tls, self.insecure, self.scenario)
         if transport.credentials and identity.ORCHESTRATOR not in transport.credentials.names:
             raise InputError("is not the orchestrator's folder from `dli certs`", file=self.tls)
         return transport
@@ -114,6 +132,6 @@ class OrchestratorProcess:
         if self.http != "auto":
             return PageServer(Address.parse(self.http, "--http")) if self.http else None
         try:
-            return PageServer(USUAL_PAGE)
+            return PageServer(loopback(_USUAL_PAGE_PORT))
         except InputError:
-            return PageServer(USUAL_PAGE._replace(port=0))
+            return PageServer(loopback())

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import resource
 import signal
 import struct
 import subprocess
@@ -17,7 +16,8 @@ from pathlib import Path
 
 from dli.errors import listing
 from dli.record import files
-from dli.runtime.address import Address
+from dli.runtime import open_files
+from dli.runtime.address import Address, loopback
 from dli.scenario import Scenario, saving
 from dli_cli.launch import forking
 from dli_cli.launch.scheduling import share_cores
@@ -28,7 +28,6 @@ from orchestrator.service import OrchestratorService
 RESTARTS = 3
 _EXIT_SECONDS = 3.0
 _PORT = struct.Struct("H")
-_METRICS = "127.0.0.1:0"
 # The user's own settings for `dli agent`, which are not meant for these.
 _FLAGS = {f"DLI_{flag}" for flag in ("LISTEN", "ADVERTISE", "TLS", "STAY", "CONTROLLER", "SET")}
 
@@ -68,7 +67,7 @@ class Supervisor:
             ]
         self._join_timeout_seconds = join_timeout_seconds
         self._state = folder / files.AGENTS_STATE
-        _allow_descriptors(4 * len(groups) + 256)
+        open_files.raise_limit()
         self._processes = [_Process(group, scenario.graph.names(group)) for group in groups]
         self._schedule(0, None)
         # What a user's code has opened or seeded must not be shared between agents.
@@ -140,7 +139,7 @@ class Supervisor:
         # -P keeps the working folder, where a user may have an `orchestrator.py`, off the path.
         command = [sys.executable, "-P", "-m", "dli_cli", "agent", f"--state={self._state}"]
         command += [f"--id={name}" for name in process.ids]
-        command += [f"--orchestrator={orchestrator}", f"--http={_METRICS}"]
+        command += [f"--orchestrator={orchestrator}", f"--http={loopback()}"]
         process.child = subprocess.Popen(
             [*command, f"--launched={self._join_timeout_seconds}", *self._scenario_arguments],
             stdin=process.lifeline[0],
@@ -167,9 +166,9 @@ class Supervisor:
                 return INTERRUPTED
             options = AgentOptions(
                 ids,
-                f"127.0.0.1:{_PORT.unpack(port)[0]}",
+                str(loopback(_PORT.unpack(port)[0])),
                 state=self._state,
-                http=_METRICS,
+                http=str(loopback()),
                 join_timeout_seconds=self._join_timeout_seconds,
             )
             return host(self._scenario, options, None, launched=True)
@@ -188,10 +187,3 @@ def _end(child: "subprocess.Popen[bytes] | forking.Fork") -> None:
     with suppress(ProcessLookupError, PermissionError):
         os.killpg(child.pid, signal.SIGKILL)
     child.wait()
-
-
-def _allow_descriptors(count: int) -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if soft != resource.RLIM_INFINITY and soft < count:
-        allowed = count if hard == resource.RLIM_INFINITY else min(count, hard)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))

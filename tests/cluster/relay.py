@@ -1,7 +1,8 @@
-"""A TCP relay on loopback that counts bytes, and can cut, silence or pause its connections."""
+"""A TCP relay on loopback that counts bytes, and can cut, silence, slow or pause connections."""
 
 import socket
 import threading
+import time
 from contextlib import suppress
 
 from tests.processes import free_address
@@ -13,7 +14,8 @@ def _split(address):
 
 
 class Relay:
-    def __init__(self, target):
+    def __init__(self, target, bytes_per_second=None):
+        self._bytes_per_second = bytes_per_second
         self.address = free_address()
         self.forward_bytes = self.backward_bytes = self.connections = 0
         self._target = _split(target)
@@ -83,5 +85,7 @@ class Relay:
                 if source not in self._silenced:
                     setattr(self, counter, getattr(self, counter) + len(data))
                     sink.sendall(data)
+                    if self._bytes_per_second:
+                        time.sleep(len(data) / self._bytes_per_second)
             if source not in self._silenced:
                 sink.shutdown(socket.SHUT_WR)

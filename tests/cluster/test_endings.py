@@ -63,6 +63,7 @@ def test_dli_run_starts_an_agent_again_that_dies_before_it_has_kept_its_result(s
     assert len(list((tmp_path / "r/agents").glob("*.npz"))) == 2
 
 
+@pytest.mark.prlimit
 def test_a_result_that_cannot_be_kept_fails_the_run_until_it_is_resumed(spawn, tmp_path):
     control = {"steps": 20, "eta": 0.1, "period": "150ms"}
     path = scenario_file(tmp_path, (1, 1), control=control, runtime=PRIVATE)

@@ -156,6 +156,7 @@ def test_a_disk_that_fills_under_the_orchestrator_leaves_a_run_that_resumes(spaw
     assert_simulators_bits(tmp_path / "r")
 
 
+@pytest.mark.prlimit
 def test_a_disk_that_fills_under_an_agent_names_it(spawn, tmp_path):
     path = scenario_file(tmp_path, (40, 40), control__steps="forever")
     run = spawn("run", path, "--out=r", "--json")

@@ -12,6 +12,7 @@ import dli
 from dli.errors import InputError
 from dli.runtime import identity
 from dli.wire.tls import Credentials
+from dli_cli.bundled import bundled
 from dli_cli.deploy.hosts import folder_of, write_hosts
 from tests.cluster.checks import assert_simulators_bits
 from tests.processes import Process, committed_steps, free_address, wait_for
@@ -109,6 +110,33 @@ def test_systemd_accepts_the_units(bundle, tmp_path):
     assert len(units) == 5
     checked = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
     assert (checked.returncode, checked.stderr) == (0, "")
+
+
+def install(folder, python):
+    """The script alone, with pip asked only for its help."""
+    command = ["sh", shutil.copy(bundled("deploy") / "hosts/install.sh", folder), "--help"]
+    environment = os.environ | {"PYTHON": str(python)}
+    return subprocess.run(command, env=environment, capture_output=True, text=True)
+
+
+def old_python(path):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("#!/bin/sh\necho 3.10\n")
+    path.chmod(0o755)
+    return path
+
+
+def test_installing_refuses_an_old_python_before_it_makes_anything(tmp_path):
+    done = install(tmp_path, old_python(tmp_path / "python3"))
+    assert done.returncode == 2
+    assert f"needs Python 3.11 to 3.14, and {tmp_path}/python3 is 3.10" in done.stderr
+    assert not (tmp_path / "venv").exists()
+
+
+def test_installing_replaces_the_environment_of_another_python(tmp_path):
+    python = old_python(tmp_path / "venv/bin/python")
+    assert install(tmp_path, sys.executable).returncode == 0
+    assert subprocess.check_output([python, "-V"], text=True).split()[1] == sys.version.split()[0]
 
 
 @pytest.mark.parametrize(
