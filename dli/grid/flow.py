@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dli.errors import InputError, listing
+from dli.grid.conversion import START_VA, START_VM
 from dli.grid.formats import Net
 from dli.numerics.arrays import Matrix, Vector
 
@@ -24,12 +25,22 @@ POWERS = (
     ("gen", "p_mw"),
     ("storage", "p_mw"),
 )
+# The largest mismatch of power, in p.u., that may pass for a solution.
+_LOOSEST_TOLERANCE = 1e-5
 
 
 def solve(net: Net, when: str = "") -> None:
     """Fill `net`'s result tables, or raise `InputError`."""
+    options = {"numba": False, "lightsim2grid": False, "max_iteration": 30}
+    if START_VM in net.bus:
+        options |= {"init_vm_pu": net.bus[START_VM], "init_va_degree": net.bus[START_VA]}
     try:
-        pandapower.runpp(net, numba=False, lightsim2grid=False, max_iteration=30)
+        try:
+            pandapower.runpp(net, **options)
+        except pandapower.LoadflowNotConverged:
+            # Beside a branch of almost no impedance, rounding alone exceeds the usual tolerance.
+            rounding = 10 * np.finfo(float).eps * abs(net._ppc["internal"]["Ybus"]).max()
+            pandapower.runpp(net, tolerance_mva=min(rounding, _LOOSEST_TOLERANCE), **options)
     except pandapower.LoadflowNotConverged:
         raise InputError(
             f"the AC power flow does not converge{when}; check the powers and impedances and "

@@ -17,6 +17,18 @@ from dli.inputs import read_text
 Net: TypeAlias = Any
 
 _SIMBENCH = "simbench:"
+# Where a network that was converted keeps its `Case`, until the conversion has been checked.
+CASE = "dli_case"
+# Stored options that choose how to solve and not what. The sensitivities need Newton's method.
+_SOLVER_OPTIONS = (
+    *("algorithm", "init", "init_vm_pu", "init_va_degree", "max_iteration", "tolerance_mva"),
+    *("numba", "lightsim2grid", "recycle", "only_v_results", "ac"),
+)
+_CGMES = (
+    "looks like CGMES, which dli does not read; convert it in Python with `from "
+    "pandapower.converter.cim.cim2pp.from_cim import from_cim` and "
+    "`pandapower.to_json(from_cim(file_list=[...]), 'grid.json')`, and import that"
+)
 _NEEDED = {
     "bus": ("vn_kv",),
     "line": ("from_bus", "to_bus", "length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km"),
@@ -50,6 +62,8 @@ def read_grid(source: str) -> Net:
         return _simbench(name_of(source).strip())
     path = Path(source)
     reader = _READERS.get(path.suffix.lower())
+    if path.suffix.lower() in (".xml", ".zip", ".rdf"):
+        raise InputError(_CGMES, file=source)
     if reader is None:
         raise InputError(
             "is no grid that dli reads; give a pandapower .json or .xlsx file, a MATPOWER .m or "
@@ -68,6 +82,8 @@ def read_grid(source: str) -> Net:
     except Exception as error:  # These readers raise whatever their first misstep does.
         cause = f"{type(error).__name__}: {error!s:.200}"
         raise InputError(f"cannot be read as a grid ({cause})", file=source) from error
+    for option in _SOLVER_OPTIONS:
+        net.get("user_pf_options", {}).pop(option, None)
     return net
 
 
@@ -82,7 +98,11 @@ def _simbench(code: str) -> Net:
     codes = {known.lower(): known for known in simbench.collect_all_simbench_codes()}
     if code.lower() not in codes:
         raise InputError(f"SimBench has no grid {code!r}; {suggestion(code, codes.values())}")
-    return simbench.get_simbench_net(codes[code.lower()])
+    net = simbench.get_simbench_net(codes[code.lower()])
+    # simbench leaves the type empty, and pandapower then ignores the tap's position.
+    untyped = net.trafo.tap_changer_type.isna() & net.trafo.tap_pos.notna()
+    net.trafo.loc[untyped, "tap_changer_type"] = "Ratio"
+    return net
 
 
 def _json(path: Path) -> Net:
@@ -99,9 +119,12 @@ def _excel(path: Path) -> Net:
 
 
 def _matpower(path: Path) -> Net:
-    from pandapower.converter.pypower import from_ppc
+    from dli.grid.conversion import to_network
 
-    return from_ppc(read_case(path))
+    case = read_case(path)
+    net = to_network(case)
+    net[CASE] = case
+    return net
 
 
 def _require_numbers(net: Net, path: Path) -> None:

@@ -26,7 +26,7 @@ def enlist(net: Net, buses: Sequence[int]) -> list[Generator]:
     """Mark the agents in `net`, after a power flow. Each ends as an sgen with a scaling of 1."""
     static = _running(net.sgen, buses)
     # pandapower's default is False, so the flag tells only where some generator has it set.
-    static = _flagged(static) if len(_flagged(static)) else static
+    static = _flagged(static) if len(_flagged(net.sgen)) else static
     rows = {f"sgen{row}": row for row in static.index}
     machines = _flagged(_running(net.gen, buses))
     rows |= {f"gen{row}": _as_static(net, row) for row in machines.index[~machines.slack]}

@@ -12,11 +12,13 @@ from jinja2 import Template
 
 from dli.errors import InputError
 from dli.grid import flow
+from dli.grid.assumptions import assumptions
 from dli.grid.central import optimum
-from dli.grid.formats import Net, name_of, quietly, read_grid
+from dli.grid.formats import CASE, Net, name_of, quietly, read_grid
 from dli.grid.generators import Generator, enlist, limits_table
 from dli.grid.linear import EXCESS_PU, linearise
 from dli.grid.profiles import periods_of
+from dli.grid.reference import require_agreement
 from dli.grid.trials import Choice, choose
 from dli.numerics.blas import one_thread
 from dli.problems.inverters import COLUMNS, Period
@@ -92,7 +94,10 @@ def import_grid(
         draft = Path(scratch)
         say(f"reading {source}")
         net = read_grid(source)
+        case = net.pop(CASE, None)
         flow.solve(net)
+        if case:
+            require_agreement(case, net.res_bus.vm_pu.dropna().to_dict())
         buses = flow.supplied_buses(net)
         generators = enlist(net, buses)
         say("linearising the AC power flow")
@@ -103,7 +108,8 @@ def import_grid(
         _write_scenario(draft, source, generators, periods, choice)
         _deliver(draft, out)
     counts = len(generators), len(buses), len(periods)
-    return Imported(out / _SCENARIO, *counts, *before, choice, _notes(periods, before))
+    notes = (*_notes(periods, before), *assumptions(net, buses, v_min, v_max))
+    return Imported(out / _SCENARIO, *counts, *before, choice, notes)
 
 
 def _write_model(

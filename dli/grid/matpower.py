@@ -1,46 +1,64 @@
-"""MATPOWER cases, as the tables that pandapower converts.
+"""MATPOWER's `.m` and `.mat` files, read into the tables of a case."""
 
-pandapower's own reader of `.m` files takes a statement that is commented out for the real one.
-"""
-
-import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dli.errors import InputError, listing
-from dli.inputs.text import decode, line_error, line_of, shown
+from dli.grid.matlab import tables_of_script
 from dli.numerics.arrays import Matrix
 
 # With the columns that a power flow needs.
 _TABLES = {"baseMVA": 1, "bus": 13, "gen": 10, "branch": 11}
-_TAP, _BASE_KV = 8, 9
-_BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.MULTILINE | re.DOTALL)
-_COMMENT = re.compile(r"[%#].*")
-_CONTINUATION = re.compile(r"\.\.\..*\n")
-_STATEMENT = re.compile(
-    rf"(?:^|[;,])[ \t]*mpc\.({'|'.join(_TABLES)})[ \t]*(?:\(.*=|=\s*(\[[^\]]*\]|[^;\n]*)([^;\n]*))",
-    re.MULTILINE,
-)
-_SAVECASE = "write the result out with savecase('plain.m', loadcase(...)) and import that"
+# The columns, counted from 0, that must be finite. Limits may be infinite.
+_FINITE = {"bus": range(10), "gen": (0, 1, 2, 5, 7), "branch": (0, 1, 2, 3, 4, 8, 9, 10)}
 
 
-def read_case(path: Path) -> dict[str, Any]:
-    """The buses keep the case's numbers. Costs and names are left out."""
-    found = _from_script(path) if path.suffix.lower() == ".m" else _from_workspace(path)
+@dataclass(frozen=True)
+class Case:
+    """The tables of a case in MATPOWER's own columns and units. Costs and names are left out."""
+
+    base_mva: float
+    bus: Matrix
+    gen: Matrix
+    branch: Matrix
+    has_dc_lines: bool
+
+
+def read_case(path: Path) -> Case:
+    """Raises `InputError` for a file that cannot be read for certain."""
+    found = tables_of_script(path) if path.suffix.lower() == ".m" else _from_workspace(path)
     if absent := [f"mpc.{name}" for name in _TABLES if name not in found]:
         raise InputError(f"has no {listing(absent)}; give a MATPOWER case of version 2", file=path)
-    case = {name: np.array(found[name], np.float64, ndmin=2) for name in _TABLES}
+    tables = {name: np.array(found[name], np.float64, ndmin=2) for name in _TABLES}
     for name, columns in _TABLES.items():
-        if case[name].shape[1] < columns:
-            message = f"mpc.{name} has {case[name].shape[1]} columns, and needs {columns}"
+        if tables[name].shape[1] < columns:
+            message = f"mpc.{name} has {tables[name].shape[1]} columns, and needs {columns}"
             raise InputError(message, file=path)
-    # MATPOWER writes 0 for the ratio of a line, where the converter expects 1.
-    case["branch"][case["branch"][:, _TAP] == 0, _TAP] = 1
-    # The IEEE cases give no nominal voltage. Any will do, since all is in p.u.
-    case["bus"][case["bus"][:, _BASE_KV] == 0, _BASE_KV] = 1
-    return {**case, "baseMVA": case["baseMVA"].item(), "version": "2"}
+    base_mva = tables.pop("baseMVA").item()
+    case = Case(base_mva, **tables, has_dc_lines=bool(np.size(found.get("dcline", ()))))
+    if fault := _fault(case):
+        raise InputError(fault, file=path)
+    return case
+
+
+def _fault(case: Case) -> str | None:
+    if not 0 < case.base_mva < np.inf:
+        return f"mpc.baseMVA is {case.base_mva:g}; give a positive number"
+    for name, columns in _FINITE.items():
+        for row, at in np.argwhere(~np.isfinite(getattr(case, name)[:, columns]))[:1]:
+            return f"row {row + 1}, column {columns[at] + 1} of mpc.{name} is no finite number"
+    numbers, counts = np.unique(case.bus[:, 0], return_counts=True)
+    for number in numbers[(counts > 1) | (numbers % 1 != 0) | (numbers < 0)][:1]:
+        return f"mpc.bus has the bus {number:.15g}; give each bus a whole number of its own"
+    for name, buses in (("gen", case.gen[:, :1]), ("branch", case.branch[:, :2])):
+        for row, at in np.argwhere(~np.isin(buses, numbers))[:1]:
+            return f"row {row + 1} of mpc.{name} names bus {buses[row, at]:.15g}, not in mpc.bus"
+    for row in np.flatnonzero(~case.branch[:, 2:4].any(axis=1) & (case.branch[:, 10] != 0))[:1]:
+        return f"row {row + 1} of mpc.branch has no impedance; give it one, or merge its buses"
+    return None
 
 
 def _from_workspace(path: Path) -> dict[str, Any]:
@@ -56,39 +74,3 @@ def _from_workspace(path: Path) -> dict[str, Any]:
     if len(cases) > 1 and "mpc" not in cases:
         raise InputError(f"holds the cases {listing(cases)}; save one alone", file=path)
     return cases.get("mpc") or next(iter(cases.values()), variables)
-
-
-def _from_script(path: Path) -> dict[str, Matrix]:
-    text = _BLOCK_COMMENT.sub(lambda block: "\n" * block[0].count("\n"), decode(path))
-    text = _COMMENT.sub("", text)
-    tables = {}
-    for statement in _STATEMENT.finditer(text):
-        name, value, rest = statement.groups()
-        line = line_of(text, statement.start(1))
-        # To skip such a statement would be to take ohms for p.u., or kW for MW.
-        if value is None or rest.strip():
-            message = f"changes mpc.{name} with MATLAB code, which dli does not run; {_SAVECASE}"
-            raise line_error(message, path, line)
-        tables[name] = _table(value.strip("[]"), path, line_of(text, statement.start(2)))
-    return tables
-
-
-def _table(text: str, path: Path, line: int) -> Matrix:
-    rows: list[list[float]] = []
-    # A vertical tab keeps the count of the lines that `...` joins.
-    for joined in _CONTINUATION.sub("\v", text).split("\n"):
-        for cells in filter(None, (row.replace(",", " ").split() for row in joined.split(";"))):
-            rows.append([_number(cell, path, line) for cell in cells])
-            if len(cells) != len(rows[0]):
-                message = f"the row has {len(cells)} values, but the first has {len(rows[0])}"
-                raise line_error(message, path, line)
-        line += 1 + joined.count("\v")
-    return np.array(rows)
-
-
-def _number(cell: str, path: Path, line: int) -> float:
-    try:
-        return float(cell)
-    except ValueError:
-        message = f"{shown(cell)} is not a number; correct it, or if it is code, {_SAVECASE}"
-        raise line_error(message, path, line) from None

@@ -20,6 +20,11 @@ CASE = "function mpc = two\nmpc.baseMVA = 10;\n" + "".join(
     f"mpc.{name} = [\n" + "".join(" ".join(map(str, row)) + ";\n" for row in rows) + "];\n"
     for name, rows in TABLES.items()
 )
+KILOWATTS = "mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;\n"
+OHMS = """Vbase = mpc.bus(1, BASE_KV) * 1e3;
+Sbase = mpc.baseMVA * 1e6;
+mpc.branch(:, [BR_R BR_X]) = mpc.branch(:, [BR_R BR_X]) / (Vbase^2 / Sbase);
+"""
 
 
 def assert_is_the_case(path):
@@ -40,8 +45,15 @@ def assert_is_the_case(path):
         CASE.replace(" 20 ", " ... kV\n 20 ").encode(),
         ("% Tensão\r\n" + CASE).encode("cp1252"),
         CASE.encode("utf-16"),
+        (CASE.replace("4 1 2 0", "4 1 2000 0") + KILOWATTS).encode(),
+        (CASE.replace("0.1 0.2", "4 8") + OHMS.replace(" * ", "*")).encode(),
+        CASE.replace("= 10", "= 30/3").replace(" 20 ", " 40/sqrt(4) ").encode(),
+        (CASE + "mpc.bus_name = {'5% up'; 'b'};\nmpc.gencost(:, 1) = 2;\nend\n").encode(),
     ],
-    ids=["comment", "block", "twice", "commas", "continued", "cp1252", "utf-16"],
+    ids=[
+        *("comment", "block", "twice", "commas", "continued", "cp1252", "utf-16"),
+        *("kilowatts", "ohms", "quotients", "other fields"),
+    ],
 )
 def test_a_script_reads_as_matlab_would_read_it(tmp_path, content):
     (tmp_path / "two.M").write_bytes(content)
@@ -61,11 +73,21 @@ def test_a_workspace_may_hold_the_case_in_any_of_matpowers_ways(tmp_path, variab
     [
         ("", "has no mpc.baseMVA, mpc.bus"),
         (CASE.replace("4 1 2 0", "4 1 2"), "line 5: the row has 12 values"),
-        (CASE.replace("= 10", "= 50/3"), "line 2: '50/3' is not a number"),
+        (CASE.replace("= 10", "= 5*k"), r"line 2: '5\*k' is not a number"),
         (CASE.removesuffix(";\n") + " / 2;", "line 10: changes mpc.branch"),
         (CASE + "k = 2; mpc.bus(:, 3) = k;", "line 13: changes mpc.bus"),
+        (CASE + "mpc = scale_load(2, mpc);", "line 13: 'mpc = scale_load.*is MATLAB code"),
+        (CASE + "add_the_loads", "line 13: 'add_the_loads' is MATLAB code"),
+        (CASE + "if 0\nmpc.baseMVA = 1;\nend", "line 14: changes mpc.baseMVA"),
+        (CASE + KILOWATTS.replace("1e3", "1e6"), "line 13: changes mpc.bus"),
+        (CASE + "PD = 5;\n" + KILOWATTS, "line 14: changes mpc.bus"),
+        (CASE + OHMS.replace("1e6;", "1e6; Sbase = 1;"), "line 15: changes mpc.branch"),
+        (CASE.replace("1 4 0.1", "1 5 0.1"), "row 1 of mpc.branch names bus 5"),
+        (CASE.replace("0.1 0.2", "0 0"), "row 1 of mpc.branch has no impedance"),
+        (CASE.replace("4 1 2 0", "4 1 NaN 0"), "row 2, column 3 of mpc.bus"),
+        (CASE.replace("4 1 2 0", "1 1 2 0"), "has the bus 1; give each"),
     ],
-    ids=["empty", "ragged", "fraction", "scaled", "changed"],
+    ids=lambda value: value[-24:],
 )
 def test_a_script_that_cannot_be_read_for_certain_says_where(tmp_path, text, message):
     (tmp_path / "two.m").write_text(text)

@@ -33,7 +33,7 @@ mpc.branch = [
 
 @pytest.mark.parametrize(
     ("code", "agents", "before"),
-    [("1-LV-rural1--2-no_sw", 8, 1.083), ("1-MV-rural--2-no_sw", 102, 1.070)],
+    [("1-LV-rural1--2-no_sw", 8, 1.059), ("1-MV-rural--2-no_sw", 102, 1.070)],
 )
 def test_simbench_feeders_end_in_the_band_and_near_the_optimum(checked, code, agents, before):
     imported, check = checked(f"simbench:{code}")
