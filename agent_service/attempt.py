@@ -7,11 +7,11 @@ every peer's frame and the orchestrator's release.
 
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from enum import Enum
 from typing import NamedTuple
 
 from agent_service.actions import Action, Pause, Save, SendFrames, SendToOrchestrator, Update
 from agent_service.counters import Counters, Traffic
+from agent_service.states import Event, Phase, Phases
 from dli.errors import PeerError
 from dli.kernel import Group, State
 from dli.methods import Payload
@@ -19,20 +19,11 @@ from dli.numerics.arrays import Matrix, Vector
 from dli.runtime.timeouts import TICK_SECONDS
 from dli.settings import Settings
 from dli.wire import frames
-from dli.wire.messages import with_vectors
+from dli.wire.messages import from_progress, with_vectors
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 # A report larger than this would keep the barrier waiting, so an arrival goes ahead of it.
 EARLY_ARRIVAL_BYTES = 2**16
-
-
-class Phase(Enum):
-    """The value is what the others are told, where the group itself holds the run up."""
-
-    AWAITING_BLOCKS = "is waiting for its controller's block"
-    ROUNDS = ""
-    UPDATING = "is computing its update"
-    DONE = None
 
 
 class Neighbour(NamedTuple):
@@ -41,6 +32,12 @@ class Neighbour(NamedTuple):
 
 
 class Attempt:
+    """A group's steps from one `Start` until the run ends or a fault abandons them.
+
+    It computes each round once, in order, from exactly the frames of that round, and never before
+    the barrier allows. A step is saved before it is reported, so a committed step is on disk.
+    """
+
     def __init__(
         self,
         start: pb.Start,
@@ -50,10 +47,11 @@ class Attempt:
         counters: Counters,
         clock: Callable[[], float],
         cold: bool,
+        phases: Phases,
     ) -> None:
         self.number = start.attempt
         self.group = group
-        self.phase = Phase.AWAITING_BLOCKS
+        self._phases = phases
         self.places = {neighbour.incarnation: at for at, neighbour in enumerate(neighbours)}
         self._settings = settings
         # Peers that need the same rows get the same bytes.
@@ -75,7 +73,7 @@ class Attempt:
     def begin(self, offered: Mapping[int, Vector] | None = None) -> list[Action]:
         """Start the step that is due."""
         self.group.begin(self.step, offered)
-        self.phase = Phase.ROUNDS
+        self._phases.on(Event.BLOCKS_READY)
         first = self._frames()
         self._worked_until(self._clock())
         return [first, *self.advance()]
@@ -117,10 +115,13 @@ class Attempt:
         report = request.report
         report.attempt, report.step, report.cold = self.number, state.steps - 1, self._cold
         report.norms = norms.tobytes()
+        if state.progress:
+            report.solver.CopyFrom(from_progress(state.progress))
         self._worked_until(self._clock())
         self._counters.fill(report)
         self._cold = False
-        self.phase = Phase.DONE if state.steps == self._settings.steps else Phase.AWAITING_BLOCKS
+        last = state.steps == self._settings.steps
+        self._phases.on(Event.LAST_STEP_DONE if last else Event.STEP_DONE)
         if self._settings.telemetry != "full":
             return [Save(state), SendToOrchestrator(request.SerializeToString())]
         messages = with_vectors(request, state.blocks, state.next_blocks, state.replicas)
@@ -132,14 +133,14 @@ class Attempt:
         actions: list[Action] = []
         rounds, every_round = self._settings.rounds, self._settings.barrier == "round"
         began = self._clock()
-        while self.phase is Phase.ROUNDS and all(self._inboxes):
+        while self._phases.state is Phase.ROUNDS and all(self._inboxes):
             if self._position > self._released and (every_round or not self._position % rounds):
                 break
             self._count_waiting()
             self.group.advance([inbox.popleft() for inbox in self._inboxes])
             self._position += 1
             if not self._position % rounds:
-                self.phase = Phase.UPDATING
+                self._phases.on(Event.ROUNDS_DONE)
                 actions.append(Update(self.group))
             elif every_round:
                 actions += (self._arrival(), self._frames())

@@ -57,7 +57,7 @@ class _Embedded:
         self, scenario: Scenario | str | os.PathLike[str], id: str, orchestrator: str, flags: Flags
     ) -> None:
         self._scenario = scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
-        if not scenario.problem.is_external:
+        if not scenario.has_controllers:
             raise InputError(
                 "must be `external` for a controller to give the blocks",
                 file=scenario.path,

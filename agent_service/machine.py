@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 from agent_service import actions as do
 from agent_service.actions import Action
-from agent_service.attempt import Attempt, Neighbour, Phase
+from agent_service.attempt import Attempt, Neighbour
 from agent_service.counters import Counters, Traffic
+from agent_service.states import BUSY_WITH, TRANSITIONS, Event, Phase, Phases
 from dli.errors import PeerError
 from dli.graphs.topology import Topology
 from dli.kernel import Group, State
@@ -36,6 +37,13 @@ class _Peer:
 
 
 class AgentMachine:
+    """One group's membership of a run: its orchestrator, its peers, and its current `Attempt`.
+
+    Each public method is an event, and returns the actions to carry out, in order. `states.py`
+    lists the states. Every attempt begins from the saved state of the last committed step, so
+    nothing that an abandoned attempt computed can reach the result.
+    """
+
     def __init__(
         self,
         scenario: Scenario,
@@ -59,15 +67,21 @@ class AgentMachine:
         self._timeouts = Timeouts(scenario.spec.runtime.timeout, clock())
         self._give_up_seconds = join_timeout_seconds
         self._heard_at = self._dialled_at = 0.0
-        self._welcomed = False
+        self._phases = Phases(Phase.CONNECTING, TRANSITIONS)
         self._why_alone = "no answer"
         self._note = ""
         self._peers: dict[int, _Peer] = {}
         self._attempt: Attempt | None = None
         self._latest_attempt = 0
+        # The members whose blocks come from controllers, and what those have offered.
+        self._awaited = scenario.problem.rule.awaited_blocks(self.members)
         self._offered: dict[int, Vector] = {}
         self._offered_in: int | None = None
         self._leaving: pb.Leave | None = None
+
+    @property
+    def _welcomed(self) -> bool:
+        return self._phases.state is not Phase.CONNECTING
 
     def dialled(self, address: str, metrics_address: str) -> list[Action]:
         """A new stream to the orchestrator is being opened."""
@@ -85,10 +99,15 @@ class AgentMachine:
         return [do.SendToOrchestrator.of(hello=hello)]
 
     def disconnected(self, reason: str) -> list[Action]:
-        self._welcomed, self._attempt, self._why_alone = False, None, reason
+        """The stream to the orchestrator has ended, or could not be opened."""
+        self._abandon()
+        if self._welcomed:
+            self._phases.on(Event.DISCONNECTED)
+        self._why_alone = reason
         return []
 
     def on_message(self, response: pb.JoinResponse) -> list[Action]:
+        """A message from the orchestrator. One of an older attempt is ignored."""
         self._heard_at = self._timeouts.now
         attempt = self._attempt
         match response.WhichOneof("message"):
@@ -103,7 +122,7 @@ class AgentMachine:
                 return self._on_welcome(response.welcome)
             case "peer":
                 return self._on_peer(response.peer)
-            case "start" if response.start.attempt > self._latest_attempt:
+            case "start" if self._welcomed and response.start.attempt > self._latest_attempt:
                 return self._on_start(response.start)
             case "refusal":
                 return [do.Exit("refused", response.refusal.reason)]
@@ -122,7 +141,7 @@ class AgentMachine:
             return []
         known.linked, known.fault, known.early = linked, fault, None
         if self._attempt and peer in self._attempt.places:
-            self._attempt = None
+            self._abandon()
         return self._status()
 
     def on_frame(self, peer: int, frame: RoundFrame) -> list[Action]:
@@ -135,11 +154,13 @@ class AgentMachine:
         return []
 
     def updated(self, group: Group, state: State, norms: Matrix) -> list[Action]:
+        """The `Update` that was asked for is done. That of an abandoned attempt is ignored."""
         if not self._attempt or self._attempt.group is not group:
             return []
         return self._attempt.updated(state, norms) + self._begin()
 
     def resume(self) -> list[Action]:
+        """Go on after a `Pause`."""
         return self._attempt.advance() if self._attempt else []
 
     def offer(self, agent: int, block: Vector) -> list[Action]:
@@ -149,11 +170,12 @@ class AgentMachine:
 
     def leave(self, reason: str, failed: bool = True) -> list[Action]:
         """End the run for everyone."""
-        self._attempt = None
+        self._abandon()
         self._leaving = self._leaving or pb.Leave(reason=reason, failed=failed)
         return [do.SendToOrchestrator.of(leave=self._leaving)] if self._welcomed else []
 
     def tick(self) -> list[Action]:
+        """Time has passed: send a heartbeat, dial again or give up, as is due."""
         timeouts = self._timeouts
         actions = self._status() if timeouts.tick(self._clock()) else []
         alone = timeouts.now - self._heard_at
@@ -168,9 +190,16 @@ class AgentMachine:
             actions += self._say(f"waiting for the orchestrator ({self._why_alone})")
         return actions
 
+    def _abandon(self) -> None:
+        if self._attempt:
+            self._attempt = None
+            self._phases.on(Event.ABANDONED)
+
     def _on_welcome(self, welcome: pb.Welcome) -> list[Action]:
         self._counters.begin_run(welcome.run)
-        self.run, self._welcomed, self._why_alone = welcome.run, True, "it went silent"
+        self.run, self._why_alone = welcome.run, "it went silent"
+        if not self._welcomed:
+            self._phases.on(Event.WELCOMED)
         self._timeouts.timeout_seconds = welcome.timeout_seconds
         tries = _TIMEOUTS_TO_COME_BACK if welcome.continues_on_loss else 1
         self._give_up_seconds = tries * welcome.timeout_seconds
@@ -196,7 +225,8 @@ class AgentMachine:
         return [*actions, do.Connect(introduction)]
 
     def _on_start(self, start: pb.Start) -> list[Action]:
-        self._latest_attempt, self._attempt = start.attempt, None
+        self._abandon()
+        self._latest_attempt = start.attempt
         actions = self._deliver(start.progress)
         self.next_step = start.step
         if start.progress.steps < start.step:
@@ -211,6 +241,7 @@ class AgentMachine:
             # The states that follow an absence don't follow this one in number.
             actions.append(do.Save(state, aside=True))
         self._attempt = self._restored(start, state, topology, peers)
+        self._phases.on(Event.STARTED)
         actions += self._begin()
         for peer in peers:
             early = peer.early
@@ -247,15 +278,17 @@ class AgentMachine:
             Neighbour(peer.introduction.incarnation, self._counters.traffic[key])
             for peer, key in zip(peers, agents, strict=True)
         ]
-        return Attempt(start, settings, group, neighbours, self._counters, self._clock, cold)
+        return Attempt(
+            start, settings, group, neighbours, self._counters, self._clock, cold, self._phases
+        )
 
     def _begin(self) -> list[Action]:
         attempt = self._attempt
-        if not attempt or attempt.phase is not Phase.AWAITING_BLOCKS:
+        if not attempt or self._phases.state is not Phase.AWAITING_BLOCKS:
             return []
-        if not self.scenario.problem.is_external:
+        if not self._awaited:
             return attempt.begin()
-        if attempt.step != self.next_step or len(self._offered) < len(self.members):
+        if attempt.step != self.next_step or len(self._offered) < len(self._awaited):
             return []
         self._offered_in = attempt.step
         return attempt.begin(self._offered)
@@ -269,7 +302,7 @@ class AgentMachine:
     def _deliver(self, progress: pb.Progress) -> list[Action]:
         """Hand the controllers their step, whichever message first shows that it committed."""
         bound = progress.error_bound if progress.HasField("error_bound") else None
-        if self.next_step is None and self.scenario.problem.is_external:
+        if self.next_step is None and self._awaited:
             state = self._load(progress.steps)
             return [do.Redeliver(do.Deliver(state, bound))] if state else []
         if self._offered_in is None or progress.steps != self._offered_in + 1:
@@ -286,7 +319,7 @@ class AgentMachine:
         status = pb.Status(
             links=[incarnation for incarnation, peer in self._peers.items() if peer.linked],
             faults={incarnation: p.fault for incarnation, p in self._peers.items() if p.fault},
-            busy=self._attempt.phase.value if self._attempt else None,
+            busy=BUSY_WITH.get(self._phases.state),
         )
         return [do.SendToOrchestrator.of(status=status)]
 

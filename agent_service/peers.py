@@ -99,7 +99,7 @@ class Peers:
             refusal = self._refusal(greeting, names) or await self._unknown(greeting)
             stream.send(self._greeting(refusal))
             if refusal:
-                self._listener.say(f"turned away a peer: {refusal}")
+                self._listener.say(f"rejected a peer: {refusal}")
                 stream.close()
             else:
                 self._opened(greeting.incarnation, stream)

@@ -142,7 +142,7 @@ class AgentService:
             self.transport,
             StateStore(state, self.scenario, self.members),
             self._counters,
-            UpdateThread() if self.scenario.problem.runs_user_code else None,
+            UpdateThread() if self.scenario.runs_user_code else None,
             math.inf if options.stay else join_timeout,
             self._addresses,
             self._say,

@@ -1,4 +1,4 @@
-"""The desk as a gRPC service, for controllers in other languages."""
+"""The controller gateway as a gRPC service, for controllers in other languages."""
 
 from contextlib import AbstractAsyncContextManager
 from typing import Any

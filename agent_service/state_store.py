@@ -5,16 +5,18 @@ import io
 import re
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dli.errors import InputError, PeerError
-from dli.graphs.blocks import Partition
 from dli.kernel import State
 from dli.record import files
 from dli.runtime.snapshots import Snapshot, SnapshotFiles
 from dli.scenario import Scenario
+from dli.updates.state import pack_states, unpack_states
 
 # The committed step, the one after it, and one more that may finish while a report travels.
 _STATES_KEPT = 3
@@ -50,19 +52,28 @@ class StateStore:
         self._aside = SnapshotFiles(self.folder / f"{self._stem}.aside", 1)
 
     def save(self, state: State, aside: bool = False) -> None:
-        arrays = {
+        arrays: dict[str, NDArray[Any]] = {
             "blocks": state.blocks,
             "next_blocks": state.next_blocks,
             "replicas": state.replicas,
             "memory": state.memory,
         }
-        (self._aside if aside else self._slots).write(
-            Snapshot(state.steps, {"kept": state.kept}, arrays)
-        )
+        facts: dict[str, object] = {"kept": state.kept}
+        if any(state.private):
+            facts["private"], private = pack_states(state.private)
+            arrays |= private
+        (self._aside if aside else self._slots).write(Snapshot(state.steps, facts, arrays))
 
     def load(self, steps: int) -> State | None:
         snapshot = self._slots.read(steps) or self._aside.read(steps)
-        return snapshot and State(steps, tuple(snapshot.facts["kept"]), **snapshot.arrays)
+        if snapshot is None:
+            return None
+        facts, arrays = snapshot.facts, snapshot.arrays
+        vectors = (arrays[name] for name in ("blocks", "next_blocks", "replicas", "memory"))
+        blocks, next_blocks, replicas, memory = vectors
+        # A state that has been emptied must not be taken for one that is yet to be made.
+        private = unpack_states(facts.get("private", [{}] * len(self._members)), arrays)
+        return State(steps, tuple(facts["kept"]), blocks, next_blocks, replicas, memory, private)
 
     def conclude(self, steps: int, folder: Path | None, for_good: bool) -> Path | None:
         """Write the result into `folder`, if any. The state goes if the run is over `for_good`.
@@ -86,9 +97,11 @@ class StateStore:
         self._aside.close()
 
     def _write_result(self, state: State, path: Path) -> None:
-        sizes = self._scenario.partition.sizes
-        own = [state.kept.index(agent) for agent in self._members]
-        places = Partition(tuple(sizes[owner] for owner in state.kept)).coordinates(own)
+        scenario = self._scenario
+        sizes, places = scenario.problem.decisions.sizes, scenario.partition.places(state.kept)
+        blocks = [state.next_blocks[places[agent]][: sizes[agent]] for agent in self._members]
+        unknown = scenario.topology.out_of_reach(self._members, scenario.spec.assembly.reach)
+        replicas = state.replicas if unknown is None else np.where(unknown, np.nan, state.replicas)
         content = io.BytesIO()
         np.savez(
             content,
@@ -96,8 +109,8 @@ class StateStore:
             steps=state.steps,
             ids=self._ids,
             sizes=[sizes[agent] for agent in self._members],
-            blocks=state.next_blocks[places],
-            replicas=state.replicas,
+            blocks=np.concatenate(blocks),
+            replicas=replicas[:, scenario.problem.decided],
         )
         files.replace(path, content.getbuffer())
 

@@ -4,6 +4,7 @@ import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
+from types import TracebackType
 
 
 class InputError(ValueError):
@@ -53,3 +54,25 @@ def describe(error: BaseException) -> str:
     ]
     where = f" ({Path(theirs[-1].filename).name}, line {theirs[-1].lineno})" if theirs else ""
     return f"{type(error).__name__}: {error}{where}"
+
+
+def no_exit() -> "_NoExit":
+    """Makes `sys.exit`, a cancellation and their like ordinary errors. Ctrl-C alone passes.
+
+    They are then reported, rather than ending the process or one of its tasks.
+    """
+    return _NoExit()
+
+
+# Not a generator, which could not tell a user's GeneratorExit from its own closing.
+class _NoExit:
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, stop: BaseException | None, trace: TracebackType | None) -> None:
+        if stop is None or isinstance(stop, Exception | KeyboardInterrupt):
+            return
+        deed = f"raised {stop!r}"
+        if isinstance(stop, SystemExit):
+            deed = f"called sys.exit({'' if stop.code is None else stop.code})"
+        raise RuntimeError(f"the code {deed}").with_traceback(trace) from None

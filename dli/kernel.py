@@ -7,34 +7,20 @@ placement gives the same bits.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from enum import IntEnum
-from itertools import repeat
 
 import numpy as np
 
-from dli.errors import RunError, describe
-from dli.graphs.blocks import Partition
+from dli.errors import RunError
 from dli.graphs.topology import Topology
-from dli.methods import METHODS, Payload
+from dli.methods import Payload, method_named
 from dli.methods.layout import Layout
 from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.numerics.norms import squared_distances
-from dli.problems import Problem
 from dli.scenario import Scenario
-from dli.sets.product import Product
 from dli.settings import Settings
+from dli.updates import AgentError, PrivateState, Progress, StepInputs, StepResult
 
 _LARGEST_SQUARE = 1e300
-
-
-class Norm(IntEnum):
-    """The squared norms that each agent knows after a step: all that the certificate needs."""
-
-    REPLICA = 0  # ‖s_i^{k,T}‖²
-    REPLICA_CHANGE = 1  # ‖s_i^{k,T} − s_i^{k,0}‖²
-    BLOCK = 2  # ‖u_i^k‖²
-    BLOCK_ARRIVAL = 3  # ‖u_i^k − u_i^{k−1}‖², where u^{−1} = 0
-    BLOCK_CHANGE = 4  # ‖u_i^{k+1} − u_i^k‖²
 
 
 @dataclass(frozen=True)
@@ -48,11 +34,19 @@ class State:
     blocks: Vector
     next_blocks: Vector
     replicas: Matrix
+    # What the method carries over, and each member's private state, if any has one.
     memory: Indices
+    private: Sequence[PrivateState] = ()
+    # What the rule said of the last step. It is reported, and not saved.
+    progress: Progress | None = None
 
 
 class Group:
-    """A step is `begin`, then `advance` once a round, then `finish`."""
+    """The agents of one process. A step is `begin`, `advance` once per round, then `finish`.
+
+    The method moves the replicas and the problem's rule moves the blocks. The group holds what
+    both work on, and `State` is all of it: a group that is restored goes on with the same bits.
+    """
 
     def __init__(
         self,
@@ -63,31 +57,36 @@ class Group:
         peers: Sequence[Sequence[int]] = (),
     ) -> None:
         self._scenario = scenario
-        self._problem = scenario.problem
+        self._problem = problem = scenario.problem
+        self._rule = problem.rule
         self._settings = settings
-        self.layout = layout = Layout(topology, members, peers)
-        self.method = METHODS[settings.method](layout, settings)
-        self._places = _places(layout.kept, scenario.partition)
-        self._block_starts = np.array([place.start for place in self._places.values()])
+        self.layout = layout = Layout(topology, members, peers, settings.reach)
+        self.method = method_named(settings.method, settings.reach)(layout, settings)
+        self._exact = self.method.lag_steps(topology.survivors, settings.rounds) == 0
+        self._block_starts = np.array([place.start for place in layout.places.values()])
         self._settled = np.zeros((len(members), layout.dimension))
         self._blocks: Vector = np.zeros(layout.kept_sizes.sum())
         self._earlier_blocks = self._blocks
-        self._next_blocks = self._kept_of(self._problem.start)
-        # The plain projected step is taken for all members at once, which gives the same bits.
-        self._own_sets = None
-        if type(self._problem).update is Problem.update and layout.kept == layout.members:
-            sets = [self._problem.sets[agent] for agent in members]
-            self._own_sets = Product(sets, layout.kept_sizes.tolist())
+        self._next_blocks = self._kept_of(problem.start)
+        # Empty until the first update asks the rule for them, since that may run a user's code.
+        self._private: Sequence[PrivateState] = ()
+        # The values of the kept blocks that are no decisions, and so no part of a step's move.
+        self._riders = None
+        if problem.decisions != problem.partition:
+            self._riders = np.ones(layout.dimension, bool)
+            self._riders[problem.decided] = False
+            self._riders = self._riders[problem.partition.coordinates(layout.kept)]
         self._step = 0
         self._cold = False
         if scenario.first_replicas is not None:
             self._settle(scenario.first_replicas[members,], np.empty(0, np.int64))
 
     def restore(self, state: State) -> None:
-        """Go on from `state`. A block that is newly in our keeping is read off the replica."""
+        """Go on from `state`. A block that we newly hold for another is read off the replica."""
         self._settle(state.replicas, state.memory)
-        saved = _places(state.kept, self._scenario.partition)
-        for row, (owner, place) in zip(self.layout.anchor_rows, self._places.items(), strict=True):
+        self._private = state.private
+        saved, places = self._scenario.partition.places(state.kept), self.layout.places
+        for row, (owner, place) in zip(self.layout.anchor_rows, places.items(), strict=True):
             if owner in saved:
                 self._blocks[place] = state.blocks[saved[owner]]
                 self._next_blocks[place] = state.next_blocks[saved[owner]]
@@ -99,21 +98,26 @@ class Group:
     def restore_cold(self) -> None:
         """Go on with no state: replicas of zero, and the blocks as a neighbour remembers them."""
         self._settle(np.zeros_like(self._settled), np.empty(0, np.int64))
-        self._cold = not (self._problem.is_given or self._problem.is_external)
+        self._cold = True
 
     def begin(self, step: int, offered: Mapping[int, Vector] | None = None) -> None:
         """Start a step. `offered` has the blocks that outside controllers give."""
-        self._step = step
-        self._earlier_blocks, self._blocks = self._blocks, self._next_blocks
-        if self._problem.is_given:
-            self._blocks = self._given(step)
-        elif offered:
-            self._blocks = self._with(offered)
+        self._step, self._earlier_blocks = step, self._blocks
+        self._blocks = self._rule.blocks_at(step, self.layout, self._next_blocks)
+        if offered:
+            self._blocks = self._blocks.copy()
+            for agent, block in offered.items():
+                self._blocks[self.layout.places[agent]] = block
         self.method.begin(step, self._blocks)
 
     def advance(self, payloads: Sequence[Payload] = ()) -> None:
+        """Compute one round, given each peer's payload."""
         if self._cold:
-            self._recall(payloads)
+            self._cold = False
+            self._blocks = self._rule.recovered_blocks(
+                self._blocks, lambda: self._overheard(payloads)
+            )
+            self.method.begin(self._step, self._blocks)
         self.method.advance(payloads)
 
     def finish(self) -> tuple[State, Matrix]:
@@ -123,7 +127,7 @@ class Group:
         """
         replicas = self.method.replicas
         with np.errstate(all="ignore"):
-            self._next_blocks = self._updated(replicas)
+            self._next_blocks, self._private, progress = self._updated(replicas)
             norms = self._norms(replicas)
         self._refuse_non_finite(norms)
         self._settled[:] = replicas
@@ -134,35 +138,41 @@ class Group:
             self._next_blocks,
             self._settled,
             self.method.memory.copy(),
+            self._private,
+            progress,
         )
         return state, norms
 
-    def _updated(self, replicas: Matrix) -> Vector:
-        problem, step, eta = self._problem, self._step, self._settings.eta
-        if problem.is_external:
-            return self._blocks
-        if problem.is_given:
-            return self._given(step + 1)
-        agent = self.layout.members[0]
+    def _updated(self, replicas: Matrix) -> StepResult:
         try:
-            views = problem.feasible.project_rows(replicas)
-            if self._settings.substitute_own:
-                views.flat[self.layout.anchors] = self._blocks
-            if self._own_sets:
-                maps = map(problem.block_map, self.layout.members, views, repeat(step))
-                return self._own_sets.project(self._blocks - eta * np.concatenate(list(maps)))
-            updates = {}
-            for agent, view in zip(self.layout.members, views, strict=True):
-                block = self._blocks[self._places[agent]]
-                updates[agent] = problem.update(agent, block, view, step, eta)
+            states = self._private or [self._first_state(agent) for agent in self.layout.members]
+            return self._rule.step(
+                StepInputs(
+                    self._step,
+                    self._settings,
+                    self.layout,
+                    self._blocks,
+                    replicas,
+                    states,
+                    self._exact,
+                )
+            )
+        except AgentError as error:
+            raise RunError(f"{self._blame(error.agent)}: {error}") from error
+
+    def _first_state(self, agent: int) -> PrivateState:
+        try:
+            return self._rule.first_state(agent)
         except Exception as error:
-            raise RunError(f"{self._blame(agent)}: {describe(error)}") from error
-        return self._with(updates)
+            raise AgentError(agent, error) from error
 
     def _norms(self, replicas: Matrix) -> Matrix:
         blocks = self._blocks
         moves = np.array([blocks, self._earlier_blocks, self._next_blocks])
         moves[1:] -= blocks
+        if self._riders is not None:
+            # Multiplied, so that a value that is not finite still shows.
+            moves[2, self._riders] *= 0.0
         by_block = np.add.reduceat(np.square(moves, out=moves), self._block_starts, axis=1)
         if self.layout.kept != self.layout.members:
             by_block = np.array([np.bincount(self.layout.anchor_rows, row) for row in by_block])
@@ -174,7 +184,11 @@ class Group:
         if np.maximum.reduce(norms, None) < _LARGEST_SQUARE:
             return
         row = np.nan_to_num(norms, nan=np.inf, posinf=np.inf).max(axis=1).argmax()
-        advice = "; lower control.eta, or bound the blocks" if self._problem.uses_eta else ""
+        advice = ""
+        if self.layout.out_of_reach is not None and np.isnan(norms[row]).any():
+            advice = "; its update needs blocks beyond assembly.reach, so raise or remove that"
+        elif self._rule.step_size(lambda: self._settings.eta):
+            advice = "; lower control.eta, or bound the blocks"
         raise RunError(
             f"{self._blame(self.layout.members[row])}: its values went non-finite{advice}"
         )
@@ -182,15 +196,14 @@ class Group:
     def _blame(self, agent: int) -> str:
         return f"agent {self._scenario.ids[agent]!r} failed at step {self._step}"
 
-    def _recall(self, payloads: Sequence[Payload]) -> None:
-        self._cold = False
+    def _overheard(self, payloads: Sequence[Payload]) -> Vector:
+        """Our blocks as the peers' first frames show them, or else as the problem starts."""
         recalled = self._problem.start
         # A neighbour that is cold itself has only zeros to tell.
         for payload in reversed([payload for payload in payloads if payload.values.any()]):
             heard = self.method.overheard(payload)
             recalled = np.where(np.isnan(heard), recalled, heard)
-        self._blocks = self._kept_of(self._problem.project(recalled))
-        self.method.begin(self._step, self._blocks)
+        return self._kept_of(self._problem.project(recalled))
 
     def _best_guess(self, owner: int, replica: Vector) -> Vector:
         return self._problem.sets[owner].project(replica[self._scenario.partition.blocks[owner]])
@@ -199,25 +212,6 @@ class Group:
         self._settled[:] = replicas
         self.method.restore(replicas, memory)
 
-    def _with(self, blocks: Mapping[int, Vector]) -> Vector:
-        """The kept blocks with some replaced."""
-        kept = self._blocks.copy()
-        for agent, block in blocks.items():
-            kept[self._places[agent]] = block
-        return kept
-
-    def _given(self, step: int) -> Vector:
-        """The kept blocks, with the members' own taken from the problem's data."""
-        u, blocks = self._problem.given(step), self._scenario.partition.blocks
-        if len(self._places) == 1:
-            return u[blocks[self.layout.members[0]]]
-        return self._with({agent: u[blocks[agent]] for agent in self.layout.members})
-
     def _kept_of(self, u: Vector) -> Vector:
-        return np.concatenate([u[self._scenario.partition.blocks[owner]] for owner in self._places])
-
-
-def _places(owners: Sequence[int], partition: Partition) -> dict[int, slice]:
-    """Where each owner's block lies when these blocks stand one after another."""
-    packed = Partition(tuple(partition.sizes[owner] for owner in owners))
-    return dict(zip(owners, packed.blocks, strict=True))
+        blocks = self._scenario.partition.blocks
+        return np.concatenate([u[blocks[owner]] for owner in self.layout.kept])

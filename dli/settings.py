@@ -24,3 +24,7 @@ class Settings:
     on_loss: OnLoss
     telemetry: Telemetry
     timeout_seconds: float
+    # How many hops a block travels. None: to every agent.
+    reach: int | None = None
+    # The run ends as converged once it is within this. None: it takes all its steps.
+    tolerance: float | None = None

@@ -35,6 +35,9 @@ def simulate(
     A run that fails still returns what it committed: look at `status`. So does an endless run
     when it is interrupted. `on_step` is called with each step's row. If it raises, the folder is
     finished as `failed` and the exception passes on.
+
+    >>> run = dli.simulate("paper-b.yaml")
+    >>> run.status, run.u
     """
     scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
     simulation = Simulation(scenario)
@@ -56,7 +59,7 @@ class Simulation:
     """Checks a scenario when it is made, so that bad input leaves no folder behind."""
 
     def __init__(self, scenario: Scenario) -> None:
-        if scenario.problem.is_external:
+        if scenario.has_controllers:
             raise InputError(
                 "`external` takes its blocks from live controllers, so there is nothing to "
                 "simulate; try its settings with `kind: assemble` and recorded values",
@@ -105,7 +108,7 @@ class Simulation:
     ) -> BaseException | None:
         """Until the run is finished, or `on_step` raises. Returns what it raised."""
         scenario, settings, usage = self._scenario, self.plan.settings, ledger.usage
-        members, coordinates = np.arange(len(scenario.ids)), np.arange(scenario.dimension)
+        members, coordinates = np.arange(len(scenario.ids)), np.arange(scenario.partition.dimension)
         senders = np.array(usage.arcs)[:, 0]
         group = Group(scenario, settings, scenario.topology, members.tolist())
         method = group.method
@@ -124,7 +127,7 @@ class Simulation:
             now = time.perf_counter()
             seconds, committed_at = clock.step() if clock else now - committed_at, now
             vectors = Vectors(coordinates, state.blocks, state.next_blocks, state.replicas.copy())
-            reports = [Report(members, norms, vectors)]
+            reports = [Report(members, norms, vectors, progress=state.progress)]
             # Before signals are held, so that Ctrl-C still stops an objective that hangs.
             seen = ledger.observe(reports)
             interrupts.held = True

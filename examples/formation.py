@@ -16,10 +16,9 @@ def build(ids, radius, speed, parks_at_step):
     def target(step):
         return min(step, parks_at_step) * speed * np.array([0.8, 0.6])
 
-    def block_map(i, u, step):
-        places = u.reshape(count, 2)
-        centre = places.mean(axis=0)
-        return (places[i] - centre - slots[i]) + 0.5 * (centre - target(step))
+    def block_map(i, u, blocks, step):
+        centre = np.mean(blocks, axis=0)
+        return (blocks[i] - centre - slots[i]) + 0.5 * (centre - target(step))
 
     def objective(u, step):
         """The mean squared distance of a robot from where it should be."""

@@ -28,7 +28,7 @@ class Drop(NamedTuple):
 
 
 class Persist(NamedTuple):
-    """Append the row, if any, then store the coordinator's checkpoint: the moment of commit.
+    """Append the row, if any, then store the orchestrator's checkpoint: the moment of commit.
 
     If either fails, drop the actions after this one and answer with `end`.
     """

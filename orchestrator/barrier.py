@@ -9,9 +9,10 @@ import numpy as np
 
 from dli.errors import PeerError
 from dli.forecast.usage import Usage
-from dli.kernel import Norm
 from dli.record.ledger import Ledger, Report, Vectors
+from dli.updates.base import Norm
 from dli.wire.frames import floats
+from dli.wire.messages import to_progress
 from dli.wire.v1 import orchestrator_pb2 as pb
 from orchestrator.membership import Member
 
@@ -47,7 +48,8 @@ class _Seat:
                 _sized(message.next_blocks, len(self.coordinates)),
                 _sized(replicas, count * self.dimension).reshape(count, -1),
             )
-        return Report(self.agents, norms, vectors, message.cold)
+        progress = to_progress(message.solver, count) if message.HasField("solver") else None
+        return Report(self.agents, norms, vectors, message.cold, progress)
 
     def book(self, message: pb.Report, usage: Usage) -> None:
         spent = (message.compute_seconds, message.neighbour_seconds, message.barrier_seconds)
@@ -61,6 +63,12 @@ class _Seat:
 
 
 class Barrier:
+    """Counts the groups that have arrived at the next round, and keeps their reports.
+
+    The released position moves one stride at a time: a round, or a step under `barrier: step`.
+    Repeated and stale messages change nothing, and one from the future raises `PeerError`.
+    """
+
     def __init__(self, attempt: int, members: Sequence[Member], ledger: Ledger) -> None:
         self.attempt = attempt
         self.members = list(members)

@@ -26,14 +26,16 @@ class Checkpoint:
             "cut": list(ledger.topology.cut),
             "totals": ledger.totals.to_dict(),
         }
-        arrays = ledger.usage.arrays | ({} if ledger.u is None else {"u": ledger.u})
+        results = {"u": ledger.u, "prices": ledger.prices}
+        arrays = ledger.usage.arrays | {name: a for name, a in results.items() if a is not None}
         return Snapshot(self._number, facts, arrays)
 
     def restore(self, snapshot: Snapshot) -> None:
         ledger, facts = self.ledger, snapshot.facts
         self._number, self.attempt = snapshot.number, facts["attempt"]
         self.left_behind = {agent: (steps, bound) for agent, (steps, bound) in facts["left_behind"]}
-        ledger.resume(Totals.from_dict(facts["totals"]), snapshot.arrays.get("u"))
+        results = (snapshot.arrays.get(name) for name in ("u", "prices"))
+        ledger.resume(Totals.from_dict(facts["totals"]), *results)
         for name, array in ledger.usage.arrays.items():
             array[:] = snapshot.arrays[name]
         ledger.adopt(ledger.scenario.topology.given(facts["absent"], facts["cut"]))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from dli.errors import PeerError, RunError, listing
 from dli.graphs.topology import Topology
+from dli.runtime.state_table import StateTable
 from dli.runtime.timeouts import Timeouts
 from dli.wire.messages import from_settings
 from dli.wire.v1 import orchestrator_pb2 as pb
@@ -18,12 +19,20 @@ from orchestrator.failure_policy import FailurePolicy, Loss
 from orchestrator.membership import Member, Membership
 from orchestrator.run_status import RunStatus, run_status_of
 from orchestrator.shutdown import Shutdown
+from orchestrator.states import TRANSITIONS, Event, Phase
 
 # A fault that comes back every time, such as a peer that sends bad frames, must end the run.
 ATTEMPTS_PER_STEP = 30
 
 
 class OrchestratorMachine:
+    """Decides when attempts start, when rounds are released, and when steps commit.
+
+    Each public method is an event, and returns the actions to carry out, in order. `states.py`
+    lists the states. At most one attempt is live, attempt numbers only rise, and no group hears of
+    a commit before the checkpoint holds it.
+    """
+
     def __init__(
         self,
         checkpoint: Checkpoint,
@@ -51,9 +60,9 @@ class OrchestratorMachine:
         self._told: tuple[str, ...] = ()
         self._last_fault = ""
         self._attempts_at_step = 0
-        self._started = False
+        self._phases = StateTable(Phase.GATHERING, TRANSITIONS)
         self._committed_at = self._step_began = self._released_at = 0.0
-        self._paced_seconds: float | None = None
+        self._paced_seconds = 0.0
 
     def on_hello(
         self, connection: int, hello: pb.Hello, names: frozenset[str] | None
@@ -66,6 +75,7 @@ class OrchestratorMachine:
         return actions + self._review()
 
     def on_message(self, connection: int, request: pb.JoinRequest) -> list[Action]:
+        """A message after a stream's `Hello`. One that breaks the protocol fails the run."""
         member = self.membership.members.get(connection)
         if self.shutdown and request.HasField("goodbye"):
             if member:
@@ -82,9 +92,11 @@ class OrchestratorMachine:
             return self.end("failed", str(error))
 
     def on_closed(self, connection: int) -> list[Action]:
+        """A group's stream has ended."""
         return self.membership.drop(connection) + self._review()
 
     def tick(self) -> list[Action]:
+        """Time has passed: send heartbeats, drop silent groups, and give up on lost ones."""
         beat = self._timeouts.tick(self._clock())
         actions = self.membership.tick()
         if actions or not self._barrier or self.ledger.topology.degraded:
@@ -95,7 +107,7 @@ class OrchestratorMachine:
         self.run_status = run_status_of(
             self.checkpoint, self.membership, self._barrier, self._awaited, self._timeouts, stalled
         )
-        if self._started or self._timeouts.now > self._start_up_seconds:
+        if self._phases.state is not Phase.GATHERING or self._timeouts.now > self._start_up_seconds:
             causes = self.run_status.causes
             actions += (Note(f"waiting: {cause}") for cause in causes if cause not in self._told)
             self._told = causes
@@ -109,14 +121,16 @@ class OrchestratorMachine:
         """End a run that has finished, or begin a step that the period held back."""
         if self.ledger.finished or not self._barrier:
             return self._review()
-        if self._paced_seconds is None:
+        if self._phases.state is not Phase.PACING:
             return []
-        paced, self._paced_seconds = self._paced_seconds, None
-        return [self._release(self._barrier, paced)]
+        self._phases.on(Event.PERIOD_OVER)
+        return [self._release(self._barrier, self._paced_seconds)]
 
     def end(self, status: str, reason: str) -> list[Action]:
+        """End the run, unless it has ended already."""
         if self.shutdown:
             return []
+        self._phases.on(Event.ENDED)
         ending, self._barrier = Finish(status, reason), None
         self.run_status = self.run_status.ended(status, reason)
         self.shutdown = Shutdown(ending, self.ledger, self.membership, self._join_seconds)
@@ -142,7 +156,7 @@ class OrchestratorMachine:
                     return self._commit(barrier) or self._release_early(barrier)
             case "replicas_piece":
                 member.pieces.append(request.replicas_piece)
-                most = 8 * len(member.agents) * self.ledger.scenario.dimension
+                most = 8 * len(member.agents) * self.ledger.scenario.partition.dimension
                 if not member.pieces[-1] or sum(map(len, member.pieces)) > most:
                     raise PeerError("pieces that are not its replicas")
             case "status":
@@ -200,6 +214,7 @@ class OrchestratorMachine:
                 barrier.release()
                 self._released_at = self._timeouts.now
             else:
+                self._phases.on(Event.AHEAD_OF_PERIOD)
                 self._paced_seconds = self._step_began - now
                 actions.append(Wake(self._paced_seconds))
         return [Persist(row), Send(barrier.connections, pb.JoinResponse(commit=commit)), *actions]
@@ -216,7 +231,8 @@ class OrchestratorMachine:
             return self.end("failed", decision.failure)
         if decision.topology is None:
             if self._barrier:
-                self._barrier, self._last_fault = None, decision.awaited[0].description
+                self._last_fault = decision.awaited[0].description
+            self._stop_attempt()
             return []
         members = [
             member
@@ -226,17 +242,22 @@ class OrchestratorMachine:
         same = self._barrier and self._barrier.members == members
         if same and decision.topology == self.ledger.topology:
             return []
+        self._stop_attempt()
         if (early_seconds := self._step_began - self._clock()) > 0:
-            self._barrier = None
             return [Wake(early_seconds)]
         # A step may wait hours for its controllers, and faults that far apart are not the same one.
         lasted = self._timeouts.now - self._released_at > self._timeouts.timeout_seconds
-        if lasted and self.ledger.scenario.problem.is_external:
+        if lasted and self.ledger.scenario.has_controllers:
             self._attempts_at_step = 0
         if self._attempts_at_step == ATTEMPTS_PER_STEP:
             tried = f"step {self.ledger.totals.steps} failed {ATTEMPTS_PER_STEP} times"
             return self.end("failed", f"{tried}; the last time, {self._last_fault}")
         return self._start(decision.topology, members)
+
+    def _stop_attempt(self) -> None:
+        if self._barrier:
+            self._barrier = None
+            self._phases.on(Event.INTERRUPTED)
 
     def _start(self, topology: Topology, members: list[Member]) -> list[Action]:
         ledger, checkpoint = self.ledger, self.checkpoint
@@ -250,9 +271,10 @@ class OrchestratorMachine:
         checkpoint.attempt += 1
         self._attempts_at_step += 1
         self._barrier = Barrier(checkpoint.attempt, members, ledger)
-        self._step_began, self._paced_seconds = self._clock(), None
-        if not self._started:
-            self._started, self._committed_at = True, self._step_began
+        self._step_began = self._clock()
+        if self._phases.state is Phase.GATHERING:
+            self._committed_at = self._step_began
+        self._phases.on(Event.STARTED)
         self._released_at = self._timeouts.now
         actions: list[Action] = [Persist(), *notes]
         for member in members:
@@ -262,7 +284,7 @@ class OrchestratorMachine:
                 progress=self._progress(member.agents),
                 settings=from_settings(ledger.settings),
                 absent=[owner for owner, _ in topology.held],
-                keepers=[keeper for _, keeper in topology.held],
+                keepers=[proxy_owner for _, proxy_owner in topology.held],
                 cut=[end for edge in sorted(topology.cut) for end in edge],
             )
             actions.append(Send([member.connection], pb.JoinResponse(start=start)))

@@ -34,6 +34,12 @@ class Member:
 
 
 class Membership:
+    """The connected groups. Each agent is hosted by at most one of them at a time.
+
+    A group that claims a connected agent waits. It is admitted if the holder goes silent, which
+    makes it a restart, and rejected if the holder shows that it is alive.
+    """
+
     def __init__(self, scenario: Scenario, run: str, timeouts: Timeouts) -> None:
         self._scenario = scenario
         self._run = run
@@ -76,7 +82,7 @@ class Membership:
         return actions
 
     def tick(self) -> list[Action]:
-        """Drop the silent, and turn away rivals of the living."""
+        """Drop the silent, and reject duplicate claims to agents that are alive."""
         timeouts = self._timeouts
         actions: list[Action] = []
         for member in list(self.members.values()):
@@ -181,5 +187,5 @@ def _refuse(connection: int, name: str, reason: str) -> list[Action]:
     return [
         Send([connection], pb.JoinResponse(refusal=pb.Refusal(reason=reason))),
         Close(connection),
-        Note(f"turned away a process claiming {name or 'no agent'}: {reason}"),
+        Note(f"rejected a process claiming {name or 'no agent'}: {reason}"),
     ]

@@ -20,7 +20,7 @@ from dli.scenario import Scenario
 from orchestrator.checkpoint import Checkpoint
 
 # The settings that decide a run's numbers. The others may change when it is resumed.
-_FIXED = ("method", "alpha", "rounds", "steps", "eta", "substitute_own", "telemetry")
+_FIXED = ("method", "alpha", "rounds", "steps", "eta", "substitute_own", "telemetry", "reach")
 
 
 class RunStore:
@@ -65,7 +65,7 @@ class RunStore:
             )
         for section, values in _identity(scenario, plan).items():
             for key, value in values.items():
-                if description[section][key] != value:
+                if description[section].get(key) != value:
                     raise InputError(
                         f"holds a run with a different {key}; resume it with its own scenario, "
                         "or name a new folder",

@@ -15,7 +15,7 @@ class Shutdown:
         self._ledger = ledger
         self._membership = membership
         done = ending.status in DONE
-        external = ledger.scenario.problem.is_external
+        external = ledger.scenario.has_controllers
         self.only_copy = ledger.settings.telemetry != "full" and not external
         # Whether a group that misses the end loses something: its result, or its last replica.
         self._matters = done and (self.only_copy or external)
@@ -30,7 +30,7 @@ class Shutdown:
 
     def tell(self) -> list[int]:
         """The connections that are due the news now. Each is given once."""
-        # A rival can keep no result until it has been let in.
+        # A duplicate claim can keep no result until it has been let in.
         due = self._membership.members if self._matters else self._membership.connections
         untold, self._told = [other for other in due if other not in self._told], set(due)
         return untold
@@ -42,7 +42,7 @@ class Shutdown:
 
     @property
     def awaited(self) -> set[int]:
-        """The agents that are worth waiting `patience_seconds` for."""
+        """The agents that are worth waiting `wait_seconds` for."""
         return self.unheard if self._matters else set()
 
     @property

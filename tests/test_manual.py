@@ -1,5 +1,6 @@
 """The README's and the manual's commands and code do what the pages say."""
 
+import inspect
 import re
 from pathlib import Path
 
@@ -92,3 +93,15 @@ def test_the_public_names_and_every_page_are_listed():
         assert re.search(rf"[`.]{name}\b", interface), name
     readme = (ROOT / "README.md").read_text()
     assert [p.name for p in PAGES[1:] if Path("docs", p.name).as_posix() not in readme] == []
+
+
+def test_every_public_function_class_and_method_has_a_docstring():
+    modules = (dli, dli.sets, agent_service)
+    public = [getattr(module, name) for module in modules for name in module.__all__]
+    members = [
+        member
+        for owner in filter(inspect.isclass, public)
+        for name, member in inspect.getmembers(owner, inspect.isfunction)
+        if not name.startswith("_")
+    ]
+    assert [each.__qualname__ for each in (*public, *members) if not inspect.getdoc(each)] == []

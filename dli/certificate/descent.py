@@ -2,11 +2,11 @@
 
 For contraction a, the two Kurdyka–Łojasiewicz (KL) margins are positive exactly when
 
-    c̃_u > 0:   drain = 1/(2ε) + κ_s N (1 + 1/τ)/2   <   1/η − L_g/2 = budget,
-    c_s⁺ > 0:   load  = ε L_blk²/κ_s + τ             <   (1 − a)³/((1 + a) a²) = room.
+    c̃_u > 0:   c_u_loss = 1/(2ε) + κ_s N (1 + 1/τ)/2  <  1/η − L_g/2 = c_u_budget,
+    c_s⁺ > 0:   c_s_loss = ε L_blk²/κ_s + τ            <  (1 − a)³/((1 + a) a²) = c_s_budget.
 
-For a given load, the parameters with the least drain have a closed form, whichever of them the
-scenario fixes. That leaves a search in one variable.
+For a given c_s_loss, the parameters with the least c_u_loss have a closed form, whichever of them
+the scenario fixes. That leaves a search in one variable.
 """
 
 import math
@@ -16,11 +16,11 @@ from typing import NamedTuple
 from dli.graphs.spectrum import bisect
 from dli.scenario.spec import CertificateSpec
 
-# Exact replicas leave infinite room, and a load past this one gains nothing.
+# Exact replicas leave an infinite c_s_budget, and a c_s_loss past this one gains nothing.
 _LARGEST_C_S_LOSS = 1e24
-# Below the room that any contraction under 1 leaves.
+# Below the c_s_budget that any contraction under 1 leaves.
 _LEAST_C_S_LOSS = 1e-60
-# Once the drain is this share of the budget, a larger load only makes the parameters extreme.
+# Once c_u_loss is this share of its budget, a larger c_s_loss only makes the parameters extreme.
 _SMALL_SHARE = 0.01
 
 
@@ -123,8 +123,8 @@ class Search:
         return 1 / (2 * epsilon) + kappa_s / 2 * (1 + 1 / tau) * self.agents
 
     def _cheapest(self, c_s_loss: float) -> Parameters | None:
-        """The parameters of least drain within this load, if the given ones leave any."""
-        # In units of L_blk, where the load is ε/κ_s + τ.
+        """The parameters of least c_u_loss within this c_s_loss, if the given ones leave any."""
+        # In units of L_blk, where c_s_loss is ε/κ_s + τ.
         unit = self.block_lipschitz or 1.0
         epsilon, kappa_s = (self.given.epsilon or 0) * unit, (self.given.kappa_s or 0) / unit
         if self.given.tau:

@@ -16,10 +16,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from dli.graphs.spectrum import Spectrum
-from dli.kernel import Norm
-from dli.methods import METHODS, Method
-from dli.methods.flood import Flood
+from dli.methods import Method, method_named
 from dli.settings import Settings
+from dli.updates.base import Norm
 
 # Covers the rounding in the norms themselves, and in the error that they are compared with.
 MARGIN = 1 + 1e-9
@@ -49,14 +48,12 @@ def rounding_share(method: type[Method], spectrum: Spectrum, rounds: int) -> flo
 
 class RunningBound:
     def __init__(self, settings: Settings, spectrum: Spectrum) -> None:
-        method = METHODS[settings.method]
+        method = method_named(settings.method, settings.reach)
         self._symmetric = method.symmetric
         self._contraction = method.contraction(spectrum, settings.rounds)
         self._root_n = math.sqrt(len(spectrum.graph))
         self._rounding = rounding_share(method, spectrum, settings.rounds)
-        self._lag = None
-        if method is Flood:
-            self._lag = Flood.lag_steps(spectrum.graph.diameter, settings.rounds)
+        self._lag = method.lag_steps(spectrum.graph, settings.rounds)
 
     def after(self, norms: Sequence[float], memory: BoundMemory) -> float | None:
         """The bound for a step with these `Norm`s (over all agents, not squared), if one holds."""

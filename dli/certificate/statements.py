@@ -3,17 +3,13 @@
 import math
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
-from typing import TYPE_CHECKING
 
 from dli import limits
+from dli.certificate.analysis import Analysis
 from dli.certificate.loop import Loop
 from dli.certificate.tuning import GAIN, TOLERANCE, why_no_loop
+from dli.numerics.formatting import counted
 from dli.sets import Projection
-
-if TYPE_CHECKING:
-    from dli.certificate.plan import Plan
-
-_NO_ASSEMBLY = "mixing does not assemble the vector"
 
 
 @dataclass(frozen=True)
@@ -24,22 +20,24 @@ class Statement:
     text: str
 
 
-def statements(plan: "Plan") -> list[Statement]:
+def statements(plan: Analysis) -> list[Statement]:
     said = {"alpha": _alpha(plan), "assembly": _assembly(plan), "tracking": _tracking(plan)}
     problem = plan.scenario.problem
-    if plan.loop and plan.method != "mixing":
+    if (own := problem.rule.guarantees(exact=plan.lag_steps == 0)) is not None:
+        said |= own
+    elif plan.loop and not plan.theory.why_no_assembly:
         said |= {"gain": _gain(plan, plan.loop), "convergence": _convergence(plan, plan.loop)}
-    elif not problem.is_given:
-        why = _NO_ASSEMBLY if plan.loop else why_no_loop(plan.scenario, plan.constants)
+    else:
+        why = plan.theory.why_no_assembly
+        why = why if plan.loop else why_no_loop(plan.scenario, plan.constants)
         text = f"The paper's gain condition cannot be checked, because {why}."
-        if problem.takes_constants and plan.constants.lipschitz is None:
-            text += " If g has a known constant, state it as the problem's `lipschitz`."
+        text = f"{text} {problem.how_to_state('lipschitz')}".rstrip()
         said["gain"] = False, text
         said["convergence"] = False, f"Nothing is promised of where u goes, because {why}."
     return [Statement(topic, certified, text) for topic, (certified, text) in said.items()]
 
 
-def _alpha(plan: "Plan") -> tuple[bool, str]:
+def _alpha(plan: Analysis) -> tuple[bool, str]:
     if plan.alpha_limit is None:
         given = plan.scenario.spec.assembly.alpha != "auto"
         return True, f"Flooding has no α{', so assembly.alpha is ignored' if given else ''}."
@@ -47,42 +45,28 @@ def _alpha(plan: "Plan") -> tuple[bool, str]:
     if plan.alpha * plan.lambda_max < 1:
         return True, f"α = {plan.alpha:.6g} is in {proven}."
     why = f"this graph's spectrum allows any α below {_down(plan.alpha_limit)}"
-    if plan.method == "chebyshev":
-        why = "Chebyshev's coefficients are fitted to the spectrum"
+    why = plan.theory.why_alpha_holds() or why
     return True, f"α = {plan.alpha:.6g} is outside {proven}, but {why}."
 
 
-def _assembly(plan: "Plan") -> tuple[bool, str]:
-    rounds = f"{plan.rounds:,} round{'s' * (plan.rounds != 1)}"
-    if plan.method == "mixing":
-        return False, (
-            "Mixing is the paper's baseline: no block enters the replicas, so they only average "
-            "their first values. Use dli, chebyshev or flood to assemble the vector."
-        )
-    if plan.lag_steps:
-        return False, (
-            f"With {rounds} a step, blocks arrive up to {plan.lag_steps:,} "
-            f"step{'s' * (plan.lag_steps != 1)} late. "
-            f"assembly.rounds = {plan.diameter:,}, the diameter, makes every replica exact."
-        )
-    if plan.method == "flood":
-        return True, f"Every replica is exact after each step's {rounds}."
+def _assembly(plan: Analysis) -> tuple[bool, str]:
+    if own := plan.theory.describe_step(plan.spectrum, plan.rounds):
+        return own
+    rounds = counted(plan.rounds, "round")
     text = f"A step of {rounds} multiplies the error by at most {_share(plan.contraction)}."
     assembly = plan.scenario.spec.assembly
     if assembly.rounds == "auto" and (assembly.tolerance or not plan.loop):
         aim = assembly.tolerance or TOLERANCE
         text += f" These are the fewest rounds that reach {aim:g} (assembly.tolerance)."
-    slow, quick = plan.rounds_needed["dli"], plan.rounds_needed["chebyshev"]
-    if plan.method == "dli" and quick and (slow or math.inf) > 10 * quick:
-        text += " The method chebyshev needs under a tenth of the rounds, with the same frames."
-    return plan.contraction < 1, text
+    return plan.contraction < 1, f"{text} {plan.theory.advice(plan.rounds_needed)}".rstrip()
 
 
-def _tracking(plan: "Plan") -> tuple[bool, str]:
+def _tracking(plan: Analysis) -> tuple[bool, str]:
     bounds = plan.tracking
     if bounds.error_per_move is None:
-        return False, f"The error has no bound, because {_NO_ASSEMBLY}."
-    if not bounds.error_per_move and plan.method == "flood":
+        why = plan.theory.why_no_assembly or "no step shrinks it"
+        return False, f"The error has no bound, because {why}."
+    if plan.lag_steps == 0:
         return True, "The error is zero, however the vector moves."
     text = (
         f"Once the start is forgotten, the error is at most {_up(bounds.error_per_move)} times "
@@ -99,7 +83,7 @@ def _tracking(plan: "Plan") -> tuple[bool, str]:
     return True, f"{text} so this run's error never exceeds {horizon}{later}."
 
 
-def _gain(plan: "Plan", loop: Loop) -> tuple[bool, str]:
+def _gain(plan: Analysis, loop: Loop) -> tuple[bool, str]:
     gain, least = loop.gain(plan.rounds, plan.settings.eta), plan.rounds_for_gain
     if gain >= 1:
         text = f"q_T = {_up(gain)} is not below 1, so errors may feed on themselves."
@@ -120,7 +104,7 @@ def _gain(plan: "Plan", loop: Loop) -> tuple[bool, str]:
     return True, text
 
 
-def _convergence(plan: "Plan", loop: Loop) -> tuple[bool, str]:
+def _convergence(plan: Analysis, loop: Loop) -> tuple[bool, str]:
     argument = loop.argument(plan.rounds, plan.settings.eta)
     certified, text = False, _without_argument(plan, loop)
     if argument == "kl":
@@ -144,7 +128,7 @@ def _convergence(plan: "Plan", loop: Loop) -> tuple[bool, str]:
     return certified, text
 
 
-def _kl(plan: "Plan", loop: Loop) -> tuple[bool, str]:
+def _kl(plan: Analysis, loop: Loop) -> tuple[bool, str]:
     text = "Both KL margins are positive, so the Lyapunov value Ψ never rises"
     if not _confined(plan, loop):
         return False, f"{text}. But u may run off for ever: bound the blocks."
@@ -154,18 +138,18 @@ def _kl(plan: "Plan", loop: Loop) -> tuple[bool, str]:
     return True, f"{text}."
 
 
-def _summed(plan: "Plan", loop: Loop) -> tuple[bool, str]:
+def _summed(plan: Analysis, loop: Loop) -> tuple[bool, str]:
     if not _confined(plan, loop):
         return False, "The potential falls over time, but u may run off for ever: bound the blocks."
     return True, "The moves and the error die away, and every limit point of u is stationary."
 
 
-def _confined(plan: "Plan", loop: Loop) -> bool:
+def _confined(plan: Analysis, loop: Loop) -> bool:
     """Whether descent keeps u bounded."""
     return loop.monotonicity > 0 or math.isfinite(plan.scenario.problem.norm_bound())
 
 
-def _without_argument(plan: "Plan", loop: Loop) -> str:
+def _without_argument(plan: Analysis, loop: Loop) -> str:
     if loop.has_potential:
         return f"The KL margins are not both positive. {_to_converge(plan, loop)}"
     why = plan.constants.why_not or "g has no potential"
@@ -179,15 +163,11 @@ def _without_argument(plan: "Plan", loop: Loop) -> str:
     )
     if plan.scenario.spec.control.eta == "auto":
         text += " The automatic η is a guess, and the run may diverge."
-    if plan.scenario.problem.takes_constants and plan.constants.monotonicity is None:
-        text += (
-            " If g is strongly monotone, state its constant as the problem's `monotonicity`: "
-            "`eta: auto` then picks a step that converges."
-        )
+    text = f"{text} {plan.scenario.problem.how_to_state('monotonicity')}".rstrip()
     return f"{text} Watch delta_u, and lower control.eta if it does not fall."
 
 
-def _to_converge(plan: "Plan", loop: Loop) -> str:
+def _to_converge(plan: Analysis, loop: Loop) -> str:
     least = plan.rounds_for_convergence
     ways = [f"raise assembly.rounds to {least:,}"] if least else []
     if limit := loop.eta_limits(plan.rounds).get("kl" if loop.has_potential else "monotone"):

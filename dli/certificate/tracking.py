@@ -11,7 +11,7 @@ import numpy as np
 from dli.certificate.loop import Loop
 from dli.certificate.running import MARGIN, rounding_share
 from dli.graphs.spectrum import Spectrum
-from dli.methods import METHODS
+from dli.methods import method_named
 from dli.problems import Constants
 from dli.scenario import Scenario
 from dli.settings import Settings
@@ -42,7 +42,8 @@ def tracking(
     spectrum: Spectrum,
     loop: Loop | None,
 ) -> Tracking:
-    method, rounds, eta = METHODS[settings.method], settings.rounds, settings.eta
+    method = method_named(settings.method, settings.reach)
+    rounds, eta = settings.rounds, settings.eta
     per_move = method.error_per_move(spectrum, rounds)
     move, first = _move_bound(scenario, constants, eta, loop), _first_error(scenario)
     if move is None or first is None or not math.isfinite(per_move):
@@ -81,7 +82,7 @@ def _move_bound(
 
 
 def _first_error(scenario: Scenario) -> float | None:
-    if scenario.problem.is_external:
+    if scenario.has_controllers:
         return None
     start = scenario.problem.start
     if scenario.first_replicas is None:

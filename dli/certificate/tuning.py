@@ -1,14 +1,13 @@
 """Every `auto` in a scenario, worked out."""
 
-import math
 from dataclasses import replace
 
 from dli import limits
 from dli.certificate.loop import Loop
 from dli.errors import InputError, RunError
-from dli.graphs.spectrum import AUTO_ALPHA_SHARE, Modes, Spectrum
+from dli.graphs.spectrum import Modes, Spectrum
 from dli.graphs.topology import Topology
-from dli.methods import METHODS
+from dli.methods import method_named
 from dli.methods.base import fewest_rounds
 from dli.problems import Constants
 from dli.scenario import Scenario
@@ -25,6 +24,7 @@ _LEAST_PROGRESS = 1e-13
 def checked_spectrum(scenario: Scenario, modes: Modes, alpha_limit: float | None) -> Spectrum:
     """The spectrum at the scenario's α, which must lie below the method's limit if it has one."""
     assembly = scenario.spec.assembly
+    method = method_named(assembly.method)
     if assembly.alpha == "auto" or alpha_limit is None:
         return modes.spectrum()
     safe = f"the safe range is 0 < α < {1 / modes.lambda_max:.6g}, or say `auto`"
@@ -33,9 +33,9 @@ def checked_spectrum(scenario: Scenario, modes: Modes, alpha_limit: float | None
         if spectrum.low < _LEAST_PROGRESS:
             fault = f"is too small to move the replicas; use {modes.spectrum().alpha:.6g} or `auto`"
             raise InputError(f"{assembly.alpha:g} {fault}", key="assembly.alpha")
-        if assembly.method != "dli" or spectrum.sigma < 1:
+        if method.is_stable(spectrum):
             return spectrum
-    fault = "drowns the blocks in rounding" if assembly.method == "chebyshev" else "diverges"
+    fault = method.past_alpha_limit
     raise InputError(
         f"{assembly.alpha:g} {fault}, as does any α from {alpha_limit:.6g} on; {safe}",
         key="assembly.alpha",
@@ -66,26 +66,30 @@ def settle(
         steps=None
         if control.steps == "forever"
         else control.steps or scenario.problem.default_steps,
-        eta=_eta(scenario, constants, loop, rounds) if control.eta == "auto" else control.eta,
+        eta=_eta(scenario, constants, loop, rounds),
         substitute_own=control.substitute_own,
         barrier=runtime.barrier,
         on_loss=runtime.on_loss,
         telemetry=runtime.telemetry,
         timeout_seconds=runtime.timeout,
+        reach=assembly.reach,
+        tolerance=control.tolerance,
     )
 
 
 def why_no_loop(scenario: Scenario, constants: Constants) -> str:
     """Why `Loop.of` gave None, as a clause."""
-    if scenario.problem.uses_eta and not scenario.problem.feasible.convex:
+    has_eta = scenario.problem.rule.step_size(lambda: 1.0)
+    if has_eta and not scenario.problem.feasible.convex:
         return "a feasible set is not convex"
     return constants.why_not or "the problem states no finite Lipschitz constant"
 
 
 def _rounds(scenario: Scenario, spectrum: Spectrum, loop: Loop | None) -> int:
     assembly = scenario.spec.assembly
-    # No number of rounds helps the baseline, so it gets those of the method it is compared with.
-    method = METHODS["dli" if assembly.method == "mixing" else assembly.method]
+    if assembly.reach:
+        return assembly.reach
+    method = method_named(assembly.method).tuned_as()
     if assembly.tolerance or loop is None:
         rounds = method.rounds_to(spectrum, assembly.tolerance or TOLERANCE)
     else:
@@ -112,8 +116,14 @@ def _rounds_for_loop(loop: Loop, eta: float | str) -> int | None:
 
 
 def _eta(scenario: Scenario, constants: Constants, loop: Loop | None, rounds: int) -> float:
-    if not scenario.problem.uses_eta:
-        return 1.0
+    if (given := scenario.spec.control.eta) != "auto":
+        return given
+    return (
+        scenario.problem.rule.step_size(lambda: _safe_eta(scenario, constants, loop, rounds)) or 1.0
+    )
+
+
+def _safe_eta(scenario: Scenario, constants: Constants, loop: Loop | None, rounds: int) -> float:
     if loop is None:
         raise InputError(
             f"`auto` can find no safe step, because {why_no_loop(scenario, constants)}; "
@@ -124,7 +134,9 @@ def _eta(scenario: Scenario, constants: Constants, loop: Loop | None, rounds: in
     return float(f"{loop.safe_eta(rounds):.6g}")
 
 
-def for_survivors(settings: Settings, topology: Topology) -> tuple[Settings, Spectrum]:
+def for_survivors(
+    settings: Settings, topology: Topology, auto_alpha: bool
+) -> tuple[Settings, Spectrum]:
     """The run's first `settings`, fitted to the agents and edges that are left.
 
     An α that was `auto` is worked out anew. Any other is kept: taking agents or edges away never
@@ -137,9 +149,7 @@ def for_survivors(settings: Settings, topology: Topology) -> tuple[Settings, Spe
         # Its one eigenvalue is 1, and Chebyshev's coefficients need an interval around it.
         spectrum = Spectrum(graph, 0.0, settings.alpha, 1 - 1e-14, 1 + 1e-14, 0, 0)
     else:
-        share = settings.alpha * Modes(topology.whole).lambda_max
-        was_auto = math.isclose(share, AUTO_ALPHA_SHARE)
-        spectrum = Modes(graph).spectrum(None if was_auto else settings.alpha)
+        spectrum = Modes(graph).spectrum(None if auto_alpha else settings.alpha)
     changed = replace(
         settings, alpha=spectrum.alpha, spectrum_low=spectrum.low, spectrum_high=spectrum.high
     )

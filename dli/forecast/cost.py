@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from dli.forecast.usage import Usage
 from dli.forecast.virtual_clock import VirtualClock
-from dli.methods import METHODS
+from dli.methods import Method
 from dli.scenario import Scenario
 from dli.settings import Settings
 
@@ -23,8 +23,10 @@ class Cost:
     seconds: float | None
 
 
-def cost(scenario: Scenario, settings: Settings, method: str, rounds: int, steps: int = 1) -> Cost:
-    step_bytes = METHODS[method].edge_bytes(scenario.partition, rounds)
+def cost(
+    scenario: Scenario, settings: Settings, method: type[Method], rounds: int, steps: int = 1
+) -> Cost:
+    step_bytes = method.edge_bytes(scenario.partition, rounds)
     if not scenario.network.emulated:
         return Cost(steps * rounds, steps * step_bytes, None)
     spec = scenario.spec

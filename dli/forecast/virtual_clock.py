@@ -10,10 +10,10 @@ import numpy as np
 
 from dli.forecast.usage import Spent, Usage
 from dli.graphs.links import Link
-from dli.kernel import Norm
 from dli.numerics.arrays import Indices, Vector
 from dli.scenario import Scenario
 from dli.settings import Settings
+from dli.updates.base import Norm
 
 # A barrier message, near enough.
 _SIGNAL_BYTES = 16
@@ -51,7 +51,7 @@ class VirtualClock:
         self._frames = _Transits([network.edges[min(arc), max(arc)] for arc in usage.arcs], random)
         self._up, self._down = (_Transits(network.control, random) for _ in range(2))
         usage.round_trip_seconds[:] = 2 * self._frames.delay
-        values = scenario.dimension + 2 * np.array(scenario.partition.sizes)
+        values = scenario.partition.dimension + 2 * np.array(scenario.partition.sizes)
         self._report_bytes = 8 * (len(Norm) + values * (settings.telemetry == "full"))
         # When each agent finished its last round, and when it may compute the next.
         self._done = self._released = self._down.arrivals(0.0, _SIGNAL_BYTES)

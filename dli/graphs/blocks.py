@@ -1,6 +1,6 @@
 """Which coordinates of the vector belong to which agent."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -29,3 +29,8 @@ class Partition:
         """The coordinates of these agents' blocks, one block after another."""
         spans = [np.arange(self.blocks[agent].start, self.blocks[agent].stop) for agent in agents]
         return np.concatenate(spans) if spans else np.empty(0, np.int64)
+
+    def places(self, owners: Sequence[int]) -> dict[int, slice]:
+        """Where each owner's block lies when only these blocks stand one after another."""
+        packed = Partition(tuple(self.sizes[owner] for owner in owners))
+        return dict(zip(owners, packed.blocks, strict=True))

@@ -4,11 +4,15 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dli.numerics.arrays import Matrix
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 Edge: TypeAlias = tuple[int, int]
 
@@ -48,13 +52,31 @@ class Graph:
         ends = set(targets)
         return [(a, b) for a in sources for b in self.neighbours[a] if b in ends]
 
-    def hops_from(self, source: int) -> dict[int, int]:
-        """The hop distance to every node that `source` reaches, nearest first."""
+    def to_networkx(self) -> "nx.Graph[str]":
+        """With the ids as nodes. Nodes, and each node's neighbours, stand in agent order."""
+        import networkx as nx
+
+        graph: nx.Graph[str] = nx.Graph()
+        graph.add_nodes_from(self.ids)
+        graph.add_edges_from((self.ids[a], self.ids[b]) for a, b in self.edges)
+        return graph
+
+    def within(self, sources: Sequence[int], hops: int) -> NDArray[np.bool_]:
+        """For each source (rows), which nodes (columns) are at most `hops` away."""
+        near = np.zeros((len(sources), len(self)), bool)
+        for row, source in enumerate(sources):
+            near[row, list(self.hops_from(source, hops))] = True
+        return near
+
+    def hops_from(self, source: int, most: int | None = None) -> dict[int, int]:
+        """The hop distance to every node that `source` reaches in `most` hops, nearest first."""
         # Every agent runs this as it starts, where importing networkx would double the wait.
         hops = {source: 0}
         frontier = deque([source])
         while frontier:
             node = frontier.popleft()
+            if hops[node] == most:
+                break
             for other in self.neighbours[node]:
                 if other not in hops:
                     hops[other] = hops[node] + 1

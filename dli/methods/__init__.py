@@ -11,4 +11,10 @@ METHODS: dict[str, type[Method]] = {
     "mixing": Mixing,
 }
 
-__all__ = ["METHODS", "Method", "Payload"]
+
+def method_named(name: str, reach: int | None = None) -> type[Method]:
+    """The method of this name, limited to `reach` hops if that is given."""
+    return METHODS[name] if reach is None else METHODS[name].limited_to(reach)
+
+
+__all__ = ["METHODS", "Method", "Payload", "method_named"]

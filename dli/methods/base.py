@@ -3,14 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dli import limits
+from dli.errors import InputError
 from dli.graphs.blocks import Partition
+from dli.graphs.graph import Graph
 from dli.graphs.spectrum import Modes, Spectrum
 from dli.methods.layout import Layout
 from dli.numerics.arrays import Indices, Matrix, Vector
@@ -45,6 +47,10 @@ class Method(ABC):
 
     # Whether a step's error operator is a symmetric matrix, as the paper's proofs assume.
     symmetric: ClassVar[bool] = False
+    # What happens from `alpha_limit` on, as in "α = 0.7 diverges".
+    past_alpha_limit: ClassVar[str] = "diverges"
+    # Why the method never assembles the vector, as a clause. Empty if it does.
+    why_no_assembly: ClassVar[str] = ""
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self.layout = layout
@@ -117,6 +123,41 @@ class Method(ABC):
     def alpha_limit(cls, modes: Modes) -> float | None:
         """The method works for any α below this. None: it has no α."""
         return None
+
+    @classmethod
+    def is_stable(cls, spectrum: Spectrum) -> bool:
+        """A last check of an α that lies within rounding of `alpha_limit`."""
+        return True
+
+    @classmethod
+    def lag_steps(cls, graph: Graph, rounds: int) -> int | None:
+        """For a method that copies blocks: how many steps old the stalest copy is."""
+        return None
+
+    @classmethod
+    def limited_to(cls, reach: int) -> type["Method"]:
+        """This method, with blocks that travel at most `reach` hops."""
+        raise InputError("needs `method: flood`, since diffusion mixes all blocks; set that too")
+
+    @classmethod
+    def tuned_as(cls) -> type["Method"]:
+        """The method whose theory chooses `rounds: auto`."""
+        return cls
+
+    @classmethod
+    def why_alpha_holds(cls) -> str:
+        """Why an α above the paper's range works, where `alpha_limit` is not the reason."""
+        return ""
+
+    @classmethod
+    def describe_step(cls, spectrum: Spectrum, rounds: int) -> tuple[bool, str] | None:
+        """The plan's statement on assembly, where it is not about a contraction."""
+        return None
+
+    @classmethod
+    def advice(cls, rounds_needed: Mapping[str, int | None]) -> str:
+        """A sentence on another method that would suit better, given each one's rounds."""
+        return ""
 
     @classmethod
     def rounds_to(cls, spectrum: Spectrum, contraction: float) -> int | None:

@@ -1,7 +1,7 @@
 """The linear methods, whose frames are whole replicas."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.settings import Settings
 
 
-class Mixing(Method):
-    """Diffusion alone, the paper's baseline: s_i ← s_i − α Σ_j (s_i − s_j)."""
+class Diffusion(Method):
+    """What the linear methods share: the round s_i ← s_i − α Σ_j (s_i − s_j)."""
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         super().__init__(layout, settings)
@@ -56,16 +56,34 @@ class Mixing(Method):
         """next = W now."""
         self._diffusion.apply(self._now, payloads, self._next)
 
+
+class Mixing(Diffusion):
+    """Diffusion alone, the paper's baseline."""
+
+    why_no_assembly = "mixing does not assemble the vector"
+
     @classmethod
     def contraction(cls, spectrum: Spectrum, rounds: int) -> float:
         return 1.0
+
+    @classmethod
+    def tuned_as(cls) -> type[Method]:
+        # No number of rounds helps the baseline, so it gets those of the method beside it.
+        return Dli
+
+    @classmethod
+    def describe_step(cls, spectrum: Spectrum, rounds: int) -> tuple[bool, str]:
+        return False, (
+            "Mixing is the paper's baseline: no block enters the replicas, so they only average "
+            "their first values. Use dli, chebyshev or flood to assemble the vector."
+        )
 
     @classmethod
     def alpha_limit(cls, modes: Modes) -> float:
         return 2 / modes.lambda_max
 
 
-class Dli(Mixing):
+class Dli(Diffusion):
     """The paper's update law: s_i ← s_i − α Σ_j (s_i − s_j) + E_i (u_i − E_iᵀ s_i)."""
 
     symmetric = True
@@ -89,6 +107,17 @@ class Dli(Mixing):
     def alpha_limit(cls, modes: Modes) -> float:
         return modes.alpha_limit()
 
+    @classmethod
+    def is_stable(cls, spectrum: Spectrum) -> bool:
+        return spectrum.sigma < 1
+
+    @classmethod
+    def advice(cls, rounds_needed: Mapping[str, int | None]) -> str:
+        slow, quick = rounds_needed["dli"], rounds_needed["chebyshev"]
+        if not quick or (slow or math.inf) <= 10 * quick:
+            return ""
+        return "The method chebyshev needs under a tenth of the rounds, with the same frames."
+
 
 class Chebyshev(Dli):
     """Chebyshev's iteration on the D+LI round, restarted each step.
@@ -100,6 +129,8 @@ class Chebyshev(Dli):
     After T rounds the error is p(M) e⁰, where p(μ) = C_T((high + low − 2μ)/(high − low)) scaled
     to p(0) = 1: of all polynomials of degree T, the smallest on the interval.
     """
+
+    past_alpha_limit = "drowns the blocks in rounding"
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         super().__init__(layout, settings)
@@ -151,3 +182,15 @@ class Chebyshev(Dli):
     def alpha_limit(cls, modes: Modes) -> float:
         # The coefficients fit any interval, so only rounding sets a limit.
         return 1e6 / modes.lambda_max
+
+    @classmethod
+    def is_stable(cls, spectrum: Spectrum) -> bool:
+        return True
+
+    @classmethod
+    def why_alpha_holds(cls) -> str:
+        return "Chebyshev's coefficients are fitted to the spectrum"
+
+    @classmethod
+    def advice(cls, rounds_needed: Mapping[str, int | None]) -> str:
+        return ""

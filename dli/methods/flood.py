@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dli.errors import PeerError
 from dli.graphs.blocks import Partition
+from dli.graphs.graph import Graph
 from dli.graphs.spectrum import Spectrum
 from dli.methods.base import HEADER_BYTES, Method, Payload
 from dli.methods.layout import Layout
 from dli.numerics.arrays import Indices, Matrix, Vector
+from dli.numerics.formatting import counted
 from dli.settings import Settings
 
 # One label a block in a frame: the sender's place in the frame, the block's owner, and its step.
@@ -26,7 +29,10 @@ class Flood(Method):
 
     A block travels one hop a round, and goes on travelling when a step ends. An agent r hops from
     the owner holds the block of ⌈r/T⌉ − 1 steps ago: the current one if T ≥ the diameter.
+    With a `reach`, an agent passes a block on only if it is fewer hops than that from the owner.
     """
+
+    reach: ClassVar[int | None] = None
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         super().__init__(layout, settings)
@@ -37,6 +43,9 @@ class Flood(Method):
         self._values = np.zeros((layout.height, layout.dimension))
         self._stamps = np.full((layout.height, len(self._sizes)), _UNKNOWN)
         self._news = np.zeros(self._stamps.shape, bool)
+        self._passes_on: NDArray[np.bool_] | bool = True
+        if self.reach is not None:
+            self._passes_on = layout.topology.whole.within(layout.members, self.reach - 1)
         # The k-th neighbours of all members are heard at once.
         self._hearings = [
             np.array(
@@ -57,7 +66,7 @@ class Flood(Method):
         self.replicas[:] = replicas
         self._stamps[: self._count] = memory.reshape(self._count, -1) if len(memory) else _UNKNOWN
         # Telling neighbours again what they know changes nothing, and one of them may be cold.
-        self._news[: self._count] = self._stamps[: self._count] != _UNKNOWN
+        self._news[: self._count] = (self._stamps[: self._count] != _UNKNOWN) & self._passes_on
 
     def begin(self, step: int, blocks: Vector) -> None:
         self._values.ravel()[self.layout.anchors] = blocks
@@ -122,6 +131,8 @@ class Flood(Method):
         self._stamps[: self._count] = freshest
         self._news.fill(False)
         self._news[rows, owners] = True
+        if self.reach is not None:
+            self._news[: self._count] &= self._passes_on
 
     def _cells(self, rows: Indices, owners: Indices) -> tuple[Indices, Indices]:
         """The index of each owner's block in the matching row, one block after another."""
@@ -134,14 +145,35 @@ class Flood(Method):
         body: Indices = news @ (8 * self._sizes + LABEL.itemsize)
         return HEADER_BYTES + body + LABELS_HEADER_BYTES * (body > 0)
 
-    @staticmethod
-    def lag_steps(diameter: int, rounds: int) -> int:
-        """How many steps old the stalest block in any replica is."""
-        return max(diameter - 1, 0) // rounds
+    @classmethod
+    def limited_to(cls, reach: int) -> type[Method]:
+        return type(cls.__name__, (cls,), {"reach": reach})
+
+    @classmethod
+    def _hops(cls, graph: Graph) -> int:
+        """The longest way that a block has to go."""
+        return 1 if cls.reach == 1 else min(graph.diameter, cls.reach or graph.diameter)
+
+    @classmethod
+    def lag_steps(cls, graph: Graph, rounds: int) -> int:
+        return max(cls._hops(graph) - 1, 0) // rounds
+
+    @classmethod
+    def describe_step(cls, spectrum: Spectrum, rounds: int) -> tuple[bool, str]:
+        hops, lag = cls._hops(spectrum.graph), cls.lag_steps(spectrum.graph, rounds)
+        limit, what = "diameter", "replica"
+        if hops == cls.reach:
+            limit, what = "reach", f"block from at most {counted(hops, 'hop')} away"
+        if not lag:
+            return True, f"Every {what} is exact after each step's {counted(rounds, 'round')}."
+        return False, (
+            f"With {counted(rounds, 'round')} per step, blocks arrive up to {counted(lag, 'step')} "
+            f"late. assembly.rounds = {hops:,}, the {limit}, makes every {what} exact."
+        )
 
     @classmethod
     def contraction(cls, spectrum: Spectrum, rounds: int) -> float:
-        return 0.0 if rounds >= spectrum.graph.diameter else 1.0
+        return 0.0 if rounds >= cls._hops(spectrum.graph) else 1.0
 
     @classmethod
     def rounding_gain(cls, spectrum: Spectrum, rounds: int) -> float:
@@ -149,9 +181,10 @@ class Flood(Method):
 
     @classmethod
     def error_per_move(cls, spectrum: Spectrum, rounds: int) -> float:
-        return math.sqrt(len(spectrum.graph)) * cls.lag_steps(spectrum.graph.diameter, rounds)
+        return math.sqrt(len(spectrum.graph)) * cls.lag_steps(spectrum.graph, rounds)
 
     @classmethod
     def edge_bytes(cls, partition: Partition, rounds: int) -> int:
-        blocks = 8 * partition.dimension + LABEL.itemsize * len(partition.sizes)
+        sizes = [max(partition.sizes)] if cls.reach == 1 else partition.sizes
+        blocks = 8 * sum(sizes) + LABEL.itemsize * len(sizes)
         return blocks + rounds * (HEADER_BYTES + LABELS_HEADER_BYTES)

@@ -14,7 +14,11 @@ class Layout:
     """
 
     def __init__(
-        self, topology: Topology, members: Sequence[int], peers: Sequence[Sequence[int]] = ()
+        self,
+        topology: Topology,
+        members: Sequence[int],
+        peers: Sequence[Sequence[int]] = (),
+        reach: int | None = None,
     ) -> None:
         self.topology = topology
         self.members = tuple(members)
@@ -34,7 +38,9 @@ class Layout:
         # In agent order, whichever group a neighbour lives in: this fixes the order of every sum.
         self.neighbours = [[row[b] for b in topology.graph.neighbours[a]] for a in members]
 
+        self.out_of_reach = topology.out_of_reach(members, reach)
         self.kept = topology.kept_by(members)
+        self.places = topology.partition.places(self.kept)
         self.anchor_rows = np.array([row[topology.proxy_owners[owner]] for owner in self.kept])
         self.kept_sizes = np.array([topology.partition.sizes[owner] for owner in self.kept])
         # Where the kept blocks lie in the flattened rows. A lone block is a slice, which spares

@@ -5,7 +5,8 @@ weights, so a processor that fuses multiply and add rounds it as one that doesn'
 give the same bits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import chain
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from dli.methods.base import Payload
 from dli.methods.layout import Layout
-from dli.numerics.arrays import Matrix, Vector
+from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.numerics.norms import TILE_VALUES
 
 
@@ -56,16 +57,47 @@ class SingleAgent:
             total *= self._alpha
 
 
+@cache
+def _product_routine() -> Callable[..., None]:
+    """The private routine behind scipy's CSR product, if it still does what we need.
+
+    Unlike `@`, it adds into a given array.
+    """
+    total, starts, columns = np.array([[1.0, 2.0]]), np.array([0, 1]), np.array([1])
+    try:
+        from scipy.sparse._sparsetools import csr_matvecs
+
+        csr_matvecs(1, 2, 2, starts, columns, np.ones(1), np.arange(4.0), total)
+    except (ImportError, TypeError, ValueError):
+        return _add_neighbours
+    routine: Callable[..., None] = csr_matvecs
+    return routine if total.tolist() == [[3.0, 5.0]] else _add_neighbours
+
+
+def _add_neighbours(
+    count: int,
+    height: int,
+    width: int,
+    starts: Indices,
+    columns: Indices,
+    ones: Vector,
+    rows: Vector,
+    total: Matrix,
+) -> None:
+    """The same sums in the same order, more slowly: the k-th neighbours of all rows at once."""
+    degrees = np.diff(starts)
+    for k in range(degrees.max()):
+        having = np.flatnonzero(degrees > k)
+        total[having] += rows.reshape(height, width)[columns[starts[having] + k]]
+
+
 class Batched:
     """Many agents take a sparse product with the adjacency matrix."""
 
     in_place = False
 
     def __init__(self, layout: Layout, alpha: float) -> None:
-        # The routine behind scipy's CSR product. Unlike `@`, it adds into a given array.
-        from scipy.sparse._sparsetools import csr_matvecs
-
-        self._add_product = csr_matvecs
+        self._add_product = _product_routine()
         self._layout = layout
         self._alpha = np.array(alpha)
         degrees = np.array([len(rows) for rows in layout.neighbours])

@@ -26,3 +26,7 @@ def volume(size_bytes: float | None) -> str:
 
 def _three_digits(value: float) -> str:
     return f"{value:.3g}" if value < 999 else f"{value:,.0f}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

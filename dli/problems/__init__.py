@@ -1,18 +1,19 @@
-"""What a step's update does. A new kind is a `ProblemSpec` and a line in `KINDS`."""
+"""What the agents want. A new kind is a `ProblemSpec` and a line in `KINDS`."""
 
 from importlib import import_module
 
-from dli.problems.base import Constants, Problem
+from dli.problems.base import Problem
 from dli.problems.spec import Context, ProblemSpec
+from dli.updates import Constants
 
 # Named rather than imported, so that an agent loads only the kind that it runs.
 KINDS = {
-    "assemble": "dli.problems.assemble:AssembleSpec",
+    "assemble": "dli.problems.supplied:AssembleSpec",
     "affine": "dli.problems.affine:AffineSpec",
     "demand": "dli.problems.demand:DemandSpec",
     "voltage": "dli.problems.voltage:VoltageSpec",
     "voltage_saddle": "dli.problems.saddle:SaddleSpec",
-    "external": "dli.problems.external:ExternalSpec",
+    "external": "dli.problems.supplied:ExternalSpec",
     "game": "dli.problems.game:GameSpec",
     "python": "dli.problems.python:PythonSpec",
     "inverters": "dli.problems.inverters:InvertersSpec",

@@ -10,9 +10,10 @@ from dli.graphs.blocks import Partition
 from dli.inputs.fields import Array
 from dli.numerics.arrays import Matrix, Vector
 from dli.numerics.matrix_bounds import monotonicity_at_least, norm_at_most
-from dli.problems.base import Constants, Problem
+from dli.problems.base import Problem
 from dli.problems.spec import Context, ProblemSpec, boxes
 from dli.sets import FeasibleSet
+from dli.updates import Constants
 
 # What a product such as Q D Qᵀ, or a file with 15 digits, leaves between mirrored entries.
 _ROUNDING = 1e-13
@@ -36,7 +37,12 @@ class Affine(Problem):
 
     def block_map(self, agent: int, view: Vector, step: int) -> Vector:
         block = self.partition.blocks[agent]
-        return self.matrix[block] @ view + self.offset[block]
+        rows = self.matrix[block]
+        mapped = rows @ view
+        if math.isnan(mapped[0]):
+            # A block beyond the reach is NaN, and does no harm where its columns are zero.
+            mapped = rows @ np.where(rows.any(axis=0), view, 0.0)
+        return mapped + self.offset[block]
 
     def objective(self, u: Vector, step: int) -> float | None:
         return float(u @ (0.5 * (self.matrix @ u) + self.offset)) if self._symmetric else None

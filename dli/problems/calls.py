@@ -1,39 +1,19 @@
 """Calls to a user's functions: they get copies, and what they return is checked."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from types import TracebackType
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from dli.errors import InputError
+from dli.errors import InputError, no_exit
 from dli.numerics.arrays import Matrix, Vector
+from dli.problems.views import OUT_OF_REACH, View
+from dli.updates.state import checked_state
 
 Function: TypeAlias = Callable[..., Any]
-
-
-def no_exit() -> "_NoExit":
-    """Makes `sys.exit`, a cancellation and their like ordinary errors. Ctrl-C alone passes.
-
-    They are then reported, rather than ending the process or one of its tasks.
-    """
-    return _NoExit()
-
-
-# Not a generator, which could not tell a user's GeneratorExit from its own closing.
-class _NoExit:
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, _: object, stop: BaseException | None, trace: TracebackType | None) -> None:
-        if stop is None or isinstance(stop, Exception | KeyboardInterrupt):
-            return
-        deed = f"raised {stop!r}"
-        if isinstance(stop, SystemExit):
-            deed = f"called sys.exit({'' if stop.code is None else stop.code})"
-        raise RuntimeError(f"the code {deed}").with_traceback(trace) from None
 
 
 def parameters_of(function: Function) -> Mapping[str, inspect.Parameter]:
@@ -43,10 +23,17 @@ def parameters_of(function: Function) -> Mapping[str, inspect.Parameter]:
         return {}
 
 
+def asks_for(function: Function, name: str) -> bool:
+    """Whether the function has this parameter, and no value of its own for it."""
+    parameter = parameters_of(function).get(name)
+    return bool(parameter and (parameter.default is parameter.empty or parameter.default is None))
+
+
 class Call:
     """`function` in a `role` such as "block_map(i, u)", with the keywords `fixed`.
 
-    Of the `offers`, it is passed those that it names among its parameters.
+    Of the `offers`, it is passed those that it names among its parameters. Where the role has a
+    view `u`, a parameter named `blocks` gets that view cut into the agents' blocks.
     """
 
     def __init__(
@@ -62,53 +49,110 @@ class Call:
         self._fixed = dict(fixed or {})
         code = getattr(function, "__code__", None)
         place = f" ({Path(code.co_filename).name}, line {code.co_firstlineno})" if code else ""
-        self._name = role + place
-        named = parameters_of(function)
+        self.name = role + place
+        named, count = parameters_of(function), role.count(",") + 1
         self.takes = tuple(name for name in offers if name in named and name not in self._fixed)
+        self._has_view = role.endswith("u)")
+        cut = self._has_view and asks_for(function, "blocks") and "blocks" not in self._fixed
+        in_place_of_u = cut and list(named).index("blocks") < count
+        # A function that could run before `blocks` had a meaning still gets the flat vector there.
+        self._misnamed = (
+            in_place_of_u
+            and named["blocks"].kind is not inspect.Parameter.KEYWORD_ONLY
+            and "state" not in self.takes
+        )
+        self._takes_blocks = cut and not self._misnamed
+        self._count = count - (in_place_of_u and self._takes_blocks)
         if named or code:
-            keywords = dict.fromkeys([*self.takes, *self._fixed])
+            keywords = dict.fromkeys([*self.takes, *self._fixed, *["blocks"] * self._takes_blocks])
             try:
-                inspect.signature(function).bind(*role.split(","), **keywords)
+                inspect.signature(function).bind(*range(self._count), **keywords)
             except TypeError as error:
-                raise InputError(f"cannot call {self._name}: {error}") from None
+                raise InputError(f"cannot call {self.name}: {error}") from None
+
+    def __call__(self, *arguments: object, **offered: object) -> Any:
+        """What the function returns for copies of the arguments, unchecked."""
+        keywords = {name: offered[name] for name in self.takes}
+        if self._takes_blocks or self._misnamed:
+            keywords |= self._blocks_of(arguments[-1])
+        with no_exit():
+            return self._function(*map(_copy, arguments[: self._count]), **keywords, **self._fixed)
 
     def number(self, *arguments: object, **offered: object) -> float:
-        result = self._numbers(arguments, offered)
+        result = self._numbers(self(*arguments, **offered))
         if result.size != 1:
-            raise ValueError(f"{self._name} returned {result.size} numbers; return one")
+            raise ValueError(f"{self.name} returned {result.size} numbers; return one")
         return float(result.item())
 
     def vector(self, size: int | None, *arguments: object, **offered: object) -> Vector:
         """`size` finite numbers, or any count if it is None. A row or a column will do."""
-        result = self._numbers(arguments, offered)
-        if size not in (None, result.size) or sum(length > 1 for length in result.shape) > 1:
-            due = "a flat array" if size is None else f"{size} number{'s' * (size > 1)}"
-            raise ValueError(f"{self._name} returned shape {result.shape}; return {due}")
-        return self._finite(result.reshape(-1))
+        return self._vector(size, self(*arguments, **offered), arguments)
+
+    def vector_and_state(
+        self, size: int, *arguments: object, **offered: object
+    ) -> tuple[Vector, dict[str, Any]]:
+        """As `vector`, from a function that also returns its next private state."""
+        result = self(*arguments, **offered)
+        if not (isinstance(result, tuple) and len(result) == 2):
+            raise TypeError(f"{self.name} takes `state`, so it must return (block, state)")
+        block = self._vector(size, result[0], arguments)
+        try:
+            return block, checked_state(result[1])
+        except (TypeError, ValueError) as error:
+            reach = f"; {OUT_OF_REACH}" * (isinstance(error, ValueError) and _partial(arguments))
+            raise type(error)(f"after {self.name}, {error}{reach}") from None
 
     def matrix(self, shape: tuple[int, int], *arguments: object, **offered: object) -> Matrix:
-        result = np.atleast_2d(self._numbers(arguments, offered))
+        result = np.atleast_2d(self._numbers(self(*arguments, **offered)))
         if result.shape != shape:
-            raise ValueError(f"{self._name} returned shape {result.shape}; return {shape}")
-        return self._finite(result)
+            raise ValueError(f"{self.name} returned shape {result.shape}; return {shape}")
+        return self._finite(result, arguments)
 
-    def _numbers(self, arguments: tuple[object, ...], offered: Mapping[str, object]) -> Matrix:
-        copies = [value.copy() if isinstance(value, np.ndarray) else value for value in arguments]
-        with no_exit():
-            result = self._function(
-                *copies, **{name: offered[name] for name in self.takes}, **self._fixed
+    def _blocks_of(self, view: object) -> dict[str, object]:
+        assert isinstance(view, View)
+        assert view.cuts
+        if self._takes_blocks:
+            return {"blocks": view.blocks()}
+        if len(view) > len(view.cuts.sizes):
+            self._misnamed = False
+            warnings.warn(
+                f"in {self.name}, `blocks` stands in the place of u, so it gets the flat vector; "
+                "for a list of blocks, write `u, blocks` or `*, blocks`",
+                stacklevel=1,
             )
+        return {}
+
+    def _vector(self, size: int | None, returned: object, arguments: tuple[object, ...]) -> Vector:
+        result = self._numbers(returned)
+        if size not in (None, result.size) or sum(length > 1 for length in result.shape) > 1:
+            due = "a flat array" if size is None else f"{size} number{'s' * (size > 1)}"
+            raise ValueError(f"{self.name} returned shape {result.shape}; return {due}")
+        return self._finite(result.reshape(-1), arguments)
+
+    def _numbers(self, result: object) -> Matrix:
         try:
             return np.asarray(result).astype(np.float64, casting="same_kind")
         except (TypeError, ValueError):
-            message = f"{self._name} returned {result!r:.60}; return real numbers"
+            message = f"{self.name} returned {result!r:.60}; return real numbers"
             raise TypeError(message) from None
 
-    def _finite(self, result: Matrix) -> Matrix:
+    def _finite(self, result: Matrix, arguments: tuple[object, ...]) -> Matrix:
         # A projection would clip an infinity to a bound, and hide the fault.
-        if not np.isfinite(result).all():
-            raise ValueError(
-                f"{self._name} returned the non-finite value {result[~np.isfinite(result)][0]}; "
-                "if the run diverges, lower control.eta"
-            )
-        return result
+        if np.isfinite(result).all():
+            return result
+        value = result[~np.isfinite(result)][0]
+        advice = "; if the run diverges, lower control.eta" * self._has_view
+        if np.isnan(value) and _partial(arguments):
+            advice = f"; {OUT_OF_REACH}"
+        raise ValueError(f"{self.name} returned the non-finite value {value}{advice}")
+
+
+def _copy(argument: object) -> object:
+    if isinstance(argument, View):
+        return argument.whole()
+    return argument.copy() if isinstance(argument, np.ndarray) else argument
+
+
+def _partial(arguments: tuple[object, ...]) -> bool:
+    """Whether the function was given a view that lacks some blocks."""
+    return any(isinstance(each, View) and bool(np.isnan(each).any()) for each in arguments)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias, TypedDict, TypeVar, Unpack
 
 import numpy as np
@@ -10,15 +10,23 @@ from numpy.typing import ArrayLike
 
 from dli.errors import InputError, listing, suggestion
 from dli.graphs.blocks import Partition
-from dli.numerics.arrays import Matrix, Vector
-from dli.problems.base import Constants, Problem
-from dli.problems.calls import Call, Function, no_exit
+from dli.numerics.arrays import Vector
+from dli.problems.base import Problem
+from dli.problems.calls import Call, Function, asks_for, parameters_of
 from dli.problems.spec import Context
+from dli.problems.views import View
 from dli.sets import Box, FeasibleSet
 from dli.sets.parameters import at_least_zero, numbers
-from dli.sets.product import Product
+from dli.updates import AgentRule, Constants, PrivateState
+from dli.updates.state import checked_state
 
 T = TypeVar("T")
+
+_HOW_TO_STATE = {
+    "lipschitz": "If g has a known constant, state it as the problem's `lipschitz`.",
+    "monotonicity": "If g is strongly monotone, state its constant as the problem's "
+    "`monotonicity`: `eta: auto` then picks a step that converges.",
+}
 
 
 class Owner(NamedTuple):
@@ -58,6 +66,7 @@ class Definition:
 
     block_map: BlockMap | None
     update: Call | None
+    first_state: Call | None
     # One value stands for every agent.
     sets: FeasibleSet | tuple[FeasibleSet, ...]
     sizes: int | tuple[int, ...] | None
@@ -89,24 +98,26 @@ class Definition:
                 f"`start` has {self.start.size} values, but the blocks add up to "
                 f"{partition.dimension}; give one value, or all, and check `sizes`"
             )
-        kind = _Defined
-        if self.update:
-            kind = _OwnRule if "eta" in self.update.takes else _WithoutEta
-        return kind(self, partition, _for_each(self.sets, count, "sets"))
+        return _Defined(self, partition, _for_each(self.sets, count, "sets"))
 
 
 def problem(
     block_map: Function | None = None,
     *,
     update: Function | None = None,
+    state: Function | None = None,
     **options: Unpack[ProblemOptions],
 ) -> Definition:
     """The problem u_i ← proj_{U_i}(u_i − η g_i(u)), where `block_map(i, u)` is g_i(u).
 
     Or give `update(i, block, u)`, which returns agent i's next block. `i` counts from 0, and `u`
-    is the agent's view of the whole vector. A function with a parameter named `step` gets the
-    step's number, and an update with one named `eta` gets η.
+    is the agent's view of the whole vector. A function gets more by naming it as a parameter:
+    `blocks` (the view as a list of blocks), `step`, and for an update `eta` and `state`.
 
+    >>> dli.problem(lambda i, u, blocks: blocks[i] - np.mean(blocks, axis=0), sizes=2)
+
+    state: `state(i)` gives agent i's first private state, a dict of arrays and numbers. The update
+        then returns `(block, state)`. The state is saved with each step, and never sent.
     sets: each agent's U_i, or one for all; by default no bounds.
     sizes: the values in each block, or one size for all; by default the scenario's, or 1.
     ids: the agents' ids, where the scenario lists none.
@@ -118,9 +129,17 @@ def problem(
     """
     if (block_map is None) == (update is None):
         raise InputError("dli.problem takes exactly one of `block_map` and `update`")
+    if state is not None and (update is None or "state" not in parameters_of(update)):
+        raise InputError("`state` needs an `update` with a parameter named `state`; add one")
     if update is not None:
-        rule = Call(update, "update(i, block, u)", ("step", "eta"))
-        return define(None, options, update=rule, varies="step" in rule.takes)
+        # In the first three places, a parameter has its meaning from its place and not its name.
+        has_state = asks_for(update, "state") and "state" not in list(parameters_of(update))[:3]
+        optional = has_state and parameters_of(update)["state"].default is None
+        offers = ("step", "eta", *["state"] * (state is not None or (has_state and not optional)))
+        rule = Call(update, "update(i, block, u)", offers)
+        first_state = None if state is None else Call(state, "state(i)", ())
+        varies = "step" in rule.takes
+        return define(None, options, update=rule, first_state=first_state, varies=varies)
     assert block_map is not None
     call = Call(block_map, "block_map(i, u)")
     return define(
@@ -136,6 +155,7 @@ def define(
     *,
     varies: bool,
     update: Call | None = None,
+    first_state: Call | None = None,
     default_objective: Measure | None = None,
 ) -> Definition:
     for name in options:
@@ -152,6 +172,7 @@ def define(
     return Definition(
         block_map,
         update,
+        first_state,
         _listed(sets, "sets") if isinstance(sets, Iterable) else sets,
         _sizes(options.get("sizes")),
         _ids(options.get("ids")),
@@ -211,58 +232,74 @@ def _for_each(given: T | tuple[T, ...], count: int, name: str) -> tuple[T, ...]:
     return given
 
 
-class _UsersProduct(Product):
-    def project_rows(self, rows: Matrix) -> Matrix:
-        with no_exit():
-            return super().project_rows(rows)
+class _UsersRule(AgentRule):
+    """u_i ← proj_{U_i}(update(i, block, view)), for a user's function."""
+
+    def __init__(self, problem: Problem, update: Call, first_state: Call | None) -> None:
+        super().__init__(problem)
+        self._partition = problem.partition
+        self._update = update
+        self._first_state = first_state
+
+    def first_state(self, agent: int) -> PrivateState:
+        return checked_state(self._first_state(agent)) if self._first_state else {}
+
+    def update(
+        self, agent: int, block: Vector, view: Vector, state: PrivateState, step: int, eta: float
+    ) -> tuple[Vector, PrivateState]:
+        arguments = (agent, block, View.of(view, self._partition))
+        if "state" in self._update.takes:
+            wanted, state = self._update.vector_and_state(
+                len(block), *arguments, step=step, eta=eta, state=checked_state(state)
+            )
+        else:
+            wanted = self._update.vector(len(block), *arguments, step=step, eta=eta)
+        return self.problem.sets[agent].project(wanted), state
+
+    def step_size(self, choose: Callable[[], float]) -> float | None:
+        return choose() if "eta" in self._update.takes else None
+
+    def usable(self, constants: Constants) -> Constants:
+        return super().usable(replace(constants, why_not=""))
 
 
 class _Defined(Problem):
-    runs_user_code = True
-    takes_constants = True
+    """A user's problem, once the scenario has given it agents."""
 
     def __init__(
         self, definition: Definition, partition: Partition, sets: Sequence[FeasibleSet]
     ) -> None:
         super().__init__(partition, sets, np.full(partition.dimension, definition.start.ravel()))
-        self.feasible = _UsersProduct(sets, partition.sizes)
         self._definition = definition
         self.steady_from = None if definition.varies else 0
         self._owners = list(map(Owner, range(len(sets)), partition.blocks, sets))
+        if definition.update:
+            self.rule = _UsersRule(self, definition.update, definition.first_state)
 
     def block_map(self, agent: int, view: Vector, step: int) -> Vector:
         if self._definition.block_map is None:
             raise NotImplementedError
-        return self._definition.block_map(self._owners[agent], view, step)
-
-    def update(self, agent: int, block: Vector, view: Vector, step: int, eta: float) -> Vector:
-        rule = self._definition.update
-        with no_exit():
-            if rule is None:
-                return super().update(agent, block, view, step, eta)
-            wanted = rule.vector(len(block), agent, block, view, step=step, eta=eta)
-            return self.sets[agent].project(wanted)
+        return self._definition.block_map(self._owners[agent], View.of(view, self.partition), step)
 
     def objective(self, u: Vector, step: int) -> float | None:
-        measure = self._definition.objective
-        return measure(len(self.sets), u, step) if measure else None
+        return self._measured(self._definition.objective, u, step)
 
     def violation(self, u: Vector, step: int) -> float | None:
-        measure = self._definition.violation
-        return measure(len(self.sets), u, step) if measure else None
+        return self._measured(self._definition.violation, u, step)
 
     def potential(self, u: Vector) -> float | None:
-        measure = self._definition.potential
-        return measure(len(self.sets), u, 0) if measure else None
+        return self._measured(self._definition.potential, u, 0)
+
+    def _measured(self, measure: Measure | None, u: Vector, step: int) -> float | None:
+        return measure(len(self.sets), View.of(u, self.partition), step) if measure else None
+
+    def how_to_state(self, constant: str) -> str:
+        if self._definition.update or getattr(self._definition, constant) is not None:
+            return ""
+        return _HOW_TO_STATE[constant]
 
     def constants(self) -> Constants:
         stated, diameter = self._definition, 2 * self.norm_bound()
-        if stated.update:
-            # The results on the loop are about projected steps, whatever constants g has.
-            return Constants(
-                move_bound=diameter if math.isfinite(diameter) else None,
-                why_not="the problem has an update rule of its own",
-            )
         lacks = {
             "the problem states no Lipschitz constant": stated.lipschitz is None,
             "the map changes with the step, so no one potential holds": stated.varies,
@@ -276,11 +313,3 @@ class _Defined(Problem):
             monotonicity=stated.monotonicity,
             why_not=next((reason for reason, holds in lacks.items() if holds), ""),
         )
-
-
-class _OwnRule(_Defined):
-    takes_constants = False
-
-
-class _WithoutEta(_OwnRule):
-    uses_eta = False

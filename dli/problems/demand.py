@@ -8,20 +8,15 @@ from pydantic import Field
 from dli.errors import InputError
 from dli.graphs.blocks import Partition
 from dli.inputs.fields import Array, NonNegative
-from dli.numerics.arrays import Vector
-from dli.problems.base import Constants, Problem
+from dli.numerics.arrays import Indices, Vector
+from dli.problems.base import Problem
 from dli.problems.spec import Context, ProblemSpec
 from dli.sets import Binary
+from dli.updates import AgentRule, Constants, PrivateState
 
 
 class Demand(Problem):
-    """Units switch on, cheapest first, until their capacity meets the demand.
-
-    Each agent ranks the units that it believes to be off, takes as many as cover the shortfall
-    that it sees, and switches on if it is among them. None ever switches off.
-    """
-
-    uses_eta = False
+    """On-off units must together have the capacity for a demand, at the least cost."""
 
     def __init__(
         self, costs: Vector, capacity: Vector, demand: float, penalty: float, start: Vector
@@ -31,16 +26,7 @@ class Demand(Problem):
         self._capacity = capacity
         self._demand = demand
         self._penalty = penalty
-        self._merit_order = np.argsort(costs, kind="stable")
-
-    def update(self, agent: int, block: Vector, view: Vector, step: int, eta: float) -> Vector:
-        if block[0]:
-            return block
-        believed = view.copy()
-        believed[agent] = 0.0
-        cheaper = self._merit_order[: np.flatnonzero(self._merit_order == agent)[0]]
-        believed[cheaper] = 1.0
-        return np.array([float(self.violation(believed, step) > 0)])
+        self.rule = Repair(self, np.argsort(costs, kind="stable"))
 
     def objective(self, u: Vector, step: int) -> float:
         return float(self._costs @ u) + self._penalty * self.violation(u, step) ** 2
@@ -54,6 +40,33 @@ class Demand(Problem):
         return Constants(
             move_bound=math.sqrt(len(self._costs)), why_not="the repair rule is discrete"
         )
+
+
+class Repair(AgentRule):
+    """Units switch on, cheapest first, until their capacity meets the demand.
+
+    Each agent ranks the units that it believes to be off, takes as many as cover the shortfall
+    that it sees, and switches on if it is among them. None ever switches off.
+    """
+
+    def __init__(self, problem: Demand, merit_order: Indices) -> None:
+        super().__init__(problem)
+        self._shortfall = problem.violation
+        self._merit_order = merit_order
+
+    def update(
+        self, agent: int, block: Vector, view: Vector, state: PrivateState, step: int, eta: float
+    ) -> tuple[Vector, PrivateState]:
+        if block[0]:
+            return block, state
+        believed = view.copy()
+        believed[agent] = 0.0
+        cheaper = self._merit_order[: np.flatnonzero(self._merit_order == agent)[0]]
+        believed[cheaper] = 1.0
+        return np.array([float(self._shortfall(believed, step) > 0)]), state
+
+    def check_reach(self) -> None:
+        raise InputError("the repair rule counts every unit's capacity; remove it")
 
 
 class DemandSpec(ProblemSpec):

@@ -16,10 +16,10 @@ import numpy as np
 from pydantic import AfterValidator
 
 import dli
-from dli.errors import InputError, describe, suggestion
+from dli.errors import InputError, describe, no_exit, suggestion
 from dli.inputs import typed
 from dli.inputs.sources import Sources
-from dli.problems.calls import Function, no_exit
+from dli.problems.calls import Function
 from dli.problems.imports import Package
 
 _opened: ContextVar[list[str] | None] = ContextVar("opened", default=None)

@@ -33,6 +33,8 @@ class PlayerSpec(Section):
 
 
 class GameSpec(ProblemSpec):
+    runs_user_code = True
+
     players: list[PlayerSpec] = Field(min_length=2, description="They are the agents.")
     private: bool = Field(False, description="Each host holds only its own players' costs.")
     lipschitz: Positive | None = Field(None, description="Of the stacked gradients.")

@@ -15,11 +15,12 @@ from dli.errors import InputError
 from dli.graphs.blocks import Partition
 from dli.inputs.fields import Array, Count, NonNegative, Positive
 from dli.numerics.arrays import Matrix, Vector
-from dli.problems.base import Constants, Problem
+from dli.problems.base import Problem
 from dli.problems.spec import Context, ProblemSpec
 from dli.sets import Box, FeasibleSet, Inverter
 from dli.sets.inverter import project_powers
 from dli.sets.product import Product
+from dli.updates import Constants, PrivateState, ProjectedStep
 
 # The columns of the `generators` table.
 COLUMNS = ("rating_mva", "p_min_mw", "q_min_mvar", "q_max_mvar", "q_mvar")
@@ -128,6 +129,7 @@ class Inverters(Problem):
         super().__init__(Partition(feasible.sizes), feasible.sets, start)
         self.feasible = feasible
         self.periods, self.hold = periods, hold
+        self.rule = _PeriodStep(self)
         if len(periods) > 1:
             self.default_steps = len(periods) * hold
             self.steady_from = None
@@ -137,10 +139,6 @@ class Inverters(Problem):
 
     def block_map(self, agent: int, view: Vector, step: int) -> Vector:
         return self.period(step).gradient(view, self.partition.blocks[agent])
-
-    def update(self, agent: int, block: Vector, view: Vector, step: int, eta: float) -> Vector:
-        wanted = block - eta * self.block_map(agent, view, step)
-        return self.period(step).project(wanted[np.newaxis], slice(agent, agent + 1)).ravel()
 
     def objective(self, u: Vector, step: int) -> float:
         return self.period(step).objective(u)
@@ -165,6 +163,19 @@ class Inverters(Problem):
             has_potential=True,
             monotonicity=float(first.weights.min()),
         )
+
+
+class _PeriodStep(ProjectedStep):
+    """The projected step, on what the inverter can deliver in the current period."""
+
+    problem: Inverters
+
+    def update(
+        self, agent: int, block: Vector, view: Vector, state: PrivateState, step: int, eta: float
+    ) -> tuple[Vector, PrivateState]:
+        wanted = block - eta * self.problem.block_map(agent, view, step)
+        period = self.problem.period(step)
+        return period.project(wanted[np.newaxis], slice(agent, agent + 1)).ravel(), state
 
 
 class InvertersSpec(ProblemSpec):

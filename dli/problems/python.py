@@ -7,7 +7,7 @@ from pydantic import Field, PrivateAttr, WithJsonSchema, field_serializer
 
 from dli.errors import InputError, suggestion
 from dli.problems.base import Problem
-from dli.problems.calls import Function, parameters_of
+from dli.problems.calls import Function, asks_for, parameters_of
 from dli.problems.definition import Definition
 from dli.problems.entries import Code, Params, blaming_code
 from dli.problems.spec import Context, ProblemSpec
@@ -18,6 +18,8 @@ _ENTRY = "problem.entry"
 
 
 class PythonSpec(ProblemSpec):
+    runs_user_code = True
+
     entry: Annotated[Any, WithJsonSchema({"type": "string"})] = Field(
         description="FILE.py:FUNCTION, which returns dli.problem(...) or dli.penalised(...)."
     )
@@ -72,9 +74,11 @@ class PythonSpec(ProblemSpec):
                 )
         if "ids" in named and context.ids:
             arguments.setdefault("ids", context.ids)
+        if asks_for(function, "graph") and "graph" not in arguments and context.ids:
+            arguments["graph"] = context.graph().to_networkx()
         for name, each in named.items():
             collects = each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
             if name not in arguments and each.default is each.empty and not collects:
-                key = "agents" if name == "ids" else f"problem.params.{name}"
+                key = "agents" if name in ("ids", "graph") else f"problem.params.{name}"
                 raise InputError(f"is missing, and {self.entry} needs it; add it", key=key)
         return arguments

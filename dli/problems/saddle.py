@@ -9,9 +9,10 @@ from dli.graphs.blocks import Partition
 from dli.inputs.fields import Positive
 from dli.numerics.arrays import Indices, Vector
 from dli.numerics.matrix_bounds import norm_at_most
-from dli.problems.base import Constants, Problem
+from dli.problems.base import Problem
 from dli.problems.spec import Context, boxes
 from dli.problems.voltage import VoltageModel, VoltageModelSpec
+from dli.updates import Constants
 
 
 class Saddle(Problem):

@@ -1,13 +1,16 @@
 """The `problem:` section of a scenario, and what a kind is given to build itself from."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from dli.errors import InputError
 from dli.graphs.blocks import Partition
 from dli.graphs.feeder import Feeder
+from dli.graphs.graph import Graph
 from dli.inputs.fields import Keyword, Section
 from dli.inputs.sources import Sources
 from dli.numerics.arrays import Vector
@@ -24,6 +27,8 @@ class Context:
     # None where the scenario gives no size.
     sizes: tuple[int | None, ...]
     maybe_feeder: Feeder | None
+    # Builds the graph, which needs `ids`.
+    graph: Callable[[], Graph]
 
     @property
     def partition(self) -> Partition:
@@ -67,6 +72,8 @@ class ProblemSpec(Section):
     """A kind's keys. Arrays and files are read through `context.sources`, which remembers them."""
 
     kind: Keyword
+    # Whether the kind runs code from the user's files, which may be slow or hold resources.
+    runs_user_code: ClassVar[bool] = False
 
     @abstractmethod
     def build(self, context: Context) -> Problem: ...

@@ -11,8 +11,9 @@ from dli.graphs.blocks import Partition
 from dli.inputs.fields import Array, Finite, NonNegative, Positive
 from dli.numerics.arrays import Matrix, Vector
 from dli.numerics.matrix_bounds import norm_at_most
-from dli.problems.base import Constants, Problem
+from dli.problems.base import Problem
 from dli.problems.spec import Context, ProblemSpec, boxes
+from dli.updates import Constants
 
 
 @dataclass(frozen=True)

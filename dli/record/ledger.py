@@ -13,10 +13,11 @@ from dli.certificate.tuning import for_survivors
 from dli.errors import RunError, describe
 from dli.forecast.usage import Usage
 from dli.graphs.topology import Topology
-from dli.kernel import Norm
 from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.numerics.norms import squared_distances
 from dli.scenario import Scenario
+from dli.updates import Progress
+from dli.updates.base import Norm
 
 # An endless run remembers this many of its latest degraded stretches.
 _STRETCHES = 100
@@ -39,6 +40,7 @@ class Report(NamedTuple):
     vectors: Vectors | None
     # Whether the group began the step without its saved state.
     cold: bool = False
+    progress: Progress | None = None
 
 
 class Row(NamedTuple):
@@ -58,6 +60,8 @@ class Row(NamedTuple):
     path_length: float
     absent_agents: int
     cut_edges: int
+    # From a rule that judges its own answer: the relative residual of the assembled vector.
+    residual: float | None = None
 
 
 @dataclass
@@ -84,6 +88,12 @@ class Totals:
 
 
 class Ledger:
+    """The run's account: one row per committed step, and the totals that follow from the rows.
+
+    The simulator and the orchestrator keep the same one. What it says depends on the reports
+    alone, and never on how the agents are grouped or on the order in which their reports came.
+    """
+
     def __init__(self, scenario: Scenario, plan: Plan) -> None:
         self.scenario = scenario
         self.plan = plan
@@ -94,6 +104,9 @@ class Ledger:
         self.usage = Usage(scenario.graph)
         # The vector after the last update, and each agent's last error, where they are known.
         self.u: Vector | None = None
+        # The multipliers of the shared limits, for a problem that has them.
+        self.prices: Vector | None = None
+        self._out_of_reach = scenario.topology.out_of_reach(range(len(scenario.ids)), plan.reach)
         self.errors = np.full(len(scenario.ids), np.nan)
         self._reports: Sequence[Report] = ()
         self.topology = scenario.topology
@@ -104,9 +117,9 @@ class Ledger:
     def finished(self) -> bool:
         return self.totals.converged or self.totals.steps == self.settings.steps
 
-    def resume(self, totals: Totals, u: Vector | None) -> None:
+    def resume(self, totals: Totals, u: Vector | None, prices: Vector | None = None) -> None:
         """Go on from a checkpoint, and forget any step entered since."""
-        self.totals, self.u, self._reports = totals, u, ()
+        self.totals, self.u, self.prices, self._reports = totals, u, prices, ()
 
     def adopt(self, topology: Topology) -> None:
         """The coming steps run on `topology`."""
@@ -115,7 +128,8 @@ class Ledger:
         self.topology = topology
         self.settings, self.spectrum = self.plan.settings, self.plan.spectrum
         if topology.degraded:
-            self.settings, self.spectrum = for_survivors(self.settings, topology)
+            auto_alpha = self.scenario.spec.assembly.alpha == "auto" or not self.plan.alpha_limit
+            self.settings, self.spectrum = for_survivors(self.settings, topology, auto_alpha)
         self._bound = RunningBound(self.settings, self.spectrum)
 
     def enter(self, reports: Sequence[Report], seconds: float, seen: "Seen | None" = None) -> Row:
@@ -129,15 +143,16 @@ class Ledger:
             squares[report.members] = report.norms
         norms = np.sqrt(np.add.reduce(squares)).tolist()
         self._note_faults(reports)
-        external = self.scenario.problem.is_external
-        delta_u = norms[Norm.BLOCK_ARRIVAL if external else Norm.BLOCK_CHANGE]
+        delta_u = norms[self.scenario.problem.rule.move_norm]
+        error_bound = self._bound.after(norms, totals.bound)
+        residual, total_cost = self._note_progress(reports, error_bound)
         delta_s = norms[Norm.REPLICA_CHANGE]
         row = Row(
             step=totals.steps,
             error=seen.error,
-            error_bound=self._bound.after(norms, totals.bound),
+            error_bound=error_bound,
             delta_u=delta_u,
-            objective=seen.objective,
+            objective=total_cost if seen.objective is None else seen.objective,
             violation=seen.violation,
             seconds=seconds,
             elapsed_seconds=seconds + (last.elapsed_seconds if last else 0.0),
@@ -147,6 +162,7 @@ class Ledger:
             path_length=math.hypot(delta_u, delta_s) + (last.path_length if last else 0.0),
             absent_agents=len(self.topology.absent),
             cut_edges=len(self.topology.cut),
+            residual=residual,
         )
         totals.steps += 1
         totals.last = row
@@ -159,22 +175,28 @@ class Ledger:
         """All replicas after the last step entered. An absent agent's row is NaN."""
         if not self._reports:
             return None
-        replicas = np.full((len(self.scenario.ids), self.scenario.dimension), np.nan)
+        replicas = np.full((len(self.scenario.ids), self.scenario.partition.dimension), np.nan)
         for report in self._reports:
             assert report.vectors
             replicas[report.members] = report.vectors.replicas
-        return replicas
+        if self._out_of_reach is not None:
+            replicas[self._out_of_reach] = np.nan
+        return replicas[:, self.scenario.problem.decided]
 
     def observe(self, reports: Sequence[Report]) -> "Seen":
         """Measure the next step. This runs the problem's code, and changes nothing."""
         shown = [(report.members, report.vectors) for report in reports if report.vectors]
         if len(shown) < len(reports):
             return Seen()
-        target, u = np.empty(self.scenario.dimension), np.empty(self.scenario.dimension)
+        target, u = (
+            np.empty(self.scenario.partition.dimension),
+            np.empty(self.scenario.partition.dimension),
+        )
         for _, vectors in shown:
             target[vectors.coordinates] = vectors.blocks
             u[vectors.coordinates] = vectors.next_blocks
-        objective, violation, potential = self._evaluate(u)
+        decisions = u[self.scenario.problem.decided]
+        objective, violation, potential = self._evaluate(decisions)
         squares = self._squared_distances(shown, target)
         lyapunov = None
         if potential is not None and self._kappa_s is not None:
@@ -183,7 +205,9 @@ class Ledger:
         errors = np.sqrt(squares)
         if self.topology.absent:
             errors[list(self.topology.absent)] = np.nan
-        return Seen(math.sqrt(np.add.reduce(squares)), objective, violation, lyapunov, u, errors)
+        return Seen(
+            math.sqrt(np.add.reduce(squares)), objective, violation, lyapunov, decisions, errors
+        )
 
     def _evaluate(self, u: Vector) -> tuple[float | None, float | None, float | None]:
         problem, step = self.scenario.problem, self.totals.steps
@@ -197,8 +221,29 @@ class Ledger:
     def _squared_distances(self, shown: list[tuple[Indices, Vectors]], point: Vector) -> Vector:
         squares = np.zeros(len(self.scenario.ids))
         for members, vectors in shown:
-            squares[members] = squared_distances(vectors.replicas, point)
+            replicas = vectors.replicas
+            if self._out_of_reach is not None:
+                replicas = np.where(self._out_of_reach[members], point, replicas)
+            squares[members] = squared_distances(replicas, point)
         return squares
+
+    def _note_progress(
+        self, reports: Sequence[Report], error_bound: float | None
+    ) -> tuple[float | None, float | None]:
+        """The residual and the sum of the agents' costs, where the rule reports them."""
+        told = [(report.members, report.progress) for report in reports if report.progress]
+        if len(told) < len(reports):
+            return None, None
+        self.prices = min(told, key=lambda each: each[0][0])[1].prices
+        costs = np.full(len(self.scenario.ids), np.nan)
+        for members, progress in told:
+            costs[members] = progress.costs
+        total_cost = None if np.isnan(costs).any() else float(costs.sum())
+        # Each agent judges its own replica, so its word holds only as far as that replica does.
+        scale = min(progress.scale for _, progress in told)
+        doubt = math.inf if error_bound is None else error_bound / scale
+        residual = max(doubt, *(progress.residual for _, progress in told))
+        return min(residual, 1.0), total_cost
 
     def _note_faults(self, reports: Sequence[Report]) -> None:
         totals, graph = self.totals, self.scenario.graph
@@ -228,6 +273,8 @@ class Ledger:
         control, steady_from = self.scenario.spec.control, self.scenario.problem.steady_from
         if control.tolerance is None or steady_from is None or row.step < steady_from:
             return False
+        if row.residual is not None:
+            return row.residual <= control.tolerance
         # An automatic η may be tiny, so its move is judged as if by a full step of 1/L_g.
         share, loop = 1.0, self.plan.loop
         if control.eta == "auto" and loop and loop.lipschitz:
@@ -253,6 +300,8 @@ class Ledger:
             "u": self.u.tolist() if self.u is not None and shown else None,
             "objective": last and last.objective,
             "violation": last and last.violation,
+            "residual": last and last.residual,
+            "prices": None if self.prices is None else self.prices.tolist(),
             "error_final": last and last.error,
             "error_max": totals.error_max,
             "error_bound": last and last.error_bound,
@@ -274,6 +323,8 @@ class Ledger:
         """The status and reason of a run that is `finished`."""
         if self.totals.converged:
             tolerance = self.scenario.spec.control.tolerance
+            if self.totals.last and self.totals.last.residual is not None:
+                return "converged", f"the relative residual fell below {tolerance:g}"
             return "converged", f"a step's move and error fell below {tolerance:g}"
         return "completed", f"took all {self.totals.steps:,} steps"
 

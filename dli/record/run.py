@@ -46,11 +46,27 @@ class Run:
 
     @property
     def status(self) -> str:
+        """`completed`, `converged`, `failed`, `interrupted` or `unfinished`."""
         return str(self.summary["status"])
 
     @property
     def ids(self) -> list[str]:
+        """The agents' ids, in the order of their blocks."""
         return list(self.description["ids"])
+
+    @property
+    def blocks(self) -> dict[str, Vector] | None:
+        """Each agent's final block, by its id. None where `u` is."""
+        if self.u is None:
+            return None
+        blocks = np.split(self.u, np.cumsum(self.description["sizes"])[:-1])
+        return dict(zip(self.ids, blocks, strict=True))
+
+    @property
+    def prices(self) -> Vector | None:
+        """The multipliers of the shared limits, for a problem that has them."""
+        prices = self.summary.get("prices")
+        return None if prices is None else np.array(prices, np.float64)
 
     def charts(self) -> dict[str, "Figure"]:
         """The report's charts by name, as Plotly figures."""
@@ -134,6 +150,8 @@ def _table(*parts: Path) -> Table:
         # A run that is still going may be halfway through a line.
         lines = list(csv.reader(text[: text.rfind("\n") + 1].splitlines()))
         header, rows = (lines[0], rows + lines[1:]) if lines else (header, rows)
+    # The earlier steps of an endless run may date from a release with fewer columns.
+    rows = [row + [""] * (len(header) - len(row)) if len(parts) > 1 else row for row in rows]
     columns = zip(*rows, strict=True) if rows else [()] * len(header)
     return {
         name: np.array([files.from_cell(cell) for cell in cells], str)

@@ -2,6 +2,7 @@
 
 import io
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -23,12 +24,24 @@ def _write_all(descriptor: int, data: bytes, offset: int) -> None:
         data, offset = data[written:], offset + written
 
 
+def _add_new_columns(path: Path) -> None:
+    """Gives a table that an earlier release began the columns added since, with empty cells."""
+    with suppress(FileNotFoundError), path.open("rb") as table:
+        header = table.readline().decode(errors="replace")
+        if header.endswith("\n") and _HEADER.startswith(f"{header[:-1]},"):
+            empty = b"," * (_HEADER.count(",") - header.count(","))
+            files.replace(
+                path, memoryview(_HEADER.encode() + table.read().replace(b"\n", empty + b"\n"))
+            )
+
+
 class StepTable:
     """steps.csv, cut back on opening to the `steps` that were committed."""
 
     def __init__(self, folder: Path, steps: int, endless: bool) -> None:
         self._path = folder / files.STEPS
         self._endless = endless
+        _add_new_columns(self._path)
         self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o644)
         self._size, following = self._committed_part(steps)
         os.ftruncate(self._descriptor, self._size)

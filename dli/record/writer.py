@@ -29,7 +29,7 @@ def begin_folder(
         "format": files.FORMAT,
         "name": scenario.name,
         "ids": scenario.ids,
-        "sizes": scenario.partition.sizes,
+        "sizes": scenario.problem.decisions.sizes,
         "edges": scenario.graph.edges,
         "problem": scenario.problem_spec.kind,
         "versions": {
@@ -68,7 +68,7 @@ class RunWriter:
             if settings.telemetry == "full" or mode == "simulated":
                 self._trajectory = Trajectory(folder, scenario.dimension, settings.steps)
                 if not ledger.totals.steps:
-                    self._trajectory.append(0, scenario.problem.start)
+                    self._trajectory.append(0, scenario.problem.start[scenario.problem.decided])
         except OSError as error:
             raise self.failure(error, ledger.totals.steps) from None
         with suppress(OSError):

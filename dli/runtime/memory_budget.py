@@ -20,12 +20,12 @@ def require_memory(
     scenario: Scenario, agents: int, processes: int = 1, copies: int = _COPIES
 ) -> None:
     """Raise InputError unless this machine can hold `agents` of the scenario's agents."""
-    needed = copies * 8 * agents * scenario.dimension + processes * _PROCESS_BYTES
+    needed = copies * 8 * agents * scenario.partition.dimension + processes * _PROCESS_BYTES
     available = _available_bytes(processes)
     if needed > available:
         way_out = "use --workers, smaller blocks" if processes > 2 else "use smaller blocks"
         raise InputError(
-            f"{agents:,} replicas of dimension {scenario.dimension:,} need about "
+            f"{agents:,} replicas of dimension {scenario.partition.dimension:,} need about "
             f"{needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is the limit here; "
             f"{way_out} or more machines",
             file=scenario.path,
@@ -35,7 +35,7 @@ def require_memory(
 
 def require_messages_fit(scenario: Scenario, groups: Sequence[Sequence[int]]) -> None:
     """Raise InputError if one of these groups would send a frame or a report over its limit."""
-    replica_bytes, limit = 8 * scenario.dimension, limits.FRAME_BYTES
+    replica_bytes, limit = 8 * scenario.partition.dimension, limits.FRAME_BYTES
     shown = scenario.spec.runtime.telemetry == "full"
     for group in groups:
         # Its blocks before and after the update, and the last piece of its replicas.

@@ -48,7 +48,7 @@ class SnapshotFiles:
         head = json.dumps([snapshot.number, snapshot.facts, shapes]).encode()
         parts = [
             memoryview(head),
-            *(a.reshape(-1).data.cast("B") for a in snapshot.arrays.values()),
+            *(a.reshape(-1).view(np.uint8).data for a in snapshot.arrays.values()),
         ]
         checksum = 0
         for part in parts:

@@ -5,12 +5,14 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 from dli import limits
 from dli.errors import InputError, suggestion
 from dli.inputs import read_yaml
 from dli.inputs.sources import Sources
+from dli.methods import method_named
 from dli.problems import KINDS, Context, Problem, ProblemSpec, spec_of
 from dli.scenario.graphs import build_feeder, build_graph, refuse_repeats
 from dli.scenario.links import build_network
@@ -56,17 +58,21 @@ def assemble(document: Mapping[str, object], folder: Path, path: Path | None = N
         sources.digests["feeder"] = hashlib.sha256(layout.encode()).hexdigest()
     ids = tuple(agent.id for agent in agents)
     problem_spec = _problem_spec(spec.problem)
-    problem = problem_spec.build(Context(sources, ids, tuple(a.size for a in agents), feeder))
+    graph_of = cache(lambda ids: build_graph(spec.graph, ids, feeder, sources))
+    sizes = tuple(agent.size for agent in agents)
+    problem = problem_spec.build(Context(sources, ids, sizes, feeder, lambda: graph_of(ids)))
+    spec = _with_defaults(spec, problem)
+    _check_reach(spec, problem)
     if not agents:
         agents = _checked([AgentSpec.read({"id": i}) for i in problem_spec.agent_ids(problem)])
     _check_fit(agents, problem)
-    graph = build_graph(spec.graph, [agent.id for agent in agents], feeder, sources)
+    graph = graph_of(tuple(agent.id for agent in agents))
     network = build_network(spec.network, graph, agents, sources)
     replicas = spec.assembly.replicas
     if replicas is not None:
         shape = (len(agents), problem.partition.dimension)
         replicas = sources.array(replicas, "assembly.replicas", shape)
-    require_orders(sources, graph.ids, problem.partition, feeder)
+    require_orders(sources, graph.ids, problem.decisions, feeder)
     return Scenario(path, spec, problem_spec, sources, agents, graph, problem, network, replicas)
 
 
@@ -115,8 +121,34 @@ def _problem_spec(section: Mapping[str, object]) -> ProblemSpec:
     return spec_of(kind).read(section, "problem")
 
 
+def _with_defaults(spec: ScenarioSpec, problem: Problem) -> ScenarioSpec:
+    """The update rule's own defaults, for the keys that the scenario leaves out."""
+    assembly, control = spec.assembly, spec.control
+    if "method" not in assembly.model_fields_set:
+        assembly = assembly.model_copy(update={"method": problem.rule.default_method})
+    runs_on = control.steps == "forever" or problem.steady_from is None
+    if control.tolerance is None and not runs_on:
+        control = control.model_copy(update={"tolerance": problem.rule.default_tolerance})
+    return spec.model_copy(update={"assembly": assembly, "control": control})
+
+
+def _check_reach(spec: ScenarioSpec, problem: Problem) -> None:
+    if spec.assembly.reach is None:
+        return
+    try:
+        method_named(spec.assembly.method, spec.assembly.reach)
+        problem.rule.check_reach()
+        if spec.runtime.on_loss == "continue":
+            raise InputError(
+                "cannot go with `on_loss: continue`, because a block cannot travel round a lost "
+                "agent or link; remove one of the two"
+            )
+    except InputError as error:
+        raise InputError(error.message, key="assembly.reach") from None
+
+
 def _check_fit(agents: tuple[AgentSpec, ...], problem: Problem) -> None:
-    sizes = problem.partition.sizes
+    sizes = problem.decisions.sizes
     if len(sizes) != len(agents):
         raise InputError(
             f"lists {len(agents)} agents, but the problem has {len(sizes)} blocks", key="agents"

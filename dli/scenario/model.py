@@ -34,10 +34,12 @@ class Scenario:
 
     @property
     def name(self) -> str:
+        """The `name` key, or else the name of the file."""
         return self.spec.name or (self.path.stem if self.path else "scenario")
 
     @property
     def ids(self) -> tuple[str, ...]:
+        """The agents' ids, in the order of their blocks."""
         return self.graph.ids
 
     @property
@@ -46,7 +48,17 @@ class Scenario:
 
     @property
     def dimension(self) -> int:
-        return self.partition.dimension
+        """The number of values in the vector u."""
+        return self.problem.decisions.dimension
+
+    @property
+    def has_controllers(self) -> bool:
+        """Whether controllers outside the run give the blocks, so that agents must serve them."""
+        return bool(self.problem.rule.awaited_blocks(range(len(self.ids))))
+
+    @property
+    def runs_user_code(self) -> bool:
+        return self.problem_spec.runs_user_code
 
     @cached_property
     def topology(self) -> Topology:

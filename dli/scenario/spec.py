@@ -89,6 +89,7 @@ class AssemblySpec(Section):
     tolerance: Annotated[Positive, Field(lt=1)] | None = Field(
         None, description="The contraction that `rounds: auto` aims for."
     )
+    reach: Count | None = Field(None, description="flood: a block travels at most this many hops.")
     replicas: Array | None = Field(None, description="The first replicas, N by d; default zero.")
 
     @field_validator("method")

@@ -43,6 +43,8 @@ class Product(FeasibleSet):
             else:
                 self._others.append((block, member))
             start += size
+        # Whether numpy projects all blocks at once, with no call to a set's own code.
+        self.vectorised = not self._others
         self._binary_columns = np.flatnonzero(binary)
         self._p_columns = np.array(list(inverters), dtype=np.int64)
         self._inverter_limits = np.array([each.limits for each in inverters.values()]).T.copy()
@@ -58,8 +60,12 @@ class Product(FeasibleSet):
                 rows.take(p, axis=1), rows.take(q, axis=1), self._inverter_limits
             )
         for block, member in self._others:
+            # Where replicas hold the same block, as after flooding, it is projected once.
+            projected: dict[bytes, Vector] = {}
             for row, result in zip(rows, nearest, strict=True):
-                result[block] = member.project(row[block])
+                if (key := row[block].tobytes()) not in projected:
+                    projected[key] = member.project(row[block])
+                result[block] = projected[key]
         return nearest
 
     def project(self, point: Vector) -> Vector:

@@ -6,6 +6,7 @@ from dataclasses import asdict, fields
 from functools import lru_cache
 from typing import TypeVar
 
+import numpy as np
 from google.protobuf.message import DecodeError, Message
 
 from dli import limits
@@ -13,6 +14,7 @@ from dli.errors import PeerError, RunError
 from dli.graphs.links import Link, Transit
 from dli.numerics.arrays import Matrix, Vector
 from dli.settings import Settings
+from dli.updates import Progress
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 MessageT = TypeVar("MessageT", bound=Message)
@@ -66,7 +68,23 @@ def from_settings(settings: Settings) -> pb.Settings:
 
 def to_settings(message: pb.Settings) -> Settings:
     values = {field.name: getattr(message, field.name) for field in fields(Settings)}
-    return Settings(**{**values, "steps": message.steps if message.HasField("steps") else None})
+    unset = [name for name in ("steps", "reach", "tolerance") if not message.HasField(name)]
+    values.update(dict.fromkeys(unset))
+    return Settings(**values)
+
+
+def from_progress(progress: Progress) -> pb.SolverProgress:
+    residual, scale, costs, prices = progress
+    return pb.SolverProgress(
+        residual=residual, scale=scale, costs=costs.tobytes(), prices=prices.tobytes()
+    )
+
+
+def to_progress(message: pb.SolverProgress, agents: int) -> Progress:
+    if len(message.costs) != 8 * agents or len(message.prices) % 8:
+        raise PeerError("a report whose costs or prices are cut short")
+    costs, prices = np.frombuffer(message.costs, "<f8"), np.frombuffer(message.prices, "<f8")
+    return Progress(message.residual, message.scale, costs, prices)
 
 
 def from_link(link: Link, seed: int) -> pb.Link:

@@ -22,7 +22,7 @@ def command(
     if example is None:
         for name, path in examples.items():
             headline = path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
-            print(f"{name:<12} {headline}")
+            print(f"{name:<18} {headline}")
         return
     name = example.lower().removesuffix(".yaml")
     if name not in examples:

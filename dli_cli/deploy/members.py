@@ -68,7 +68,7 @@ def agent_arguments(
         f"--listen=0.0.0.0:{AGENT_PORT}",
         f"--advertise={host}:{AGENT_PORT}",
         "--state=/data/state",
-        *([f"--controller=0.0.0.0:{CONTROLLER_PORT}"] if scenario.problem.is_external else []),
+        *([f"--controller=0.0.0.0:{CONTROLLER_PORT}"] if scenario.has_controllers else []),
         *_shared(tls),
     ]
 

@@ -21,7 +21,7 @@ def host(scenario: Scenario, options: AgentOptions, controller: str | None, laun
     A group that `dli run` has `launched` leaves the talking to the orchestrator, and stops when
     its standard input closes.
     """
-    if controller and not scenario.problem.is_external:
+    if controller and not scenario.has_controllers:
         raise InputError("is for `problem: {kind: external}` only; remove it", key="--controller")
     exit_ = event_loop.run(_serve(scenario, options, controller, launched))
     name = listing(options.ids, 3)
@@ -50,7 +50,7 @@ async def _serve(
         if launched:
             asyncio.get_running_loop().add_reader(0, service.stop)
             stack.callback(asyncio.get_running_loop().remove_reader, 0)
-        if scenario.problem.is_external:
+        if scenario.has_controllers:
             from agent_service import sidecar
 
             address = Address.parse(controller or str(loopback()), "--controller")

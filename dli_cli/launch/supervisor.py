@@ -60,7 +60,7 @@ class Supervisor:
         self._scenario = scenario
         # The run's own copy is safe from edits, but a user's code may need more than it carries.
         self._scenario_arguments = [str(folder.absolute() / saving.FILE)]
-        if scenario.path and scenario.problem.runs_user_code:
+        if scenario.path and scenario.runs_user_code:
             self._scenario_arguments = [
                 str(scenario.path.absolute()),
                 *(f"--set={a}" for a in assignments),
@@ -71,7 +71,7 @@ class Supervisor:
         self._processes = [_Process(group, scenario.graph.names(group)) for group in groups]
         self._schedule(0, None)
         # What a user's code has opened or seeded must not be shared between agents.
-        if forking.is_safe() and not scenario.problem.runs_user_code:
+        if forking.is_safe() and not scenario.runs_user_code:
             self._fork_all()
 
     async def supervise(
@@ -151,7 +151,7 @@ class Supervisor:
 
     def _schedule(self, pid: int, process: _Process | None) -> None:
         # A user's code may load the agents unevenly, so the kernel should be free to move them.
-        if not self._scenario.problem.runs_user_code:
+        if not self._scenario.runs_user_code:
             place = self._processes.index(process) if process else None
             share_cores(pid, place, len(self._processes))
 

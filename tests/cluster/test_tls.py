@@ -163,8 +163,8 @@ def test_intruders_are_refused_with_the_cause_and_the_run_is_unharmed(spawn, tmp
     assert greet_c(site.credentials("a"), "a") == "'a' is no neighbour of 'c'"
     # Even the right key does not take the place of the process that the orchestrator admitted.
     assert greet_c(site.credentials("b"), "b") == "the orchestrator has not introduced it"
-    agents["c"].says("turned away a peer: 'a' is no neighbour of 'c'")
-    site.orchestrator.says("turned away a process claiming 'b': the certificate is for 'a'")
+    agents["c"].says("rejected a peer: 'a' is no neighbour of 'c'")
+    site.orchestrator.says("rejected a process claiming 'b': the certificate is for 'a'")
 
     assert site.end_with_the_simulators_bits()["recoveries"] == 0
 

@@ -5,6 +5,7 @@ DLI_SCHEDULES=100000 tries more schedules, and DLI_SEED=123 only that one.
 
 import os
 import random
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -13,6 +14,7 @@ import pytest
 import dli
 from agent_service import attempt
 from agent_service.actions import Save
+from dli.kernel import Group
 from tests.protocol.world import World
 from tests.scenarios import scenario
 
@@ -29,15 +31,26 @@ SHAPES = [
 COLUMNS = ("step", "error", "error_bound", "delta_u", "objective", "lyapunov", "path_length")
 
 
+def with_momentum(i, block, u, state):
+    velocity = state["velocity"] / 2 - 0.1 * (block - 1 + np.nansum(np.array(u)))
+    return block + velocity / state["count"], {"velocity": velocity, "count": state["count"] + 1}
+
+
 @cache
-def undisturbed(shape, method, barrier, rounds, period):
+def undisturbed(shape, method, barrier, rounds, period, private_state=False):
     sizes, graph, groups = SHAPES[shape]
+    sections = {}
+    if private_state:
+        rule = dli.problem(update=with_momentum, state=lambda i: {"velocity": i, "count": 1})
+        sections["problem"] = {"kind": "python", "entry": rule}
+    reach = 1 if private_state and method == "flood" and rounds == 1 else None
     loaded = scenario(
         sizes,
         graph,
-        assembly={"method": method, "rounds": rounds},
+        assembly={"method": method, "rounds": rounds, "reach": reach},
         control={"steps": 4, "eta": 0.1, "period": period},
         runtime={"barrier": barrier, "timeout": 9},
+        **sections,
     )
     return loaded, dli.plan(loaded), groups, dli.simulate(loaded)
 
@@ -50,7 +63,8 @@ def check(world, reference):
         assert np.array_equal(recorded, reference.steps[column], equal_nan=True), column
     u, replicas = world.result()
     assert u.tobytes() == reference.u.tobytes()
-    assert replicas.tobytes() == reference.replicas.tobytes()
+    in_reach = ~np.isnan(reference.replicas)
+    assert replicas[in_reach].tobytes() == reference.replicas[in_reach].tobytes()
 
 
 def play(seed, monkeypatch):
@@ -62,6 +76,7 @@ def play(seed, monkeypatch):
         draw.choice(["round", "step"]),
         draw.choice([1, 2]),
         draw.choice([0, 0, 0, 0.25]),
+        private_state=draw.choice([False, True]),
     )
     monkeypatch.setattr(attempt, "EARLY_ARRIVAL_BYTES", draw.choice([0, 2**16]))
     world = World(loaded, plan, groups, seed)
@@ -125,4 +140,11 @@ def test_the_schedules_catch_an_agent_that_reports_before_it_saves(monkeypatch):
 
     monkeypatch.setattr(attempt.Attempt, "updated", report_first)
     with pytest.raises(AssertionError, match=r"error|lost a committed step"):
+        [play(seed, monkeypatch) for seed in range(1000)]
+
+
+def test_the_schedules_catch_a_restart_that_loses_private_state(monkeypatch):
+    restore = Group.restore
+    monkeypatch.setattr(Group, "restore", lambda g, state: restore(g, replace(state, private=())))
+    with pytest.raises(AssertionError, match=r"error|delta_u"):
         [play(seed, monkeypatch) for seed in range(1000)]

@@ -157,7 +157,7 @@ class Progress(_message.Message):
     def __init__(self, steps: _Optional[int] = ..., error_bound: _Optional[float] = ...) -> None: ...
 
 class Settings(_message.Message):
-    __slots__ = ("method", "alpha", "spectrum_low", "spectrum_high", "rounds", "steps", "eta", "substitute_own", "barrier", "on_loss", "telemetry", "timeout_seconds")
+    __slots__ = ("method", "alpha", "spectrum_low", "spectrum_high", "rounds", "steps", "eta", "substitute_own", "barrier", "on_loss", "telemetry", "timeout_seconds", "reach", "tolerance")
     METHOD_FIELD_NUMBER: _ClassVar[int]
     ALPHA_FIELD_NUMBER: _ClassVar[int]
     SPECTRUM_LOW_FIELD_NUMBER: _ClassVar[int]
@@ -170,6 +170,8 @@ class Settings(_message.Message):
     ON_LOSS_FIELD_NUMBER: _ClassVar[int]
     TELEMETRY_FIELD_NUMBER: _ClassVar[int]
     TIMEOUT_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    REACH_FIELD_NUMBER: _ClassVar[int]
+    TOLERANCE_FIELD_NUMBER: _ClassVar[int]
     method: str
     alpha: float
     spectrum_low: float
@@ -182,7 +184,9 @@ class Settings(_message.Message):
     on_loss: str
     telemetry: str
     timeout_seconds: float
-    def __init__(self, method: _Optional[str] = ..., alpha: _Optional[float] = ..., spectrum_low: _Optional[float] = ..., spectrum_high: _Optional[float] = ..., rounds: _Optional[int] = ..., steps: _Optional[int] = ..., eta: _Optional[float] = ..., substitute_own: _Optional[bool] = ..., barrier: _Optional[str] = ..., on_loss: _Optional[str] = ..., telemetry: _Optional[str] = ..., timeout_seconds: _Optional[float] = ...) -> None: ...
+    reach: int
+    tolerance: float
+    def __init__(self, method: _Optional[str] = ..., alpha: _Optional[float] = ..., spectrum_low: _Optional[float] = ..., spectrum_high: _Optional[float] = ..., rounds: _Optional[int] = ..., steps: _Optional[int] = ..., eta: _Optional[float] = ..., substitute_own: _Optional[bool] = ..., barrier: _Optional[str] = ..., on_loss: _Optional[str] = ..., telemetry: _Optional[str] = ..., timeout_seconds: _Optional[float] = ..., reach: _Optional[int] = ..., tolerance: _Optional[float] = ...) -> None: ...
 
 class Round(_message.Message):
     __slots__ = ("attempt", "step", "round", "paced_seconds")
@@ -197,7 +201,7 @@ class Round(_message.Message):
     def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., round: _Optional[int] = ..., paced_seconds: _Optional[float] = ...) -> None: ...
 
 class Report(_message.Message):
-    __slots__ = ("attempt", "step", "norms", "blocks", "next_blocks", "replicas", "cold", "compute_seconds", "neighbour_seconds", "barrier_seconds", "traffic")
+    __slots__ = ("attempt", "step", "norms", "blocks", "next_blocks", "replicas", "cold", "compute_seconds", "neighbour_seconds", "barrier_seconds", "traffic", "solver")
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
     NORMS_FIELD_NUMBER: _ClassVar[int]
@@ -209,6 +213,7 @@ class Report(_message.Message):
     NEIGHBOUR_SECONDS_FIELD_NUMBER: _ClassVar[int]
     BARRIER_SECONDS_FIELD_NUMBER: _ClassVar[int]
     TRAFFIC_FIELD_NUMBER: _ClassVar[int]
+    SOLVER_FIELD_NUMBER: _ClassVar[int]
     attempt: int
     step: int
     norms: bytes
@@ -220,7 +225,20 @@ class Report(_message.Message):
     neighbour_seconds: float
     barrier_seconds: float
     traffic: _containers.RepeatedCompositeFieldContainer[Traffic]
-    def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., norms: _Optional[bytes] = ..., blocks: _Optional[bytes] = ..., next_blocks: _Optional[bytes] = ..., replicas: _Optional[bytes] = ..., cold: _Optional[bool] = ..., compute_seconds: _Optional[float] = ..., neighbour_seconds: _Optional[float] = ..., barrier_seconds: _Optional[float] = ..., traffic: _Optional[_Iterable[_Union[Traffic, _Mapping]]] = ...) -> None: ...
+    solver: SolverProgress
+    def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., norms: _Optional[bytes] = ..., blocks: _Optional[bytes] = ..., next_blocks: _Optional[bytes] = ..., replicas: _Optional[bytes] = ..., cold: _Optional[bool] = ..., compute_seconds: _Optional[float] = ..., neighbour_seconds: _Optional[float] = ..., barrier_seconds: _Optional[float] = ..., traffic: _Optional[_Iterable[_Union[Traffic, _Mapping]]] = ..., solver: _Optional[_Union[SolverProgress, _Mapping]] = ...) -> None: ...
+
+class SolverProgress(_message.Message):
+    __slots__ = ("residual", "scale", "costs", "prices")
+    RESIDUAL_FIELD_NUMBER: _ClassVar[int]
+    SCALE_FIELD_NUMBER: _ClassVar[int]
+    COSTS_FIELD_NUMBER: _ClassVar[int]
+    PRICES_FIELD_NUMBER: _ClassVar[int]
+    residual: float
+    scale: float
+    costs: bytes
+    prices: bytes
+    def __init__(self, residual: _Optional[float] = ..., scale: _Optional[float] = ..., costs: _Optional[bytes] = ..., prices: _Optional[bytes] = ...) -> None: ...
 
 class Traffic(_message.Message):
     __slots__ = ("peer", "sent_bytes", "round_trip_seconds")

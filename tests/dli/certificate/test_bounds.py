@@ -139,7 +139,7 @@ def test_the_bound_holds_while_agents_are_absent(method, absent):
     values = np.random.default_rng(1).normal(size=(14, 8))
     scenario = scenario_of(GRAPHS["ring"], given(values), assembly={"method": method, "rounds": 2})
     topology = scenario.topology.without(absent, ())
-    settings, spectrum = for_survivors(dli.plan(scenario).settings, topology)
+    settings, spectrum = for_survivors(dli.plan(scenario).settings, topology, auto_alpha=True)
     group = Group(scenario, settings, topology, topology.present)
     bound, memory = RunningBound(settings, spectrum), BoundMemory(last=None)
     for step in range(14):

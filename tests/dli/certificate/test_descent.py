@@ -25,7 +25,7 @@ def margins(a, eta, epsilon, tau, kappa_s):
 def test_the_search_finds_positive_margins_whenever_any_exist(fixed, a):
     given = {name: PAPERS[name] for name in fixed}
     search = Search(AGENTS, LIPSCHITZ, LIPSCHITZ, CertificateSpec(**given))
-    limit = 1 / (LIPSCHITZ / 2 + search.least_drain(a))
+    limit = 1 / (LIPSCHITZ / 2 + search.least_c_u_loss(a))
 
     found = search.descent(a, 0.999 * limit)
     assert given.items() <= vars(found).items()

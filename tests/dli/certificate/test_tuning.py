@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import dli
-from dli.certificate.tuning import for_survivors
+from dli.record.ledger import Ledger
 from tests.dli.methods.cases import GRAPHS, affine, given, laplacian, paper, scenario_of
 
 
@@ -136,12 +136,15 @@ def test_too_many_automatic_rounds_are_refused():
         dli.plan(paper("a", {"assembly": {"alpha": 1e-11}}))
 
 
-@pytest.mark.parametrize("alpha", ["auto", 0.01, 0.165])
+@pytest.mark.parametrize("alpha", ["auto", 0.01, 0.165, "the automatic value"])
 def test_survivors_get_a_new_alpha_only_if_it_was_automatic(alpha):
     wheel = nx.wheel_graph(6)
+    if alpha == "the automatic value":
+        alpha = dli.plan(scenario_of(wheel, given(1))).alpha
     scenario = scenario_of(wheel, given(1), assembly={"alpha": alpha})
-    topology = scenario.topology.without({0}, ())
-    settings, spectrum = for_survivors(dli.plan(scenario).settings, topology)
+    ledger = Ledger(scenario, dli.plan(scenario))
+    ledger.adopt(scenario.topology.without({0}, ()))
+    settings, spectrum = ledger.settings, ledger.spectrum
     largest = np.linalg.eigvalsh(laplacian(nx.cycle_graph(5)))[-1]
     assert settings.alpha == pytest.approx(0.996 / largest if alpha == "auto" else alpha)
     assert (settings.spectrum_low, settings.spectrum_high) == (spectrum.low, spectrum.high)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import dli
+from dli.methods import neighbour_sums
 from tests.dli.methods.cases import (
     GRAPHS,
     affine,
@@ -112,3 +113,16 @@ def test_six_digits_on_the_ring_of_64(method, rounds):
     summary = dli.simulate(scenario_of(nx.cycle_graph(64), given(u), assembly=assembly)).summary
     assert summary["rounds"] == rounds
     assert summary["error_final"] <= 1e-6 * 8 * np.linalg.norm(u)
+
+
+@pytest.mark.parametrize("routine", [None, lambda *arguments: None], ids=["gone", "changed"])
+def test_a_scipy_without_its_private_product_gives_the_same_bits(monkeypatch, routine):
+    values = np.random.default_rng(0).normal(size=(3, 9))
+    scenario = scenario_of(nx.wheel_graph(9), given(values), assembly={"rounds": 5})
+    expected = dli.simulate(scenario).replicas
+    monkeypatch.setattr("scipy.sparse._sparsetools.csr_matvecs", routine)
+    chosen = neighbour_sums._product_routine.__wrapped__()
+    monkeypatch.undo()
+    assert chosen is neighbour_sums._add_neighbours
+    monkeypatch.setattr(neighbour_sums, "_product_routine", lambda: chosen)
+    assert dli.simulate(scenario).replicas.tobytes() == expected.tobytes()

@@ -21,7 +21,7 @@ def test_the_update_is_the_papers_repair_rule(seed):
         off = sorted(np.flatnonzero(view == 0), key=lambda unit: (costs[unit], unit))
         chosen = off[: max(demand - int(view.sum()), 0)]
         for agent in range(7):
-            [updated] = problem.update(agent, view[[agent]], view, 0, 1.0)
+            [updated], _ = problem.rule.update(agent, view[[agent]], view, {}, 0, 1.0)
             assert updated == (view[agent] or agent in chosen)
 
 

@@ -79,7 +79,7 @@ def test_an_own_update_gets_step_and_eta_and_stays_in_its_set():
     assert run(counted, eta=0.5).u.tolist() == [1.5, 3]
     discrete = dli.problem(update=lambda i, block, u: 7 * i, sets=Binary())
     assert run(discrete).u.tolist() == [0, 1]
-    assert not dli.build(PAIR, discrete, agents=[0, 1]).problem.uses_eta
+    assert dli.plan(dli.build(PAIR, discrete, agents=[0, 1])).eta is None
 
 
 def test_functions_may_change_their_arguments_and_reuse_their_results():

@@ -35,7 +35,7 @@ VALUES = {"kind": "assemble", "values": "a.csv"}
     ],
 )
 def test_names_in_the_agents_order_or_of_no_agent_are_fine(load, agents, text):
-    assert load(text, agents, VALUES).given(0).tolist() == [0.5, 6, 7]
+    assert load(text, agents, VALUES).start.tolist() == [0.5, 6, 7]
 
 
 @pytest.mark.parametrize(
@@ -59,11 +59,11 @@ def test_names_in_another_order_are_refused(load, agents, text, message):
 
 
 def test_small_integers_are_data_even_if_they_are_the_ids(load):
-    assert load("2,0,1\n3,4,5\n", {"count": 3}, VALUES).given(0).tolist() == [2, 0, 1]
+    assert load("2,0,1\n3,4,5\n", {"count": 3}, VALUES).start.tolist() == [2, 0, 1]
 
 
 def test_below_a_header_a_row_of_the_ids_is_data(load):
-    assert load("agent0,agent1\n1,0\n0.5,0.5\n", {"count": 2}, VALUES).given(0).tolist() == [1, 0]
+    assert load("agent0,agent1\n1,0\n0.5,0.5\n", {"count": 2}, VALUES).start.tolist() == [1, 0]
 
 
 def test_a_matrix_may_not_have_both_axes_in_another_order(load):

@@ -45,7 +45,7 @@ class Driven:
             for _ in range(ledger.settings.rounds):
                 group.advance()
             state, norms = group.finish()
-            ledger.usage.sent_bytes += 100 * np.arange(1, len(ledger.costs.arcs) + 1)
+            ledger.usage.sent_bytes += 100 * np.arange(1, len(ledger.usage.arcs) + 1)
             ledger.usage.seconds += (0.001, 0.002, 0.003)
             vectors = Vectors(coordinates, state.blocks, state.next_blocks, state.replicas)
             shown = vectors if ledger.settings.telemetry == "full" else None

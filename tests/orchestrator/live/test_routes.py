@@ -33,13 +33,13 @@ def series(live, chart, number=0):
 def test_serving_imports_no_heavy_library():
     program = f"""
 import sys, dli, numpy as np
-from dli.kernel import Norm
 from dli.record.ledger import Ledger, Report, Vectors
 from orchestrator.live import Live
-from orchestrator.run_status import Standing
+from orchestrator.run_status import RunStatus
+from dli.updates.base import Norm
 scenario = dli.load({str(EXAMPLES / "paper-b.yaml")!r})
 ledger = Ledger(scenario, dli.plan(scenario))
-live = Live(ledger, Standing)
+live = Live(ledger, RunStatus)
 vectors = Vectors(np.arange(4), np.ones(4), np.ones(4), np.eye(4))
 live.record(ledger.enter([Report(np.arange(4), np.ones((4, len(Norm))), vectors)], 0.1))
 assert all(route().body for route in live.routes().values())

@@ -1,32 +1,28 @@
-"""The primitive alone: every agent assembles a vector that is given."""
+"""Assembly alone: of a vector that is given, or of the blocks of outside controllers."""
 
 import numpy as np
 from pydantic import Field
 
 from dli.graphs.blocks import Partition
 from dli.inputs.fields import Array
-from dli.numerics.arrays import Matrix, Vector
-from dli.problems.base import Constants, Problem
+from dli.numerics.arrays import Matrix
+from dli.problems.base import Problem
 from dli.problems.spec import Context, ProblemSpec
 from dli.sets import Box
+from dli.updates import Constants
+from dli.updates.supplied import FromControllers, Playback
 
 
 class Assemble(Problem):
     """u^k is row k of `values`, and the last row holds from there on."""
 
-    uses_eta = False
-    is_given = True
-
     def __init__(self, partition: Partition, values: Matrix) -> None:
         super().__init__(partition, [Box()] * len(partition.sizes), values[0])
         # The same values, without a second copy.
         self.start, self._values = values[0], values
+        self.rule = Playback(values)
         self.default_steps = len(values)
         self.steady_from = len(values) - 1
-
-    def given(self, step: int) -> Vector:
-        row: Vector = self._values[min(step, len(self._values) - 1)]
-        return row
 
     def norm_bound(self) -> float:
         return float(np.linalg.norm(self._values, axis=1).max())
@@ -40,9 +36,26 @@ class Assemble(Problem):
 
 
 class AssembleSpec(ProblemSpec):
-    values: Array = Field(description="The vector, or one row a step.")
+    values: Array = Field(description="The vector, or one row per step.")
 
     def build(self, context: Context) -> Problem:
         partition = context.partition
         values = context.sources.rows(self.values, "problem.values", partition.dimension)
         return Assemble(partition, values)
+
+
+class External(Problem):
+    """Each step's blocks come from controllers outside the run."""
+
+    def __init__(self, partition: Partition) -> None:
+        super().__init__(partition, [Box()] * len(partition.sizes))
+        self.rule = FromControllers()
+        self.default_steps = None
+
+    def constants(self) -> Constants:
+        return Constants(why_not="the blocks come from controllers outside the run")
+
+
+class ExternalSpec(ProblemSpec):
+    def build(self, context: Context) -> Problem:
+        return External(context.partition)

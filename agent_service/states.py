@@ -1,0 +1,56 @@
+"""Every state of a group, and every transition. docs/protocol.md has the diagram.
+
+In any state the process exits on the orchestrator's `End` or `Refusal`, or when it has heard
+nothing from the orchestrator for the timeout.
+"""
+
+from enum import Enum, auto
+from typing import TypeAlias
+
+from dli.runtime.state_table import StateTable
+
+
+class Phase(Enum):
+    # Dialling the orchestrator.
+    CONNECTING = auto()
+    # A member of the run, with no attempt.
+    IDLE = auto()
+    # Before a step. Only an outside controller makes a group stay here.
+    AWAITING_BLOCKS = auto()
+    # Exchanging frames, and waiting for the barrier.
+    ROUNDS = auto()
+    # The update rule is running.
+    UPDATING = auto()
+    # The last step has been reported.
+    DONE = auto()
+
+
+class Event(Enum):
+    WELCOMED = "Welcome"
+    DISCONNECTED = "the stream to the orchestrator ends"
+    STARTED = "Start, with every peer linked"
+    BLOCKS_READY = "the blocks are ready"
+    ROUNDS_DONE = "the step's last round"
+    STEP_DONE = "saved and reported"
+    LAST_STEP_DONE = "the last step saved and reported"
+    ABANDONED = "a stream ends, a newer Start, or Leave"
+
+
+_IN_ATTEMPT = (Phase.AWAITING_BLOCKS, Phase.ROUNDS, Phase.UPDATING, Phase.DONE)
+TRANSITIONS: dict[Event, tuple[tuple[Phase, ...], Phase]] = {
+    Event.WELCOMED: ((Phase.CONNECTING,), Phase.IDLE),
+    Event.DISCONNECTED: ((Phase.IDLE,), Phase.CONNECTING),
+    Event.STARTED: ((Phase.IDLE,), Phase.AWAITING_BLOCKS),
+    Event.BLOCKS_READY: ((Phase.AWAITING_BLOCKS,), Phase.ROUNDS),
+    Event.ROUNDS_DONE: ((Phase.ROUNDS,), Phase.UPDATING),
+    Event.STEP_DONE: ((Phase.UPDATING,), Phase.AWAITING_BLOCKS),
+    Event.LAST_STEP_DONE: ((Phase.UPDATING,), Phase.DONE),
+    Event.ABANDONED: (_IN_ATTEMPT, Phase.IDLE),
+}
+# What the others are told, in the states in which the group itself holds the run up.
+BUSY_WITH = {
+    Phase.AWAITING_BLOCKS: "is waiting for its controller's block",
+    Phase.UPDATING: "is computing its update",
+}
+
+Phases: TypeAlias = StateTable[Phase, Event]

@@ -1,0 +1,1 @@
+"""The solver for private costs under hard shared limits: Douglas-Rachford splitting."""

@@ -1,0 +1,26 @@
+"""The diagrams in the manual are the tables in the code."""
+
+import pytest
+
+from agent_service import states as agent
+from dli.runtime.state_table import StateTable
+from orchestrator import states as orchestrator
+from tests.manual import blocks
+
+
+def diagram(states):
+    lines = ["stateDiagram-v2", f"    [*] --> {next(iter(states.Phase)).name}"]
+    for event, (sources, target) in states.TRANSITIONS.items():
+        lines += [f"    {source.name} --> {target.name}: {event.value}" for source in sources]
+    return "\n".join(lines) + "\n"
+
+
+@pytest.mark.parametrize("states", [agent, orchestrator])
+def test_the_manual_draws_every_transition(states):
+    assert diagram(states) in [text for _, _, text in blocks("docs/protocol.md")], diagram(states)
+
+
+def test_an_event_outside_the_table_is_refused():
+    table = StateTable(agent.Phase.CONNECTING, agent.TRANSITIONS)
+    with pytest.raises(AssertionError, match="STARTED cannot happen in the state CONNECTING"):
+        table.on(agent.Event.STARTED)
