@@ -9,7 +9,8 @@ x-logging: &logging
   options: {max-size: 5m, max-file: "2"}
 
 x-dli: &dli
-  image: dli-${COMPOSE_PROJECT_NAME}
+  # docker-compose 1.29 does not set the variable.
+  image: dli-${COMPOSE_PROJECT_NAME:-checkout}
   pull_policy: never
   init: true
   restart: on-failure
@@ -119,7 +120,7 @@ services:
       - agent-bus12:/data
 
   prometheus:
-    image: ${DLI_PROMETHEUS_IMAGE:-prom/prometheus:v3.5.0}
+    image: ${DLI_PROMETHEUS_IMAGE:-prom/prometheus:v3.5.5}
     restart: on-failure
     stop_grace_period: 3s
     logging: *logging
@@ -140,6 +141,9 @@ services:
     logging: *logging
     ports: ["127.0.0.1:${DLI_GRAFANA_PORT:-3000}:3000"]
     environment:
+      # Docker passes its own proxy into containers, and that cannot reach the private network.
+      NO_PROXY: prometheus
+      no_proxy: prometheus
       GF_AUTH_ANONYMOUS_ENABLED: "true"
       GF_AUTH_ANONYMOUS_ORG_ROLE: Viewer
       # With both ways to log in closed, the default admin password opens nothing.

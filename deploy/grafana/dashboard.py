@@ -180,7 +180,7 @@ def health() -> Iterator[timeseries.Panel]:
             "Step rate",
             "Steps committed a second. A scenario's control.period sets the most that it can be.",
             "suffix: steps/s",
-            {"steps": "max(rate(dli_step[$__rate_interval]))"},
+            {"steps": "clamp_min(max(deriv(dli_step[$__rate_interval])), 0)"},
         )
         .min(0)
         .span(6)

@@ -1,5 +1,6 @@
 """What the Compose and Kubernetes bundles share: the folder, the image's context, the templates."""
 
+import hashlib
 import os
 import shutil
 import sys
@@ -49,12 +50,25 @@ def open_to_all(folder: Path) -> None:
         path.chmod(0o755 if path.is_dir() else 0o644)
 
 
-def write_scenario(scenario: Scenario, folder: Path) -> None:
+def write_scenario(scenario: Scenario, folder: Path, timeout_seconds: float | None = None) -> None:
+    """`timeout_seconds` is for a scenario that sets no `runtime.timeout` of its own."""
     runtime = scenario.spec.runtime
+    if timeout_seconds and "timeout" not in runtime.model_fields_set:
+        runtime = runtime.model_copy(update={"timeout": timeout_seconds})
     join_timeout = runtime.join_timeout or max(runtime.timeout, _JOIN_TIMEOUT_SECONDS)
     runtime = runtime.model_copy(update={"join_timeout": join_timeout})
     replace(scenario, spec=scenario.spec.model_copy(update={"runtime": runtime})).save(folder)
     open_to_all(folder)
+
+
+def digest(folder: Path) -> str:
+    """Twelve hexadecimal digits that follow the names and the content of the folder's files."""
+    whole = hashlib.sha256()
+    for path in sorted(filter(Path.is_file, folder.rglob("*"))):
+        with path.open("rb") as file:
+            whole.update(bytes(path.relative_to(folder)))
+            whole.update(hashlib.file_digest(file, "sha256").digest())
+    return whole.hexdigest()[:12]
 
 
 def write_image(folder: Path, requirements: Path | None) -> None:

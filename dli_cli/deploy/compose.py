@@ -29,6 +29,8 @@ class ComposeLayout:
     dockerfile: str = "Dockerfile"
     monitoring: str = "."
     scenario: Path = Path("scenario/scenario.yaml")
+    # Names the image where Compose gives no project name.
+    image: str = "checkout"
 
     @classmethod
     def of_checkout(cls, example: str) -> "ComposeLayout":
@@ -54,9 +56,10 @@ def write_compose(
                 shutil.copytree(bundled("deploy") / part, folder / part)
             for entry in folder.iterdir():
                 bundle.open_to_all(entry)
+            layout = ComposeLayout(image=bundle.digest(folder / "image"))
         if tls:
             _write_keys(scenario, members, folder / "tls")
-        text = describe(scenario, members, layout or ComposeLayout(), tls=tls)
+        text = describe(scenario, members, layout, tls=tls)
         (folder / "compose.yaml").write_text(text, encoding="utf-8")
     return [
         f"wrote {out / 'compose.yaml'}",

@@ -30,6 +30,12 @@ _IMAGE = re.compile(
     r"[a-z0-9]+(?:(?:[./]|__?|-+)[a-z0-9]+)*(?P<tag>:\w[\w.-]{0,127})?",
     re.ASCII,
 )
+# With its mark, a run's name is no longer than a slug.
+_NAME_CHARACTERS = 13
+# A new pod has a new address, and the cluster's DNS may give the old one for this long.
+_DNS_CACHE_SECONDS = 30.0
+# That, a Job's first few back-offs of 10, 20 and 40 s, and a pod's start.
+_TIMEOUT_SECONDS = 180.0
 _PROCESS_MEBIBYTES = 128
 # Of each vector that a process holds: this round's, the next's, the last step's, and in flight.
 _COPIES = 6
@@ -53,10 +59,11 @@ def write_kubernetes(
     image: str | None,
 ) -> list[str]:
     """Write the bundle, and return lines to print."""
-    run = f"dli-{slug(scenario.name) or 'run'}"
     members = place(scenario, workers)
     with bundle.staged(out) as folder:
-        image = _tagged(image or run, _write_image(scenario, folder / "image", requirements))
+        digest = _write_image(scenario, folder / "image", requirements)
+        image = _tagged(image or f"dli-{slug(scenario.name) or 'run'}", digest)
+        run = _run_name(scenario, digest, image, members, tls)
         orchestrator, *groups = _workloads(scenario, members, run, tls)
         shared = {"run": run, "image": image, "orchestrator": orchestrator, "tls": tls}
         shared |= {"groups": groups, "endless": is_endless(scenario)}
@@ -67,7 +74,8 @@ def write_kubernetes(
         if tls:
             _write_secrets(scenario, members, run, folder / "manifests")
     return [
-        f"wrote {out / 'manifests'}",
+        f"wrote {out / 'manifests'}, for the run {run}",
+        *_timeout_warning(scenario),
         f"next: cd {shlex.quote(str(out))}",
         f"      docker build --tag {image} image",
         f"      docker push {image}" if "/" in image else f"      (load {image} into the cluster)",
@@ -76,18 +84,32 @@ def write_kubernetes(
     ]
 
 
+def _timeout_warning(scenario: Scenario) -> list[str]:
+    runtime = scenario.spec.runtime
+    if "timeout" not in runtime.model_fields_set or runtime.timeout > 2 * _DNS_CACHE_SECONDS:
+        return []
+    return [
+        f"warning: runtime.timeout is {runtime.timeout:g} s, and a cluster's DNS can take "
+        f"{_DNS_CACHE_SECONDS:g} s to find a replaced pod; consider --set runtime.timeout=3min"
+    ]
+
+
 def _write_image(scenario: Scenario, folder: Path, requirements: Path | None) -> str:
     """Write the image's context, and return a digest of it."""
     bundle.write_image(folder, requirements)
-    bundle.write_scenario(scenario, folder / "scenario")
+    bundle.write_scenario(scenario, folder / "scenario", _TIMEOUT_SECONDS)
     with (folder / "Dockerfile").open("a") as dockerfile:
         dockerfile.write(_COPY_SCENARIO)
-    digest = hashlib.sha256()
-    for path in sorted(filter(Path.is_file, folder.rglob("*"))):
-        with path.open("rb") as file:
-            digest.update(bytes(path.relative_to(folder)))
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()[:12]
+    return bundle.digest(folder)
+
+
+def _run_name(scenario: Scenario, *content: object) -> str:
+    """A changed run gets objects of its own, beside those of the earlier one.
+
+    A Job's template cannot be changed, and a volume resumes only the run that it holds.
+    """
+    mark = hashlib.sha256(repr(content).encode()).hexdigest()[:6]
+    return f"dli-{slug(scenario.name)[:_NAME_CHARACTERS].rstrip('-') or 'run'}-{mark}"
 
 
 def _tagged(image: str, digest: str) -> str:

@@ -1,5 +1,5 @@
 # For `promtool test rules`. A check with no exp_alerts expects silence.
-rule_files: [../../deploy/prometheus/alerts.yml]
+rule_files: [../../../deploy/prometheus/alerts.yml]
 evaluation_interval: 30s
 
 tests:

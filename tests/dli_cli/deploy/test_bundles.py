@@ -6,6 +6,7 @@ import stat
 import subprocess
 import tomllib
 from functools import partial
+from urllib.parse import urlsplit
 
 import kubernetes_validate
 import pytest
@@ -16,9 +17,11 @@ import dli
 from dli.errors import InputError
 from dli.runtime import identity
 from dli.wire.tls import Credentials
+from dli_cli.deploy.bundle import digest
 from dli_cli.deploy.compose import ComposeLayout, describe
+from dli_cli.deploy.kubernetes import write_kubernetes
 from dli_cli.deploy.members import place
-from dli_cli.main import build_app
+from dli_cli.main import BAD_INPUT, build_app
 from tests.dli_cli.deploy import pods
 from tests.dli_cli.deploy.stack import COMPOSE
 from tests.processes import EXAMPLES
@@ -75,6 +78,7 @@ def test_the_root_compose_file_is_current():
 def test_a_bundle_differs_from_the_root_stack_in_its_paths_alone(tmp_path):
     text = (deploy("compose", EXAMPLES / "live.yaml", tmp_path) / "compose.yaml").read_text()
     for ours, roots in {
+        digest(tmp_path / "image"): "checkout",
         "context: ./image": "context: .",
         "dockerfile: Dockerfile": "dockerfile: deploy/Dockerfile",
         "./scenario:": "./examples:",
@@ -188,3 +192,41 @@ def test_bad_flags_are_named_and_leave_nothing(tmp_path):
     with pytest.raises(InputError, match="--out: cannot be written"):
         deploy("compose", PAPER_B, needs)
     assert list(tmp_path.iterdir()) == [needs]
+
+
+def test_a_changed_run_shares_no_object_with_the_earlier_one(tmp_path):
+    def names(out, *flags):
+        folder = deploy("kubernetes", PAPER_B, tmp_path / out, "--image=dli:1", *flags)
+        return {each["metadata"]["name"] for each in pods.read_manifests(folder / "manifests")}
+
+    first = names("first")
+    assert names("again") == first
+    for number, change in enumerate(("--set=control.steps=3", "--workers=2", "--insecure")):
+        assert not names(str(number), change) & first, change
+
+
+def test_a_job_keeps_failed_pods_and_gives_up_on_bad_input(tmp_path):
+    manifests = pods.read_manifests(deploy("kubernetes", PAPER_B, tmp_path) / "manifests")
+    [job] = (each["spec"] for each in pods.of_kind(manifests, "Job").values())
+    pod = job["template"]["spec"]
+    # The API server takes a failure policy with this restart policy only.
+    assert pod["restartPolicy"] == "Never"
+    [fatal] = (r["onExitCodes"] for r in job["podFailurePolicy"]["rules"] if "onExitCodes" in r)
+    assert (fatal["containerName"], fatal["values"]) == (pod["containers"][0]["name"], [BAD_INPUT])
+
+
+@pytest.mark.parametrize(("overrides", "seconds"), [({}, 180), ({"runtime.timeout": 30}, 30)])
+def test_pods_outwait_the_dns_cache_or_the_user_is_warned(tmp_path, overrides, seconds):
+    options = {"workers": 1, "tls": False, "requirements": None, "image": None}
+    lines = write_kubernetes(dli.load(PAPER_B, overrides), tmp_path, **options)
+    assert dli.load(tmp_path / "image/scenario/scenario.yaml").spec.runtime.timeout == seconds
+    assert any(line.startswith("warning: runtime.timeout") for line in lines) == bool(overrides)
+
+
+def test_compose_files_need_no_variable_and_keep_grafana_off_the_proxy():
+    text = (EXAMPLES.parent / "compose.yaml").read_text()
+    assert re.findall(r"\$\{\w+}", text) == []
+    grafana = yaml.safe_load(text)["services"]["grafana"]["environment"]
+    sources = EXAMPLES.parent / "deploy/grafana/provisioning/datasources/prometheus.yaml"
+    [source] = yaml.safe_load(sources.read_text())["datasources"]
+    assert grafana["NO_PROXY"] == grafana["no_proxy"] == urlsplit(source["url"]).hostname

@@ -266,7 +266,8 @@ def test_the_kubernetes_manifests_commands_run_as_containers(images, installed, 
         for name, workload in pods.of_kind(manifests, "Job", "StatefulSet").items():
             pod = workload["spec"]["template"]["spec"]
             started[name] = cluster.start(name, pod, pods.dns_name(workload, manifests))
-        assert exit_status(started.pop("dli-first-orchestrator")) == 0
+        [job] = pods.of_kind(manifests, "Job")
+        assert exit_status(started.pop(job)) == 0
         assert len(started) == 2
         for container in started.values():
             address = run("docker", "port", container, 7080).split()[0]

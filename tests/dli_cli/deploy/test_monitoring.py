@@ -1,6 +1,7 @@
 """Prometheus's and Grafana's files. test_containers.py tries them on a live cluster."""
 
 import json
+import re
 import runpy
 from pathlib import Path
 
@@ -55,3 +56,10 @@ def test_grafana_knows_the_real_scrape_interval():
     [source] = read(DEPLOY / "grafana/provisioning/datasources/prometheus.yaml")["datasources"]
     scraping = read(DEPLOY / "prometheus/prometheus.yml")["global"]
     assert source["jsonData"]["timeInterval"] == scraping["scrape_interval"]
+
+
+def test_only_counters_are_taken_a_rate_of():
+    text = BOARD.read_text() + (DEPLOY / "prometheus/alerts.yml").read_text()
+    rated = re.findall(r"(?:rate|increase)\((\w+)", text)
+    assert rated
+    assert [name for name in rated if not re.search("_(total|sum|count|bucket)$", name)] == []
