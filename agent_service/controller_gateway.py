@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from agent_service.actions import Deliver, Exit
 from agent_service.session import Session
 from dli.errors import InputError, RunError
-from dli.numerics.arrays import Vector
+from dli.numerics.arrays import Vector, require_plain
 from dli.runtime.timeouts import TICK_SECONDS
 from dli.scenario import Scenario
 
@@ -117,6 +117,7 @@ class ControllerGateway:
 
     def _checked(self, agent: int, block: ArrayLike) -> Vector:
         size, name = self._scenario.partition.sizes[agent], self._scenario.ids[agent]
+        require_plain(block, f"the block of {name!r}")
         try:
             values = np.array(block, np.float64, ndmin=1)
         except (TypeError, ValueError):

@@ -28,6 +28,17 @@ class PeerError(RuntimeError):
     """Another process broke the protocol."""
 
 
+def is_printable(text: str) -> bool:
+    """Whether a terminal shows the text as it is. Names in many languages need joiners, and
+    spaces that do not break."""
+    return text.translate(dict.fromkeys(map(ord, "\u00a0\u202f\u3000\u200c\u200d"))).isprintable()
+
+
+def escaped(text: str) -> str:
+    """The text with an escape such as `\\x1b` for each character that is not printable."""
+    return "".join(each if is_printable(each) else repr(each)[1:-1] for each in text)
+
+
 def listing(names: Iterable[object], most: int = 8) -> str:
     """Names for a message, cut short where there are many."""
     words = [str(name) for name in names]

@@ -3,7 +3,6 @@
 from dli.inputs.documents import parse_yaml, read_yaml
 from dli.inputs.matrices import read_array
 from dli.inputs.named import read_columns, read_labelled_matrix
-from dli.inputs.order import require_order
 from dli.inputs.pairs import read_pairs
 from dli.inputs.scalars import Plain, typed
 from dli.inputs.text import read_text
@@ -17,6 +16,5 @@ __all__ = [
     "read_pairs",
     "read_text",
     "read_yaml",
-    "require_order",
     "typed",
 ]

@@ -23,6 +23,8 @@ _TAGS = {None, _CORE + "seq", _CORE + "map", *_TEXT_TAGS, *_PLAIN_TAGS}
 _STAND_IN = "\U0010fffd"
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ud800-\udfff\ufffe\uffff]")
 _JSON_START = re.compile(r'\s*(\{\s*"|\[)')
+_JSONC_START = re.compile(r"\s*(\{|\[|//|/\*)")
+_STRING_OR_COMMENT = re.compile(r'("(?:[^"\\\n]|\\.)*+"?)|//.*|/\*(?s:.*?)(?:\*/|\Z)')
 _JSON_ESCAPE = re.compile(r"\\ud[89ab]\w\w\\ud[c-f]\w\w|\\.", re.IGNORECASE)
 # Text copied from a web page often has no-break spaces in its indents and after its keys.
 _LINE_START = re.compile(r"^[- \u00a0]*(\w+:[ \u00a0]+)?", re.MULTILINE)
@@ -41,6 +43,7 @@ def parse_yaml(text: str, origin: str) -> object:
 
 
 def _parse(text: str, origin: Path | str) -> object:
+    _refuse_json_comments(text, origin)
     text = _for_parser(text)
     if control := _CONTROL.search(text):
         message = f"the control character {control[0]!r} is not allowed; delete it"
@@ -49,6 +52,17 @@ def _parse(text: str, origin: Path | str) -> object:
         return _Builder(yaml.parse(text, _LOADER), origin).document()
     except yaml.MarkedYAMLError as error:
         raise _syntax_error(error, text, origin) from None
+
+
+def _refuse_json_comments(text: str, origin: Path | str) -> None:
+    """YAML would take such a comment for part of a value, or blame the indentation."""
+    if not (_JSONC_START.match(text) and ("//" in text or "/*" in text)):
+        return
+    comment = next((found for found in _STRING_OR_COMMENT.finditer(text) if not found[1]), None)
+    bare = _STRING_OR_COMMENT.sub(lambda found: found[1] or " ", text)
+    if comment and _is_json(re.sub(r",(?=\s*[]}])", "", bare)):
+        message = f"JSON has no comments; delete {shown(comment[0])}, or use YAML and '#'"
+        raise line_error(message, origin, line_of(text, comment.start()))
 
 
 def _for_parser(text: str) -> str:

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, TypeAlias, TypeVar
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -19,7 +20,7 @@ from pydantic import (
 )
 
 from dli import limits
-from dli.errors import InputError, suggestion
+from dli.errors import InputError, is_printable, suggestion
 
 _SECONDS = {
     "us": 1e-6,
@@ -65,9 +66,16 @@ def _name(value: object) -> str:
     if isinstance(value, list | tuple | dict) or value is None:
         raise ValueError("should be a name")
     name = str(value).strip()
-    if not 0 < len(name) <= limits.ID_CHARACTERS or not name.isprintable():
+    if not 0 < len(name) <= limits.ID_CHARACTERS or not is_printable(name):
         raise ValueError(f"should be 1 to {limits.ID_CHARACTERS} printable characters")
     return name
+
+
+def _title(text: str) -> str:
+    """As a name, but of any length: by default it is a file's name."""
+    if not is_printable(text.strip()):
+        raise ValueError("should have only printable characters")
+    return text.strip()
 
 
 def _whole(value: object) -> object:
@@ -85,6 +93,7 @@ def _either(*types: str) -> WithJsonSchema:
 Lowered = BeforeValidator(_keyword)
 Keyword: TypeAlias = Annotated[str, Lowered]
 Name: TypeAlias = Annotated[str, BeforeValidator(_name), _either("string", "number")]
+Title: TypeAlias = Annotated[str, AfterValidator(_title)]
 Count: TypeAlias = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
 Finite: TypeAlias = Annotated[float, Field(allow_inf_nan=False)]
 Positive: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]

@@ -3,27 +3,35 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 from dli.errors import InputError
+from dli.inputs.annotations import holds_units, is_label, remark_columns, without_columns
 from dli.inputs.npy import read_npy
-from dli.inputs.numbers import is_word, to_matrix
+from dli.inputs.numbers import is_number, is_word, to_matrix
 from dli.inputs.rows import TextRow, TextTable, read_table
-from dli.inputs.text import shown
+from dli.inputs.text import shown, whole_id
 from dli.numerics.arrays import Matrix
 
 _LABEL_HEADER = re.compile(
     r"|#|unnamed: 0|index|idx|id|name|label|agent|node|bus|site|row|step",
     re.IGNORECASE,
 )
-_DATE_OR_TIME = re.compile(
-    r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?|\d\d?:\d\d(:\d\d)?"
-)
+_KEY_HEADER = re.compile(r"index|idx|id|node|bus|step", re.IGNORECASE)
+_TIME_HEADER = re.compile(r"t|time|hours?|minutes?|day|period|year", re.IGNORECASE)
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[-+\u2212]?\d+(,\d+([eE][-+]?\d+)?)?")
 # No program writes 05 or -0 for an integer.
 _SURE_DECIMAL_COMMA = re.compile(r".*,0\d+.*|[-\u2212]0,.*")
+
+
+class Remarks(NamedTuple):
+    """A column of text, with a cell for each row of numbers."""
+
+    heading: str
+    cells: list[str]
 
 
 class Captions(NamedTuple):
@@ -33,6 +41,7 @@ class Captions(NamedTuple):
     rows: list[TextRow]
     # Whether each row's first cell is its label.
     labelled: bool
+    remarks: list[Remarks]
 
 
 def read_array(path: Path, *, vector_length: int | None = None) -> Matrix:
@@ -43,8 +52,7 @@ def read_array(path: Path, *, vector_length: int | None = None) -> Matrix:
     """
     if path.suffix.lower() == ".npy":
         return read_npy(path)
-    table = read_table(path)
-    headers, rows = _split_headers(table)
+    table, headers, rows, _ = _parts(read_table(path))
     if table.delimiter == "," and _is_decimal_comma_column(headers, rows, vector_length):
         table = replace(table, delimiter="\n")
         rows = [TextRow(row.line, [",".join(row.cells)], 1) for row in rows]
@@ -60,12 +68,26 @@ def read_array(path: Path, *, vector_length: int | None = None) -> Matrix:
 
 def read_captions(path: Path) -> Captions:
     """The words around the numbers of a table that `read_array` has accepted."""
-    table = read_table(path)
-    headers, rows = _split_headers(table)
+    table, headers, rows, remarks = _parts(read_table(path))
     labelled = _has_labels(headers, rows)
     width = len(rows[0].cells) - labelled
     names = [row._replace(cells=row.cells[-width:]) for row in headers if len(row.cells) >= width]
-    return Captions(table, names, rows, labelled)
+    return Captions(table, names, rows, labelled, remarks)
+
+
+def _parts(table: TextTable) -> tuple[TextTable, list[TextRow], list[TextRow], list[Remarks]]:
+    """The headers and the rows of numbers, both without the columns of remarks; and those."""
+    headers, rows = _split_headers(table)
+    header = headers[-1] if headers else None
+    columns = remark_columns(header, rows)
+    if not columns:
+        return table, headers, rows, []
+    remarks = [
+        Remarks(header.cell(column) if header else "", [row.cell(column) for row in rows])
+        for column in columns
+    ]
+    headers, rows = ([without_columns(row, columns) for row in part] for part in (headers, rows))
+    return replace(table, skipped=tuple(columns)), headers, rows, remarks
 
 
 def _split_headers(table: TextTable) -> tuple[list[TextRow], list[TextRow]]:
@@ -76,10 +98,37 @@ def _split_headers(table: TextTable) -> tuple[list[TextRow], list[TextRow]]:
         if rows:
             raise table.error(f"no row of numbers follows {shown(rows[0].cells[0])}", rows[0])
         raise InputError("the file holds no numbers", file=table.path)
+    for at in (start, start - 1):
+        if at > 0 and _is_odd_row_of_units(rows[at - 1], rows[at], rows[at + 1 :]):
+            return rows[:at], rows[at + 1 :]
     named_already = any(len(row.cells) == len(rows[start].cells) for row in rows[:start])
     if not named_already and _names_columns(rows[start], rows[start + 1 :]):
         start += 1
     return rows[:start], rows[start:]
+
+
+def _is_odd_row_of_units(header: TextRow, row: TextRow, rest: list[TextRow]) -> bool:
+    """One with a dash, a symbol or a gap. A row of words is read as one more header."""
+    if not rest or only_words(rest[0]) or not holds_units(row, rest[0]):
+        return False
+    numeric = [column for column, cell in enumerate(rest[0].cells) if is_number(cell)]
+    if not all(header.cell(column) for column in numeric if column):
+        return False
+    if not only_words(row) or not all(row.cell(column) for column in numeric if column):
+        return True
+    # A gap over the first column marks labels, unless the header and the values say otherwise.
+    name = header.cells[0]
+    labels = _LABEL_HEADER.fullmatch(name) or _TIME_HEADER.fullmatch(name) or _counts_up(rest)
+    return not row.cells[0] and numeric[0] == 0 and not labels
+
+
+def _counts_up(rows: list[TextRow]) -> bool:
+    try:
+        values = [float(row.cells[0].replace(",", ".")) for row in rows]
+    except ValueError:
+        return False
+    rising = len(values) > 2 and all(a < b for a, b in pairwise(values))
+    return rising or counts([row.cells[0] for row in rows])
 
 
 def only_words(row: TextRow) -> bool:
@@ -105,10 +154,6 @@ def _names_columns(first: TextRow, rest: list[TextRow]) -> bool:
 
 def counts(cells: list[str]) -> bool:
     return any(all(cell == str(n) for n, cell in enumerate(cells, start)) for start in (0, 1))
-
-
-def is_label(cell: str) -> bool:
-    return bool(cell) and (is_word(cell) or bool(_DATE_OR_TIME.fullmatch(cell)))
 
 
 def _is_decimal_comma_column(
@@ -137,6 +182,8 @@ def _has_labels(headers: list[TextRow], rows: list[TextRow]) -> bool:
         return len(rows) > 1 and counts(column)
     if len(names) != width or not _LABEL_HEADER.fullmatch(names[0]):
         return False
+    if _KEY_HEADER.fullmatch(names[0]):
+        column = list(map(whole_id, column))
     keys = all(cell.isdigit() or is_label(cell) for cell in column)
     return not names[0] or (keys and len(set(column)) == len(column))
 
@@ -185,7 +232,8 @@ def require_width(table: TextTable, row: TextRow, width: int, model: TextRow) ->
     if count == width:
         return
     if count < width <= row.width:
-        raise table.error(f"column {count + 1} is empty; write a number, 0 if that is meant", row)
+        column = table.column_number(count)
+        raise table.error(f"column {column} is empty; write a number, 0 if that is meant", row)
     message = f"the row has {count} cell{'s' * (count > 1)}, but line {model.line} has {width}"
     if table.delimiter == "," and all(re.fullmatch(r"[-+]?\d+", cell) for cell in row.cells):
         message += "; if the commas are decimal marks, write points instead"

@@ -1,15 +1,17 @@
 """Tables whose columns are found by their names, wherever they stand."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from dli.errors import InputError, listing
-from dli.inputs.matrices import counts, is_label, only_words, refuse_total, require_width
+from dli.inputs.annotations import is_label, is_unit, may_be_unit
+from dli.inputs.matrices import counts, only_words, refuse_total, require_width
 from dli.inputs.numbers import is_word, to_matrix
 from dli.inputs.rows import TextRow, TextTable, read_table
-from dli.inputs.text import require_decoded, shown
+from dli.inputs.text import require_decoded, shown, whole_id
 from dli.numerics.arrays import Matrix
 
 _MOST_TITLES = 50
@@ -39,7 +41,7 @@ def read_labelled_matrix(path: Path) -> tuple[list[str], Matrix]:
     table = read_table(path)
     at = _names_column(table.rows)
     header, rows = _split_names(table, at)
-    labels = [_cell(row, at) for row in rows]
+    labels = [row.cell(at) for row in rows]
     headings = header.cells
     # The corner is empty, holds a caption, or (from R) is left out.
     if at == 0 and headings[0] and len(rows[0].cells) == len(headings) + 1:
@@ -66,20 +68,15 @@ def _numbers(
     table: TextTable, header: TextRow, rows: list[TextRow], columns: list[int], width: int
 ) -> Matrix:
     """These columns of rows that are `width` cells wide, but for remarks at their ends."""
-    wanted = set(columns)
-    filled = []
+    kept = sorted(columns)
+    picked = []
     for row in rows:
         remarks = all(is_label(cell) for cell in row.cells[width:] if cell)
-        if not remarks or len(row.cells) <= max(columns) or row.width < width:
+        if not remarks or len(row.cells) <= kept[-1] or row.width < width:
             require_width(table, row, width, header)
-        # Zeros hold the other columns' places, so that a message counts columns as the file does.
-        cells = [_cell(row, column) if column in wanted else "0" for column in range(width)]
-        filled.append(row._replace(cells=cells))
-    return to_matrix(table, filled, first_column=0)[:, columns]
-
-
-def _cell(row: TextRow, column: int) -> str:
-    return row.cells[column] if column < len(row.cells) else ""
+        picked.append(row._replace(cells=[row.cells[column] for column in kept]))
+    table = replace(table, skipped=tuple(sorted(set(range(width)).difference(kept))))
+    return to_matrix(table, picked, first_column=0)[:, np.searchsorted(kept, columns)]
 
 
 def _split_headings(table: TextTable, names: Sequence[str]) -> tuple[TextRow, list[TextRow]]:
@@ -90,14 +87,22 @@ def _split_headings(table: TextTable, names: Sequence[str]) -> tuple[TextRow, li
         if not set(names) <= set(headings):
             continue
         rows = table.rows[index + 1 :]
-        if rows and all(is_word(_cell(rows[0], headings.index(name))) for name in names):
-            rows = rows if any(cell[:1].isdigit() for cell in rows[0].cells) else rows[1:]
+        if rows and _gives_units(rows[0], [headings.index(name) for name in names]):
+            rows = rows[1:]
         if not rows:
             raise table.error(f"no row of numbers follows {wanted}", header)
         return header, rows
     words = [row for row in table.rows[:_MOST_TITLES] if only_words(row)]
     found = f", not {listing(map(shown, words[-1].cells))}" if words else ""
     raise InputError(f"needs columns headed {wanted}{found}", file=table.path)
+
+
+def _gives_units(row: TextRow, columns: list[int]) -> bool:
+    units = [row.cell(column) for column in columns]
+    # Dashes alone may be values that are missing, unless another column has a unit in brackets.
+    sure = any(map(is_unit, units)) or any(cell.startswith("[") for cell in row.cells)
+    dated = any(cell[:1].isdigit() and not is_unit(cell) for cell in row.cells)
+    return sure and not dated and all(map(may_be_unit, units))
 
 
 def _names_column(rows: list[TextRow]) -> int:
@@ -117,15 +122,16 @@ def _names_column(rows: list[TextRow]) -> int:
 def _split_names(table: TextTable, at: int) -> tuple[TextRow, list[TextRow]]:
     """The header is the first row that names one of the rows below it; titles come before."""
     rows = table.rows
-    last_rows = {_cell(row, at): index for index, row in enumerate(rows)}
+    last_rows = {row.cell(at): index for index, row in enumerate(rows)}
     # A header may be in another letter case than the rows, whose spelling counts.
-    spelt = {name.casefold(): name for name in last_rows}
+    spelt = {whole_id(name).casefold(): name for name in last_rows}
     for index, row in enumerate(rows):
         under_words = index > 0 and len(rows[index - 1].cells) == len(row.cells)
         if under_words and row.cells[0] and not any(map(is_word, row.cells)):
             break  # The first times of a symmetric table would pass for its names.
         names = [
-            cell if cell in last_rows else spelt.get(cell.casefold(), cell) for cell in row.cells
+            cell if cell in last_rows else spelt.get(whole_id(cell).casefold(), cell)
+            for cell in row.cells
         ]
         if any(last_rows.get(name, -1) > index for name in names[1:] if name):
             return row._replace(cells=names), rows[index + 1 :]
@@ -141,7 +147,7 @@ def _split_names(table: TextTable, at: int) -> tuple[TextRow, list[TextRow]]:
 
 def _is_remark(rows: list[TextRow], column: int, labels: list[str]) -> bool:
     """Text or nothing. The same names in another order might be the rows' true ones."""
-    cells = [_cell(row, column) for row in rows]
+    cells = [row.cell(column) for row in rows]
     rival = cells != labels and set(cells) == set(labels)
     return not rival and (any(map(is_label, cells)) or not any(cells))
 

@@ -43,6 +43,11 @@ def is_word(cell: str) -> bool:
     return bool(re.search(r"[^\W\d_]|[\udc80-\udcff%]|[-=*_]{3}", cell))
 
 
+def is_number(cell: str) -> bool:
+    """With either decimal mark."""
+    return any(_number(cell, mark) is not None for mark in ".,")
+
+
 def to_matrix(table: TextTable, rows: list[TextRow], first_column: int) -> Matrix:
     """The numbers in rows of equal length, from `first_column` (counted from 0) on."""
     cells = list(chain.from_iterable(row.cells[first_column:] for row in rows))
@@ -52,6 +57,8 @@ def to_matrix(table: TextTable, rows: list[TextRow], first_column: int) -> Matri
         values = _ordinary(cells, mark)
     if values is None:
         values = np.fromiter(_one_by_one(table, rows, first_column, mark), float, len(cells))
+    if mark == "." and table.delimiter != ",":
+        _refuse_thousands(table, rows, first_column)
     return values.reshape(len(rows), -1)
 
 
@@ -92,19 +99,43 @@ def _decimal_mark(table: TextTable, rows: list[TextRow], first_column: int) -> s
     raise table.error(f"{shown(cell)} may be {whole} or {decimal}; write one of those", row)
 
 
+def _refuse_thousands(table: TextTable, rows: list[TextRow], first_column: int) -> None:
+    """Among whole numbers, 2.260 may be how much of Europe writes 2260."""
+    doubtful: tuple[TextRow, str] | None = None
+    any_whole = False
+    # Without semicolons it takes a further sign: a needless zero, or neighbours in the hundreds.
+    likely = table.delimiter == ";"
+    for row in rows:
+        for cell in row.cells[first_column:]:
+            digits = cell.translate(_SIGNS).lstrip("+-")
+            if _EITHER_MARK.fullmatch(digits):
+                doubtful = doubtful or (row, cell)
+                likely |= digits.endswith("0")
+            elif digits.isdigit() and len(digits) <= 3:
+                any_whole = True
+                likely |= len(digits) == 3
+            elif not _INFINITY.fullmatch(digits):
+                return
+    if doubtful and any_whole and likely:
+        row, cell = doubtful
+        decimal = cell[:-1] if cell.endswith("0") else f"{cell}0"
+        message = f"{shown(cell)} may be {cell.replace('.', '')} or {decimal}; write one of those"
+        raise table.error(message, row)
+
+
 def _one_by_one(
     table: TextTable, rows: list[TextRow], first_column: int, mark: str
 ) -> Iterator[float]:
     # Grouping is believed only if some cell shows it: otherwise 1.234 among commas is a slip.
     grouped = any("," in cell and "." in cell for row in rows for cell in row.cells[first_column:])
     for row in rows:
-        for column, cell in enumerate(row.cells[first_column:], first_column + 1):
+        for column, cell in enumerate(row.cells[first_column:], first_column):
             value = _number(cell, mark)
             if value is None or (
                 not grouped and mark not in cell and _EITHER_MARK.fullmatch(cell.translate(_SIGNS))
             ):
                 require_decoded(cell, table.path, row.line)
-                raise table.error(f"column {column} {_fault(cell, mark)}", row)
+                raise table.error(f"column {table.column_number(column)} {_fault(cell, mark)}", row)
             yield value
 
 

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import TypeAlias
 from unicodedata import normalize
 
-from dli.errors import listing
+from dli.errors import InputError, listing
+from dli.inputs.containers import Labels
 from dli.inputs.matrices import Captions, counts, read_captions
 from dli.inputs.pairs import known_id
 from dli.inputs.text import shown
@@ -36,6 +37,14 @@ def require_order(
     labels = [row.cells[0] for row in captions.rows]
     if captions.labelled and (is_column or not series) and (fault := _misplaced(labels, rows)):
         raise captions.table.error(f"the row {fault[1]}", captions.rows[fault[0]])
+    for remarks in captions.remarks:
+        if any(known_id(remarks.heading, order) for order in columns):
+            message = f"the column {shown(remarks.heading)} holds text; write numbers in it"
+            raise captions.table.error(message, first)
+        # The rows' names may stand in any column, unless the first one has them in order.
+        named = captions.labelled and any(_in_order(labels, order) for order in rows)
+        if (is_column or not series) and not named and (fault := _misplaced(remarks.cells, rows)):
+            raise captions.table.error(f"the row {fault[1]}", captions.rows[fault[0]])
     headed = any(len(h.cells) == len(first.cells) - captions.labelled for h in captions.headers)
     if series and not headed and any(_are_ids(captions, order) for order in columns):
         message = (
@@ -43,6 +52,21 @@ def require_order(
             f"the columns in the scenario's order, or write {first.cells[-1]}.0"
         )
         raise captions.table.error(message, first)
+
+
+def require_label_order(
+    labels: Labels, rows: Sequence[Order], columns: Sequence[Order], *, series: bool = False
+) -> None:
+    """As `require_order`, for the labels of an array that was given in Python."""
+    *down, across = labels
+    checks = [(across, columns)]
+    if down and (len(across) == 1 or not series):
+        checks.append((down[-1], rows))
+    for names, orders in checks:
+        if fault := _misplaced(names, orders):
+            raise InputError(f"the label {fault[1]}")
+    if down and down[-1] != across and sorted(down[-1]) == sorted(across):
+        raise InputError("the columns are in another order than the rows; sort both alike")
 
 
 def _in_order(labels: list[str], order: Order) -> bool:

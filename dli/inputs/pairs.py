@@ -9,7 +9,7 @@ from unicodedata import normalize
 
 from dli.errors import InputError, suggestion
 from dli.inputs.rows import TextRow, TextTable, read_table
-from dli.inputs.text import UNDECODED, require_decoded, shown
+from dli.inputs.text import UNDECODED, require_decoded, shown, whole_id
 
 _ROLE = r"(agent|node|bus|vertex|site|id|end|endpoint|peer)"
 _SOURCE = re.compile(
@@ -130,14 +130,14 @@ def _id(table: TextTable, row: TextRow, column: int, ids: frozenset[str] | None)
     return cell
 
 
-def known_id(cell: str, ids: frozenset[str]) -> str | None:
-    """The id that the cell stands for: the known ones settle a code page or a way of accenting."""
+def known_id(cell: str, ids: Collection[str]) -> str | None:
+    """The id that the cell stands for: the known ones settle a code page, accents and `1.0`."""
     if cell in ids:
         return cell
     if UNDECODED.search(cell):
         data = cell.encode("utf-8", "surrogateescape")
         spellings = {data.decode(page, "replace") for page in _CODE_PAGES}
     else:
-        spellings = {normalize("NFC", cell), normalize("NFD", cell)}
-    matches = spellings & ids
+        spellings = {normalize("NFC", cell), normalize("NFD", cell), whole_id(cell)}
+    matches = {spelling for spelling in spellings if spelling in ids}
     return matches.pop() if len(matches) == 1 else None

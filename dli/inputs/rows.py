@@ -32,6 +32,9 @@ class TextRow(NamedTuple):
     # The number of cells, counting the empty ones at the end.
     width: int
 
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
 
 @dataclass(frozen=True)
 class TextTable:
@@ -39,6 +42,14 @@ class TextTable:
     # A newline where the table has a single column.
     delimiter: str
     rows: list[TextRow]
+    # The file's columns, in rising order, that a reader has cut out of its rows.
+    skipped: tuple[int, ...] = ()
+
+    def column_number(self, column: int) -> int:
+        """The file's number, from 1, of the column that a reader has at this index."""
+        for skipped in self.skipped:
+            column += skipped <= column
+        return column + 1
 
     def error(self, message: str, row: TextRow) -> InputError:
         return line_error(message, self.path, row.line)

@@ -11,6 +11,9 @@ import numpy as np
 from dli import limits
 from dli.errors import InputError, suggestion
 from dli.inputs import read_array, read_pairs
+from dli.inputs.containers import Labels
+from dli.inputs.matrices import read_captions
+from dli.inputs.pairs import known_id
 from dli.numerics.arrays import Matrix
 
 
@@ -31,6 +34,8 @@ class Sources:
         # Files that no key names, such as a Python problem's modules. They lie in `folder`.
         self.companions: set[Path] = set()
         self.digests: dict[str, str] = {}
+        # The labels of arrays that were given in Python.
+        self.labels: dict[str, Labels] = {}
 
     def file(self, name: str | os.PathLike[str], key: str) -> Path:
         path = self.folder / os.path.expanduser(os.fspath(name).strip().replace("\\", "/"))  # noqa: PTH111
@@ -108,8 +113,12 @@ class Sources:
         return array
 
     def _misfit(self, array: Matrix, needed: str, key: str) -> InputError:
-        holder = f"{self.files[key].name} has" if key in self.files else "has"
-        return InputError(f"{holder} {_shape(array.shape)} values, where {needed}", key=key)
+        path = self.files.get(key)
+        holder = f"{path.name} has" if path else "has"
+        message = f"{holder} {_shape(array.shape)} values, where {needed}"
+        if path and path.suffix.lower() != ".npy" and (text := read_captions(path).table.skipped):
+            message += f"; column {text[0] + 1} holds text, so it was taken for remarks"
+        return InputError(message, key=key)
 
 
 def _shape(shape: tuple[int, ...]) -> str:
@@ -152,6 +161,7 @@ def _pair(pair: object, key: str, known: Collection[str] | None) -> tuple[str, s
     if not isinstance(pair, list | tuple) or len(pair) != 2:
         raise InputError(f"should be a pair such as [a, b], not {pair!r}", key=key)
     a, b = (str(name).strip() for name in pair)
+    a, b = (known_id(name, known or ()) or name for name in (a, b))
     for name in (a, b):
         if known is not None and name not in known:
             raise InputError(f"unknown id {name!r}; {suggestion(name, known)}", key=key)

@@ -16,6 +16,7 @@ from dli import limits
 from dli.errors import InputError
 
 UNDECODED = re.compile("[\udc80-\udcff]")
+_WHOLE_FLOAT = re.compile(r"(\d+)[.,]0+")
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
@@ -95,6 +96,11 @@ def line_error(message: str, origin: Path | str, line: int) -> InputError:
 
 def line_of(text: str, position: int) -> int:
     return text.count("\n", 0, position) + 1
+
+
+def whole_id(name: str) -> str:
+    """`7` for `7.0`, which is how pandas and MATLAB write ids from a column of floats."""
+    return match[1] if (match := _WHOLE_FLOAT.fullmatch(name)) else name
 
 
 def shown(value: str) -> str:

@@ -4,9 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from dli.errors import InputError, listing
+from dli.inputs.containers import Labels, labels_of, require_listed, snapshot
 from dli.problems.definition import Definition
 from dli.scenario.loading import assemble
 from dli.scenario.model import Scenario
@@ -39,7 +38,9 @@ def build(
         sections["agents"] = _agents(ids or nodes, sizes)
     elif sizes is not None:
         raise InputError("sizes the nodes of a networkx graph; put it in `agents`", key="sizes")
-    scenario = assemble(_snapshot({"graph": graph, "problem": problem, **sections}), Path())
+    labels: dict[str, Labels] = {"sizes": labels_of(sizes)}
+    document = snapshot({"graph": graph, "problem": problem, **sections}, "", labels)
+    scenario = assemble(document, Path(), labels=labels)
     if strangers := [node for node in nodes if node not in scenario.graph.index]:
         raise InputError(f"the nodes {listing(strangers)} are no agents; remove them", key="graph")
     return scenario
@@ -61,24 +62,10 @@ def _nodes_and_edges(graph: "nx.Graph[Any]") -> tuple[list[str], list[list[str]]
 
 
 def _agents(ids: Sequence[str], sizes: int | Sequence[int] | None) -> list[dict[str, object]]:
+    require_listed(sizes, "`sizes`")
     each = list(sizes) if isinstance(sizes, Iterable) else [sizes] * len(ids)
     if len(each) != len(ids):
         raise InputError(
             f"has {len(each)} entries for {len(ids)} nodes; give one each", key="sizes"
         )
     return [{"id": name, "size": size} for name, size in zip(ids, each, strict=True)]
-
-
-def _snapshot(value: Any) -> Any:
-    """A copy in a file's types, so that what is saved later is what was checked now."""
-    if isinstance(value, Mapping):
-        return {str(key): _snapshot(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_snapshot(item) for item in value]
-    if isinstance(value, Path):
-        return str(value)
-    if isinstance(value, np.generic):
-        return value.item()
-    if hasattr(value, "toarray"):  # sparse, as networkx gives a Laplacian
-        return value.toarray()
-    return np.array(value) if hasattr(value, "__array__") else value

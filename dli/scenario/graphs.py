@@ -9,7 +9,9 @@ from dli import limits
 from dli.errors import InputError, listing, suggestion
 from dli.graphs.feeder import Feeder
 from dli.graphs.graph import Edge, Graph
+from dli.inputs.pairs import known_id
 from dli.inputs.sources import Sources
+from dli.inputs.text import whole_id
 from dli.scenario.spec import AgentSpec, FeederSpec, GraphSpec
 
 # The key that each kind takes besides `kind`.
@@ -44,12 +46,15 @@ def build_feeder(spec: FeederSpec, agents: Sequence[AgentSpec], sources: Sources
     if spec.buses is not None:
         refuse_repeats(spec.buses, "feeder.buses")
     pairs = sources.pairs(spec.lines, "feeder.lines", spec.buses and dict.fromkeys(spec.buses))
+    if not spec.buses and _has_ids_as_floats(pairs, agents):
+        pairs = [(whole_id(a), whole_id(b)) for a, b in pairs]
     buses = spec.buses or sorted({bus for pair in pairs for bus in pair}, key=_natural_order)
     network = _named(buses, pairs, "feeder.lines")
     _connected(network, "feeder.lines", "add a line between them")
     places = []
     for number, agent in enumerate(agents):
         bus = agent.bus or agent.id
+        bus = known_id(bus, network.index) or bus
         if bus not in network.index:
             raise InputError(
                 f"the feeder has no bus {bus!r}; {suggestion(bus, buses)}",
@@ -57,6 +62,15 @@ def build_feeder(spec: FeederSpec, agents: Sequence[AgentSpec], sources: Sources
             )
         places.append(network.index[bus])
     return Feeder(network, tuple(places))
+
+
+def _has_ids_as_floats(pairs: Sequence[tuple[str, str]], agents: Sequence[AgentSpec]) -> bool:
+    """Whether `1.0` means bus 1: the ids as typed miss an agent's bus, or leave a line loose."""
+    typed = sorted({bus for pair in pairs for bus in pair})
+    if all(whole_id(bus) == bus for bus in typed):
+        return False
+    missed = {agent.bus or agent.id for agent in agents}.difference(typed)
+    return bool(missed) or len(_named(typed, pairs, "feeder.lines").parts()) > 1
 
 
 def refuse_repeats(names: Iterable[str], key: str) -> None:

@@ -11,6 +11,7 @@ from pathlib import Path
 from dli import limits
 from dli.errors import InputError, suggestion
 from dli.inputs import read_yaml
+from dli.inputs.containers import Labels, snapshot
 from dli.inputs.sources import Sources
 from dli.methods import method_named
 from dli.problems import KINDS, Context, Problem, ProblemSpec, spec_of
@@ -32,9 +33,10 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, object] | None = 
         document = read_yaml(path)
         if not isinstance(document, dict):
             raise InputError("is not a scenario; `dli init` writes one to start from")
+        labels: dict[str, Labels] = {}
         for key, value in (overrides or {}).items():
-            document = with_value(document, key, value)
-        return assemble(document, path.parent, path)
+            document = with_value(document, key, snapshot(value, key, labels))
+        return assemble(document, path.parent, path, labels)
 
 
 @contextmanager
@@ -47,10 +49,16 @@ def blamed_on(path: Path | None) -> Iterator[None]:
         raise
 
 
-def assemble(document: Mapping[str, object], folder: Path, path: Path | None = None) -> Scenario:
+def assemble(
+    document: Mapping[str, object],
+    folder: Path,
+    path: Path | None = None,
+    labels: Mapping[str, Labels] | None = None,
+) -> Scenario:
     _refuse_other_versions(document)
     spec = ScenarioSpec.read(document)
     sources = Sources(folder)
+    sources.labels |= labels or {}
     agents = _agents(spec)
     feeder = build_feeder(spec.feeder, agents, sources) if spec.feeder else None
     if feeder:

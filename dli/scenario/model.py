@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from dli.errors import escaped
 from dli.graphs.blocks import Partition
 from dli.graphs.graph import Graph
 from dli.graphs.links import Network
@@ -35,7 +36,7 @@ class Scenario:
     @property
     def name(self) -> str:
         """The `name` key, or else the name of the file."""
-        return self.spec.name or (self.path.stem if self.path else "scenario")
+        return self.spec.name or (escaped(self.path.stem) if self.path else "scenario")
 
     @property
     def ids(self) -> tuple[str, ...]:

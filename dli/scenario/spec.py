@@ -17,6 +17,7 @@ from dli.inputs.fields import (
     Positive,
     Seconds,
     Section,
+    Title,
 )
 from dli.methods import METHODS
 from dli.settings import BarrierMode, OnLoss, Telemetry
@@ -158,7 +159,7 @@ class CertificateSpec(Section):
 
 class ScenarioSpec(Section):
     version: int = Field(VERSION, description="The format of this file.")
-    name: str | None = Field(None, description="By default the file's name.")
+    name: Title | None = Field(None, description="By default the file's name.")
     agents: Annotated[list[AgentSpec], Field(max_length=limits.AGENTS)] | AgentCount | None = None
     feeder: FeederSpec | None = None
     graph: GraphSpec

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dli.errors import InputError
-from dli.numerics.arrays import Vector
+from dli.numerics.arrays import Vector, require_plain
 from dli.sets.parameters import at_least_zero
 
 
@@ -42,6 +42,7 @@ class Projection(FeasibleSet):
         # The function gets a copy, so it may work in place.
         result = self.function(np.array(point, dtype=np.float64))
         name = getattr(self.function, "__name__", "function")
+        require_plain(result, f"the result of the projection {name}")
         try:
             nearest = np.asarray(result).astype(np.float64, casting="same_kind")
         except (TypeError, ValueError):

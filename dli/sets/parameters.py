@@ -4,13 +4,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dli.errors import InputError
-from dli.numerics.arrays import Vector
+from dli.numerics.arrays import Vector, require_plain
 
 _SHAPES = ("a number", "a number or a list of numbers", "a matrix of numbers")
 
 
 def numbers(value: ArrayLike, name: str, *, most_axes: int = 1, finite: bool = True) -> Vector:
     """A read-only copy as floats, so that nobody changes a set after it was checked."""
+    require_plain(value, name)
     try:
         array = np.asarray(value).astype(np.float64, order="C", casting="same_kind")
     except (TypeError, ValueError):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dli.errors import listing
+from dli.errors import escaped, listing
 from dli_cli.commands.options import AsJson
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def command(
         return
     for line in _lines(status):
         # The text comes from another machine, and a terminal obeys control characters.
-        print("".join(c if c.isprintable() else repr(c)[1:-1] for c in line))
+        print(escaped(line))
 
 
 def _lines(status: "Status") -> Iterator[str]:

@@ -76,6 +76,8 @@ def test_documents_as_people_save_them(saved, content):
         ("a: 1\nb: 2\n'a': 3", 3, "already given on line 1"),
         ('{"a": 1,\n\t"a": 2}', 2, "already given on line 1"),
         ("a:\n\tb: 1", 2, "tab"),
+        ('{"a": "x://y",\n "b": 1 // two\n}', 2, "JSON has no comments; delete '// two'"),
+        ('/* one\ntwo */\n{"a": [1,],}', 1, "JSON has no comments"),
         ("a:\n  b: 1\n\tc: 2", 3, "tab"),
         ("a: [1, 2\nb: 3", 2, "starts on line 1"),
         ("a: 1\n  b: 2", 2, "indentation"),

@@ -37,6 +37,20 @@ from dli.inputs import read_array, read_labelled_matrix
         "north,1.5,-2\nsouth,0.25,1000\n",
         "when,a,b\n2025-01-01 00:00,1.5,-2\n2025-01-01 00:15,0.25,1000\n",
         '"V1" "V2"\n"1" 1.5 -2\n"2" 0.25 1000\n',
+        "a,b\nkW,-\n1.5,-2\n0.25,1000\n",
+        "a,b\nkW,\n1.5,-2\n0.25,1000\n",
+        "a,b\n,kW\n1.5,-2\n0.25,1000\n",
+        "a;b\n[-];1/s\n1,5;-2\n0,25;1000\n",
+        "step,a,b\n-,€,\u2013\n0,1.5,-2\n1,0.25,1000\n",
+        "step,a,b\n,kW,\n0,1.5,-2\n1,0.25,1000\n",
+        "hour,a,b\n,kW,kW\n6,1.5,-2\n12,0.25,1000\n",
+        "date,a,b,note\n,,kW,\n1 Mar 2025,1.5,-2,\n2 Mar 2025,0.25,1000,meter 2 was late\n",
+        "a,b,remark\n1.5,-2,checked\n0.25,1000,\n",
+        "a,b,Notes\n1.5,-2,\n0.25,1000,\n",
+        "a,source,b\n1.5,meter,-2\n0.25,n/a,1000\n",
+        '1.5,-2\n0.25,1000,"high, but right"\n',
+        "date,time,a,b\n2025-03-01,06:00,1.5,-2\n2025-03-01,07:00,0.25,1000\n",
+        "bus,a,b\n1.0,1.5,-2\n2.0,0.25,1000\n",
     ],
 )
 def test_a_matrix_as_people_save_it(saved, content):
@@ -59,10 +73,26 @@ def test_a_matrix_as_people_save_it(saved, content):
         ("step,gain\n0.5,1\n", [[0.5, 1]]),
         ("-Inf,inf,.inf,\u221e\n", [[-math.inf, math.inf, math.inf, math.inf]]),
         ("inf\n1\n", [[math.inf], [1]]),
+        ("2.260,310\n", [[2.26, 310]]),
+        ("2.260;310;0.5\n", [[2.26, 310, 0.5]]),
+        ("2.260;3100\n", [[2.26, 3100]]),
+        ("1.125\n2\n", [[1.125], [2]]),
     ],
 )
 def test_columns_rows_and_lookalikes(saved, content, expected):
     assert read_array(saved(content)).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    "date",
+    [
+        *("1 Mar 2025", "01-Mar-25", "1. März 2025", "01MAR2025", "1-Mar", "1st May 2025 06:00"),
+        *("Mar 1, 2025", "2025-Mar-01", "2025-03", "2025.03.01", "1/3/25", "6:00 AM"),
+        "00:00-00:15",
+    ],
+)
+def test_a_date_labels_its_row(saved, date):
+    assert read_array(saved(f"when;a\n{date};1\n{date};2\n")).tolist() == [[1], [2]]
 
 
 def test_a_vectors_length_settles_what_its_commas_are(saved):
@@ -112,6 +142,15 @@ def test_a_slip_in_the_first_row_does_not_make_it_a_header(saved, layout, slip):
         ("0,1,2\n0.5,1.0,2.0\n", 1, "column numbers"),
         ('1,2\n"3,4\n5,6\n', 2, "quote"),
         ("a,b\n", 1, "no row of numbers"),
+        ("date;a;b\n2025-03-01;1.200;310\n2025-03-02;2.260;350\n", 2, "may be 1200 or 1.20;"),
+        ("7;-1.125\n", 1, "may be -1125 or -1.1250"),
+        ("load\n980\n1.015\n", 3, "may be 1015"),
+        ("0\t2.260\n", 1, "may be 2260"),
+        ("a,b\n-,-\n1,2\n", 2, "'-'"),
+        (",a,b\nnorth,-,-\nsouth,1,2\n", 2, "'-'"),
+        ("day,a,b\n1 Mar 2025,low,-\n2 Mar 2025,1,2\n", 2, "'low'"),
+        ("a,note,b\n1,ok,2\n3,ok,x\n", 3, "column 3 holds 'x'"),
+        ("a,b\n1,5 kvar\n2,6 kvar\n", 2, "'5 kvar'"),
     ],
 )
 def test_a_fault_is_named_by_line(saved, content, line, cause):

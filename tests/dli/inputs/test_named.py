@@ -41,6 +41,8 @@ def test_a_doubtful_table_of_times_is_refused(saved, content, message):
         "load,generation\n0.6,0\n0.8,1\n",
         "Generation;time;LOAD;note\n0;06:00;0,6;dawn\n1;12:00;0,8;\n",
         "A day in 2016\n\ntime,load,,generation\n,p.u.,,p.u.\n06:00,0.6,,0\n12:00,0.8,,1\n",
+        "time,load,generation\nh,p.u.,-\n6,0.6,0\n12,0.8,1\n",
+        "day,load,generation\n,,[-]\n1 Mar 2025,0.6,0\n2 Mar 2025,0.8,1\n",
         "hour,load,generation\n6,0.6,0\n12,0.8,1\n",
         '"load" "generation"\n"1" 0.6 0\n"2" 0.8 1\n',
     ],
@@ -54,6 +56,7 @@ def test_columns_are_found_by_their_headings(saved, content):
     [
         ("load,sun\n1,1\n", "headed load and generation, not 'load', 'sun'"),
         ("load,generation,load\n1,1,2\n", "line 1: .*second column"),
+        ("load,generation\n-,-\n1,1\n", "line 2: column 1 holds '-'"),
         ("load,generation\n", "line 1: no row of numbers"),
         ("load,generation\n1,1\n1,inf\n", "line 3: generation is infinite"),
         ("load,generation\n0,6,1\n", "line 2: the row has 3 cells"),

@@ -182,3 +182,33 @@ def test_bandwidth_tells_bits_from_bytes(text, speed):
 def test_an_override_prefers_the_key_as_typed():
     assert with_value({"K": 1, "k": 2}, "k", 9) == {"K": 1, "k": 9}
     assert with_value({"K": 1}, "k", 9) == {"K": 9}
+
+
+@pytest.mark.parametrize("lines", ["1.0,2.0\n2.0,3.0\n", "1,2.0\n2,3.0\n", "1,2\n2,3\n"])
+@pytest.mark.parametrize("buses", [None, ["1", "2", "3"]])
+def test_bus_ids_may_be_written_as_floats(tmp_path, lines, buses):
+    (tmp_path / "lines.csv").write_text(lines)
+    path = scenario_file(
+        tmp_path,
+        agents=[{"id": "a", "bus": "3"}, {"id": "b", "bus": "1.0" if buses else "1"}],
+        feeder={"lines": "lines.csv", "buses": buses},
+        problem={
+            "kind": "voltage",
+            "v_max": 0,
+            "penalty": 1,
+            "baseline": 1,
+            "sensitivity": [[0, 1], [0, 0], [1, 0]],
+        },
+    )
+    assert dli.load(path).problem.model.sensitivity.shape == (3, 2)
+
+
+def test_names_take_joiners_but_no_terminal_escapes(tmp_path):
+    ids = ["Site\u00a0A", "\u0646\u06cc\u0645\u200c\u0641\u0627\u0635\u0644\u0647"]
+    loaded = scenario((1, 1), agents=ids, name=ids[0])
+    assert (loaded.name, *loaded.ids) == (ids[0], *ids)
+    for name in ("a\x1b[2J", "a\nb", "a\u202eb"):
+        with pytest.raises(InputError, match=r"name: .*printable"):
+            scenario(name=name)
+    saved = dli.load(scenario_file(tmp_path, name="a\x1b[2J.yaml")).save(tmp_path / "saved")
+    assert dli.load(saved).name == "a\\x1b[2J"

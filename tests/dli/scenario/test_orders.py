@@ -45,6 +45,9 @@ def test_names_in_the_agents_order_or_of_no_agent_are_fine(load, agents, text):
         (SITES, "Title\n\ntime;NORTH;EAST;SOUTH\n06:00;1;2;3\n", "line 3: the column 'EAST'"),
         (SITES, "east,sooth,north\nkW,kW,kW\n1,2,3\n", "line 1: the column 'east'"),
         (SITES, "north,1\neast,3\nsouth,2\n", "line 2: the row 'east' stands where .* 'south'"),
+        (SITES, "1,north\n3,east\n2,south\n", "line 2: the row 'east'"),
+        (["a", "b"], "a,b\n1,low\n2,high\n", "the column 'b' holds text"),
+        ({"count": 3}, "bus,value\n2.0,0.5\n0.0,1\n1.0,1\n", "line 2: the row '2.0'"),
         (BLOCKS, "south,north,north.1\n1,2,3\n", "the column 'south'"),
         (BLOCKS, "p_north,p_south,q_north\n1,2,3\n", "the column 'p_south'"),
         ({"count": 3}, "id,value\n2,0.5\n0,1\n1,1\n", "line 2: the row '2'"),
@@ -56,6 +59,11 @@ def test_names_in_the_agents_order_or_of_no_agent_are_fine(load, agents, text):
 def test_names_in_another_order_are_refused(load, agents, text, message):
     with pytest.raises(InputError, match=f"problem.values: .*a.csv: .*{message}"):
         load(text, agents, VALUES)
+
+
+def test_a_table_that_is_too_narrow_says_which_column_was_skipped(load):
+    with pytest.raises(InputError, match=r"3 are needed.*; column 2 holds text"):
+        load("north,south,east\n1,low,3\n", SITES, VALUES)
 
 
 def test_small_integers_are_data_even_if_they_are_the_ids(load):
