@@ -16,12 +16,12 @@ from agent_service.controller_gateway import ControllerGateway
 from agent_service.counters import Counters
 from agent_service.session import Host, Session
 from agent_service.state_store import StateStore
-from agent_service.updater import UpdateThread
 from dli.errors import InputError, suggestion
 from dli.record.files import DONE
 from dli.runtime import identity
 from dli.runtime.address import Address
 from dli.runtime.http_server import PageServer, monitoring_routes
+from dli.runtime.main_thread import MainThread
 from dli.runtime.memory_budget import require_memory, require_messages_fit
 from dli.scenario import Scenario
 from dli.wire.stream import Stream
@@ -54,7 +54,11 @@ class AgentService:
     _session: Session
 
     def __init__(
-        self, scenario: Scenario, options: AgentOptions, say: Callable[[str], None]
+        self,
+        scenario: Scenario,
+        options: AgentOptions,
+        say: Callable[[str], None],
+        main: MainThread | None,
     ) -> None:
         self.scenario = scenario
         self.members = _members(scenario, options.ids)
@@ -69,6 +73,7 @@ class AgentService:
         self.gateway = ControllerGateway(scenario, self.members, lambda: self._session)
         self._options = options
         self._say = say
+        self._main = main
         self._orchestrator = Address.parse(options.orchestrator, "--orchestrator")
         self._counters = Counters()
         self._pages: PageServer | None = None
@@ -78,9 +83,14 @@ class AgentService:
     @classmethod
     @asynccontextmanager
     async def opened(
-        cls, scenario: Scenario, options: AgentOptions, say: Callable[[str], None]
+        cls,
+        scenario: Scenario,
+        options: AgentOptions,
+        say: Callable[[str], None],
+        main: MainThread | None = None,
     ) -> AsyncIterator["AgentService"]:
-        service = cls(scenario, options, say)
+        """Updates run on `main` if it is given, and otherwise on the loop."""
+        service = cls(scenario, options, say, main)
         async with AsyncExitStack() as stack:
             await service._open(stack)
             yield service
@@ -142,7 +152,7 @@ class AgentService:
             self.transport,
             StateStore(state, self.scenario, self.members),
             self._counters,
-            UpdateThread() if self.scenario.runs_user_code else None,
+            self._main,
             math.inf if options.stay else join_timeout,
             self._addresses,
             self._say,

@@ -5,6 +5,7 @@ import secrets
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from agent_service import actions as do
@@ -12,12 +13,13 @@ from agent_service.counters import Counters
 from agent_service.machine import AgentMachine
 from agent_service.peers import Peers, redial_pauses
 from agent_service.state_store import StateStore
-from agent_service.updater import Outcome, UpdateThread, update
 from dli.errors import PeerError, RunError
-from dli.kernel import Group
+from dli.kernel import Group, State
+from dli.numerics.arrays import Matrix
 from dli.record.files import DONE
 from dli.runtime import identity
 from dli.runtime.address import Address
+from dli.runtime.main_thread import MainThread, outcome_of
 from dli.runtime.timeouts import TICK_SECONDS
 from dli.scenario import Scenario
 from dli.wire.frames import RoundFrame
@@ -37,7 +39,8 @@ class Host:
     transport: Transport
     store: StateStore
     counters: Counters
-    updates: UpdateThread | None
+    # Where a user's code runs, so that heartbeats go on meanwhile.
+    main: MainThread | None
     join_timeout_seconds: float
     # Gives the addresses to announce: for peers, and for Prometheus if there is one.
     addresses: Callable[[], Awaitable[tuple[str, str]]]
@@ -156,10 +159,10 @@ class Session:
                 self.peers.send(action.frames)
             case do.SendToOrchestrator() if control:
                 control.send(action.data)
-            case do.Update(group) if host.updates:
-                host.updates.submit(group, self._updated)
+            case do.Update(group) if host.main:
+                host.main.submit(group.finish, partial(self._updated, group))
             case do.Update(group):
-                self._updated(group, update(group))
+                self._updated(group, outcome_of(group.finish))
             case do.Save():
                 self._save(action)
             case do.Pause():
@@ -195,7 +198,7 @@ class Session:
         control.send(do.SendToOrchestrator.of(goodbye=pb.Goodbye(fault=fault)).data)
         control.close(self._host.transport.timeout_seconds)
 
-    def _updated(self, group: Group, outcome: Outcome) -> None:
+    def _updated(self, group: Group, outcome: tuple[State, Matrix] | BaseException) -> None:
         if isinstance(outcome, RunError):
             self.feed(self.machine.leave, str(outcome))
         elif isinstance(outcome, BaseException):

@@ -1,6 +1,5 @@
 """The entry point: finds the subcommand, and turns errors into exit statuses."""
 
-import io
 import os
 import sys
 from collections.abc import Callable
@@ -12,7 +11,8 @@ import typer
 import dli
 from dli.errors import InputError, RunError
 from dli.numerics.blas import start_with_one_thread
-from dli_cli import signals
+from dli.user_modules import keep_visible
+from dli_cli import signals, streams
 
 COMMANDS = {
     "Run a scenario": ("init", "plan", "simulate", "run", "sweep", "reproduce"),
@@ -68,8 +68,9 @@ def build_app(only: str | None = None) -> typer.Typer:
 def main() -> None:
     signals.take_over()
     start_with_one_thread()
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # a terminal may have no σ or ≤
+    keep_visible()
+    # A report may be written to /dev/stdout.
+    streams.take_over(reserve_output=sys.argv[1:2] != ["report"])
     # Nothing is forked once gRPC is in use, and its own log would repeat what we report.
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
@@ -85,6 +86,8 @@ def _command() -> int:
         if not isinstance(leaving.code, int):
             raise
         return leaving.code
+    finally:
+        streams.end_output()
     return 0
 
 

@@ -28,6 +28,16 @@ def wait_for(condition, what="the condition", seconds=PATIENCE_SECONDS):
     return value
 
 
+def all_gone(processes):
+    def gone(process):
+        try:
+            return process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    return all(map(gone, processes))
+
+
 def free_address():
     """An address that nothing listens on. Its host is this process's own, so that no other test
     can take the port before it is used."""

@@ -20,7 +20,7 @@ from dli.errors import InputError, describe, no_exit, suggestion
 from dli.inputs import typed
 from dli.inputs.sources import Sources
 from dli.problems.calls import Function
-from dli.problems.imports import Package
+from dli.user_modules import CodeFolder
 
 _opened: ContextVar[list[str] | None] = ContextVar("opened", default=None)
 # The working directory belongs to the whole process.
@@ -57,7 +57,7 @@ class Code:
 
     def __init__(self, sources: Sources) -> None:
         self._sources = sources
-        self._packages: dict[Path, Package] = {}
+        self._folders: dict[Path, CodeFolder] = {}
         self._entries: dict[str, tuple[Path, str]] = {}
         self._files: set[Path] = set()
 
@@ -66,11 +66,11 @@ class Code:
         path = Path(os.path.normpath(self._sources.file(file, key)))
         self._sources.suffixes[key] = f":{name}"
         self._entries[key] = path, name
-        if path.parent not in self._packages:
-            self._packages[path.parent] = Package(path.parent)
+        if path.parent not in self._folders:
+            self._folders[path.parent] = CodeFolder(path.parent)
         with self.running(key):
-            names = vars(self._packages[path.parent].load(path))
-            self._carry(self._packages[path.parent].files_behind(path))
+            names = vars(self._folders[path.parent].load(path))
+            self._carry(self._folders[path.parent].files_behind(path))
         if not callable(names.get(name)):
             functions = [known for known, value in names.items() if callable(value)]
             way_out = suggestion(name, functions) if functions else "define it"
@@ -86,8 +86,11 @@ class Code:
     def running(self, key: str) -> Iterator[None]:
         """For a user's code at load: it runs in its folder, and what it reads is noted."""
         folder = self._entries[key][0].parent
-        with _one_at_a_time, chdir(folder), _watching() as opened, blaming_code(key):
+        modules = self._folders[folder]
+        with _one_at_a_time, chdir(folder), modules, _watching() as opened, blaming_code(key):
             yield
+        # A pickle, for one, imports modules that no statement names.
+        self._sources.companions |= modules.imported
         homes = (folder, self._sources.folder)
         self._carry({path for name in set(opened) if (path := _users_data(name, homes))})
 

@@ -1,7 +1,10 @@
 """Runs a group of agents in this process, for `dli agent` and for the children of `dli run`."""
 
 import asyncio
+import ctypes
+import signal
 import sys
+from collections.abc import Callable
 from contextlib import AsyncExitStack
 
 from agent_service.actions import Exit
@@ -9,10 +12,13 @@ from agent_service.service import AgentOptions, AgentService
 from dli.errors import InputError, RunError, listing
 from dli.record.files import DONE
 from dli.runtime.address import Address, loopback
+from dli.runtime.main_thread import MainThread
 from dli.scenario import Scenario
 from dli_cli import signals
 from dli_cli.launch import event_loop
-from dli_cli.main import FAILED, INTERRUPTED
+from dli_cli.main import FAILED, INTERRUPTED, exit_status
+
+_PR_SET_PDEATHSIG = 1
 
 
 def host(scenario: Scenario, options: AgentOptions, controller: str | None, launched: bool) -> int:
@@ -23,7 +29,24 @@ def host(scenario: Scenario, options: AgentOptions, controller: str | None, laun
     """
     if controller and not scenario.has_controllers:
         raise InputError("is for `problem: {kind: external}` only; remove it", key="--controller")
-    exit_ = event_loop.run(_serve(scenario, options, controller, launched))
+    if launched:
+        _continue_when_orphaned()
+    main = MainThread() if scenario.runs_user_code else None
+
+    def conclude(result: Callable[[], Exit]) -> int:
+        return exit_status(lambda: _conclude(result(), options, launched))
+
+    job = _serve(scenario, options, controller, launched, main)
+    return _conclude(event_loop.run(job, main, conclude), options, launched)
+
+
+def _continue_when_orphaned() -> None:
+    """A launcher that is killed during Ctrl-Z must not leave its agents stopped for ever."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGCONT))
+
+
+def _conclude(exit_: Exit, options: AgentOptions, launched: bool) -> int:
     name = listing(options.ids, 3)
     if exit_.status == "refused":
         at = options.orchestrator
@@ -38,13 +61,19 @@ def host(scenario: Scenario, options: AgentOptions, controller: str | None, laun
 
 
 async def _serve(
-    scenario: Scenario, options: AgentOptions, controller: str | None, launched: bool
+    scenario: Scenario,
+    options: AgentOptions,
+    controller: str | None,
+    launched: bool,
+    main: MainThread | None,
 ) -> Exit:
     def say(text: str) -> None:
         sys.stderr.write(f"{listing(options.ids, 3)}: {text}\n")
 
     async with AsyncExitStack() as stack:
-        opening = AgentService.opened(scenario, options, (lambda _: None) if launched else say)
+        opening = AgentService.opened(
+            scenario, options, (lambda _: None) if launched else say, main
+        )
         service = await stack.enter_async_context(opening)
         stack.enter_context(signals.calling(service.stop))
         if launched:

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from importlib import import_module
@@ -19,6 +19,7 @@ from dli.record import files
 from dli.runtime import open_files
 from dli.runtime.address import Address, loopback
 from dli.scenario import Scenario, saving
+from dli_cli import signals
 from dli_cli.launch import forking
 from dli_cli.launch.scheduling import share_cores
 from dli_cli.main import INTERRUPTED
@@ -47,6 +48,7 @@ class Supervisor:
     """Make it before the event loop starts, and `close` it after that has ended.
 
     Each process has a session of its own, so a terminal's Ctrl-C reaches the orchestrator alone.
+    Ctrl-Z is passed on to them.
     """
 
     def __init__(
@@ -73,6 +75,10 @@ class Supervisor:
         # What a user's code has opened or seeded must not be shared between agents.
         if forking.is_safe() and not scenario.runs_user_code:
             self._fork_all()
+        self._pausing = ExitStack()
+        self._pausing.enter_context(
+            signals.pausing(lambda: [each.child.pid for each in self._processes if each.child])
+        )
 
     async def supervise(
         self, orchestrator: OrchestratorService, address: Address, say: Callable[[str], None]
@@ -92,6 +98,7 @@ class Supervisor:
             await asyncio.sleep(0.05)
 
     def close(self) -> None:
+        self._pausing.close()
         for process in self._processes:
             for end in process.lifeline:
                 os.close(end)
@@ -116,11 +123,7 @@ class Supervisor:
         process.child = None
         if orchestrator.steps > process.steps_at_restart:
             process.restarts = 0
-        how = (
-            f"was killed by {signal.Signals(-status).name}"
-            if status < 0
-            else f"exited with {status}"
-        )
+        how = f"was killed by {signals.name_of(-status)}" if status < 0 else f"exited with {status}"
         death = f"agent {listing(map(repr, process.ids), 3)} {how}"
         process.restarts += 1
         if process.restarts <= RESTARTS:
@@ -143,7 +146,7 @@ class Supervisor:
         process.child = subprocess.Popen(
             [*command, f"--launched={self._join_timeout_seconds}", *self._scenario_arguments],
             stdin=process.lifeline[0],
-            stdout=sys.__stderr__,
+            stdout=2,
             env={name: value for name, value in os.environ.items() if name not in _FLAGS},
             start_new_session=True,
         )

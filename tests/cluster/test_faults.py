@@ -12,7 +12,7 @@ import pytest
 
 import dli
 from tests.cluster.checks import assert_simulators_bits
-from tests.processes import committed_steps, progresses, wait_for
+from tests.processes import all_gone, committed_steps, progresses, wait_for
 from tests.scenarios import scenario_file
 
 PROBLEM = """
@@ -27,16 +27,6 @@ def build():
 
     return dli.problem(g, ids=["a", "b"])
 """
-
-
-def all_gone(processes):
-    def gone(process):
-        try:
-            return process.status() == psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return True
-
-    return all(map(gone, processes))
 
 
 def test_kills_and_ctrl_c_and_resuming_end_with_the_undisturbed_bits(spawn, tmp_path):
@@ -74,7 +64,10 @@ def test_kills_and_ctrl_c_and_resuming_end_with_the_undisturbed_bits(spawn, tmp_
     assert (killed.status, killed.u) == ("unfinished", None)
 
     summary = spawn("run", "--resume", folder, "--json").summary()
-    assert (summary["steps"], summary["recoveries"], summary["exact"]) == (150, 3, True)
+    assert (summary["steps"], summary["exact"]) == (150, True)
+    # A restart may take more than one attempt, but each of the three faults has been counted.
+    assert stopped.summary["recoveries"] >= 1
+    assert summary["recoveries"] >= stopped.summary["recoveries"] + 2
     assert_simulators_bits(folder)
 
     # A finished run that has been moved leaves its old place alone.
@@ -138,6 +131,15 @@ def test_an_agent_that_keeps_dying_is_restarted_a_bounded_number_of_times(spawn,
     run = spawn("run", path, "--workers=1", "--json")
     assert run.summary(1)["reason"] == "agent 'a', 'b' exited with 3, 4 times at step 2"
     assert run.stderr.count("starting it again") == 3
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGRTMIN"), reason="needs real-time signals")
+def test_a_death_by_a_signal_without_a_name_is_told_by_number(spawn, tmp_path):
+    run = spawn("run", scenario_file(tmp_path, control__steps="forever"), "--out=r", "--workers=1")
+    progresses(tmp_path / "r")
+    run.agent("a").send_signal(signal.SIGRTMIN + 2)
+    run.says(f"was killed by signal {signal.SIGRTMIN + 2}; starting it again")
+    progresses(tmp_path / "r")
 
 
 def test_a_disk_that_fills_under_the_orchestrator_leaves_a_run_that_resumes(spawn, tmp_path):

@@ -6,12 +6,21 @@ import signal
 import subprocess
 import time
 
+import psutil
 import pytest
 
 import dli
 from agent_service.actions import Exit
 from agent_service.service import AgentOptions, AgentService
-from tests.processes import EXAMPLES, PATIENCE_SECONDS, committed_steps, free_address, wait_for
+from tests.processes import (
+    EXAMPLES,
+    PATIENCE_SECONDS,
+    all_gone,
+    committed_steps,
+    free_address,
+    progresses,
+    wait_for,
+)
 from tests.scenarios import scenario_file
 
 PAPER_B = EXAMPLES / "paper-b.yaml"
@@ -49,11 +58,51 @@ def test_signals_while_the_services_stop_cost_nothing(spawn, tmp_path, number):
     pester(agent, number).wait(130)
 
 
-def test_a_signal_after_the_end_leaves_the_status_alone(spawn):
-    orchestrator, agent = pair(spawn, "--set=control.steps=2")
-    agent.says("the result is in")
-    pester(agent, signal.SIGTERM).wait(0)
-    assert pester(orchestrator, signal.SIGTERM).summary(0)["status"] == "completed"
+LINGERING = """
+import atexit, os, sys, time
+import dli
+
+def linger():
+    os.write(2, b"the command is over\\n")
+    time.sleep(600)
+
+def build():
+    atexit.register(linger)
+    return dli.problem(lambda i, u: u[i], lipschitz=1)
+"""
+
+
+def test_a_signal_after_the_end_leaves_the_status_alone(spawn, tmp_path):
+    (tmp_path / "mine.py").write_text(LINGERING)
+    path = scenario_file(tmp_path, (1, 1), problem={"kind": "python", "entry": "mine.py:build"})
+    address = free_address()
+    orchestrator = spawn("orchestrator", path, f"--listen={address}", "--json")
+    agent = spawn("agent", path, f"--orchestrator={address}", "--id=a", "--id=b")
+    for process in (agent, orchestrator):
+        process.says("the command is over")
+        assert process.child.poll() is None
+        pester(process, signal.SIGTERM).wait(0)
+    assert orchestrator.summary()["status"] == "completed"
+
+
+def test_ctrl_z_pauses_the_agents_and_a_kill_then_ends_them(spawn, tmp_path):
+    path = scenario_file(tmp_path, (1, 1), control__steps="forever")
+    run = spawn("run", path, "--out=run", process_group=0)
+    progresses(tmp_path / "run")
+    agents = run.children()
+
+    def pause():
+        os.killpg(run.child.pid, signal.SIGTSTP)
+        everyone = [psutil.Process(run.child.pid), *agents]
+        wait_for(lambda: all(each.status() == psutil.STATUS_STOPPED for each in everyone))
+
+    pause()
+    os.killpg(run.child.pid, signal.SIGCONT)
+    progresses(tmp_path / "run")
+    assert run.children() == agents
+    pause()
+    run.child.kill()
+    wait_for(lambda: all_gone(agents), "the agents to exit")
 
 
 def test_a_signal_before_the_run_begins_is_an_interruption_too(spawn, tmp_path):
