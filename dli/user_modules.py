@@ -71,6 +71,10 @@ class CodeFolder:
             if self._entered or not self.stays_visible:
                 self._show(self._entered[-1] if self._entered else None)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """A set that holds this may be copied, or sent to a worker, which has its own modules."""
+        return nullcontext, ()
+
     def load(self, path: Path) -> ModuleType:
         """The module in this file of the folder. Call it within `with`."""
         name = self._module_name(path.stem)

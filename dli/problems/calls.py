@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dli.errors import InputError, no_exit
-from dli.numerics.arrays import Matrix, Vector
+from dli.numerics.arrays import Matrix, Vector, lost_in_conversion
 from dli.problems.views import OUT_OF_REACH, View
 from dli.updates.state import checked_state
+from dli.user_modules import current_folder
 
 Function: TypeAlias = Callable[..., Any]
 
@@ -46,6 +48,7 @@ class Call:
         if not callable(function):
             raise InputError(f"{role} should be a function, not {function!r:.60}")
         self._function = function
+        self._modules = current_folder()
         self._fixed = dict(fixed or {})
         code = getattr(function, "__code__", None)
         place = f" ({Path(code.co_filename).name}, line {code.co_firstlineno})" if code else ""
@@ -75,7 +78,7 @@ class Call:
         keywords = {name: offered[name] for name in self.takes}
         if self._takes_blocks or self._misnamed:
             keywords |= self._blocks_of(arguments[-1])
-        with no_exit():
+        with self._modules, no_exit():
             return self._function(*map(_copy, arguments[: self._count]), **keywords, **self._fixed)
 
     def number(self, *arguments: object, **offered: object) -> float:
@@ -87,6 +90,14 @@ class Call:
     def vector(self, size: int | None, *arguments: object, **offered: object) -> Vector:
         """`size` finite numbers, or any count if it is None. A row or a column will do."""
         return self._vector(size, self(*arguments, **offered), arguments)
+
+    def as_computed(
+        self, size: int | None, *arguments: object, **offered: object
+    ) -> NDArray[np.floating[Any]]:
+        """As `vector`, but in float32 or float16 if the function returns that."""
+        returned = self(*arguments, **offered)
+        vector, kind = self._vector(size, returned, arguments), np.asarray(returned).dtype
+        return vector.astype(kind) if kind.char in "ef" else vector
 
     def vector_and_state(
         self, size: int, *arguments: object, **offered: object
@@ -130,6 +141,8 @@ class Call:
         return self._finite(result.reshape(-1), arguments)
 
     def _numbers(self, result: object) -> Matrix:
+        if lost := lost_in_conversion(result):
+            raise ValueError(f"{self.name} returned {lost}")
         try:
             return np.asarray(result).astype(np.float64, casting="same_kind")
         except (TypeError, ValueError):

@@ -1,23 +1,16 @@
 """Block maps from costs and constraints, with derivatives by differences where none are given."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Unpack
 
 import numpy as np
 
 from dli.errors import InputError
-from dli.numerics.arrays import Matrix, Vector
+from dli.numerics.arrays import Vector
 from dli.problems.calls import Call, Function
 from dli.problems.definition import Definition, Owner, ProblemOptions, define
-from dli.sets import Box, BudgetBox, FeasibleSet, Simplex
+from dli.problems.differences import differences
 from dli.sets.parameters import at_least_zero
-
-# ε^(1/3), where a central difference's truncation and rounding errors balance.
-_RELATIVE_STEP = 6e-6
-# A box that shortens the step by more than this may leave the difference to rounding.
-_NARROW = 1000
 
 
 @dataclass(frozen=True)
@@ -39,7 +32,7 @@ class AgentCost:
         if self.gradient:
             return self.gradient.vector(owner.size, owner.agent, view, step=step)
         return differences(
-            lambda u: self.value.vector(1, owner.agent, u, step=step), owner, view
+            lambda u: self.value.as_computed(1, owner.agent, u, step=step), owner, view
         ).ravel()
 
 
@@ -69,7 +62,9 @@ class Penalty:
             own = self.jacobian.matrix((len(excess), len(view)), view, step=step)[:, owner.block]
         else:
             # Of c and not of the penalty, whose kink would spoil a difference.
-            own = differences(lambda u: self.constraints.vector(None, u, step=step), owner, view)
+            own = differences(
+                lambda u: self.constraints.as_computed(None, u, step=step), owner, view
+            )
         pull: Vector = (own * excess[:, np.newaxis]).sum(axis=0)
         return 2 * self.weight * pull
 
@@ -109,44 +104,3 @@ def penalised(
 
 def _optional(function: Function | None, role: str) -> Call | None:
     return None if function is None else Call(function, role)
-
-
-def differences(function: Callable[[Vector], Vector], owner: Owner, point: Vector) -> Matrix:
-    """The Jacobian in the owner's block. One-sided at a bound, past which a cost may not exist."""
-    lower, upper = (np.broadcast_to(bound, owner.size).tolist() for bound in _bounds(owner.set))
-    places, probe = range(owner.block.start, owner.block.stop), point.copy()
-    return np.column_stack(
-        [_derivative(function, probe, *place) for place in zip(places, lower, upper, strict=True)]
-    )
-
-
-def _derivative(
-    function: Callable[[Vector], Vector], probe: Vector, at: int, low: float, high: float
-) -> Vector:
-    """In coordinate `at` of `probe`, which is left as it was found."""
-    x = float(probe[at])
-
-    def quotient(reach: float) -> Vector:
-        left, right = max(x - reach, low), min(x + reach, high)
-        probe[at] = right
-        above = function(probe)
-        probe[at] = left
-        below = function(probe)
-        probe[at] = x
-        return (above - below) / ((right - left) or 1.0)
-
-    size, width = max(1.0, abs(x)), high - low
-    short = max(_RELATIVE_STEP * min(size, width), 4 * math.ulp(x))
-    long = min(_RELATIVE_STEP * size, width)
-    if long <= _NARROW * short:
-        return quotient(short)
-    # The short step suits a function that bends within the box, and the long one a function that
-    # hardly changes there. A step between them agrees better with whichever is right.
-    fine, between, coarse = map(quotient, (short, math.sqrt(short) * math.sqrt(long), long))
-    return np.where(abs(coarse - between) < abs(fine - between), coarse, fine)
-
-
-def _bounds(feasible: FeasibleSet) -> tuple[Vector | float, Vector | float]:
-    if isinstance(feasible, Box | BudgetBox):
-        return feasible.lower, feasible.upper
-    return (0.0 if isinstance(feasible, Simplex) else -math.inf), math.inf

@@ -1,7 +1,7 @@
 """A problem as a user states it in Python, and as it runs once the scenario gives it agents."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias, TypedDict, TypeVar, Unpack
 
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from dli.errors import InputError, listing, suggestion
 from dli.graphs.blocks import Partition
+from dli.inputs.containers import Labels, labels_of, require_listed
 from dli.numerics.arrays import Vector
 from dli.problems.base import Problem
 from dli.problems.calls import Call, Function, asks_for, parameters_of
@@ -78,6 +79,8 @@ class Definition:
     lipschitz: float | None
     monotonicity: float | None
     varies: bool
+    # Those of the options that were given as labelled arrays.
+    labels: dict[str, Labels]
 
     def bound_to(self, context: Context) -> Problem:
         """The problem for the scenario's agents."""
@@ -98,6 +101,7 @@ class Definition:
                 f"`start` has {self.start.size} values, but the blocks add up to "
                 f"{partition.dimension}; give one value, or all, and check `sizes`"
             )
+        context.sources.labels |= {name: each for name, each in self.labels.items() if each}
         return _Defined(self, partition, _for_each(self.sets, count, "sets"))
 
 
@@ -169,6 +173,7 @@ def define(
     if potential is True and objective is None:
         raise InputError("`potential=True` says that the objective is one; give `objective`")
     sets = options.get("sets", Box())
+    require_listed(sets, "`sets`")
     return Definition(
         block_map,
         update,
@@ -182,6 +187,7 @@ def define(
         objective if potential is True else _measure(potential, "potential(u)"),
         *_constants(options.get("lipschitz"), options.get("monotonicity")),
         varies,
+        {name: labels_of(options.get(name)) for name in ("sets", "sizes", "start")},
     )
 
 
@@ -198,6 +204,8 @@ def _constants(
 
 
 def _ids(given: Iterable[object] | None) -> tuple[str, ...] | None:
+    if not isinstance(given, Mapping):
+        require_listed(given, "`ids`")
     return None if given is None else tuple(map(str, _listed(given, "ids")))
 
 

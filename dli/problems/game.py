@@ -89,7 +89,7 @@ class GameSpec(ProblemSpec):
 
         def call(entry: str, role: str) -> Call:
             function = code.function(entry, f"{key}.{role}")
-            with blaming_code(f"{key}.{role}"):
+            with code.running(f"{key}.{role}"):
                 return Call(function, f"{role}(i, u)", fixed=deepcopy(player.params))
 
         value = call(player.cost, "cost")

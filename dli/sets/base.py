@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dli.errors import InputError
 from dli.numerics.arrays import Vector, require_plain
 from dli.sets.parameters import at_least_zero
+from dli.user_modules import current_folder
 
 
 class FeasibleSet(ABC):
@@ -36,11 +37,13 @@ class Projection(FeasibleSet):
         if not callable(function):
             raise InputError(f"Projection needs a function of the point, not {function!r}")
         self.function = function
+        self._modules = current_folder()
         self.radius = at_least_zero(radius, "Projection's radius", finite=False)
 
     def project(self, point: Vector) -> Vector:
         # The function gets a copy, so it may work in place.
-        result = self.function(np.array(point, dtype=np.float64))
+        with self._modules:
+            result = self.function(np.array(point, dtype=np.float64))
         name = getattr(self.function, "__name__", "function")
         require_plain(result, f"the result of the projection {name}")
         try:
