@@ -50,7 +50,7 @@ $(BIN)/python:
 	@touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) -e '.[dev,cvxpy,grid,opendss,slurm]'
+	$(INSTALL) -e '.[dev,cvxpy,grid,opendss]'
 	@touch $@ .venv/installed
 
 .venv/installed-bench: pyproject.toml constraints.txt | $(BIN)/python

@@ -17,7 +17,7 @@ from dli_cli import signals, streams
 COMMANDS = {
     "Run a scenario": ("init", "plan", "simulate", "run", "sweep", "reproduce"),
     "Look at results": ("status", "report"),
-    "Run on other machines": ("deploy", "certs", "orchestrator", "agent"),
+    "Run on other machines": ("deploy", "certs", "orchestrator", "agent", "task"),
     "Real feeders": ("grid",),
 }
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -66,6 +66,11 @@ def build_app(only: str | None = None) -> typer.Typer:
 
 
 def main() -> None:
+    run_process(_command)
+
+
+def run_process(job: Callable[[], int]) -> None:
+    """Set up a process of our own, do the job, and exit with its status."""
     signals.take_over()
     start_with_one_thread()
     keep_visible()
@@ -74,7 +79,7 @@ def main() -> None:
     # Nothing is forked once gRPC is in use, and its own log would repeat what we report.
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    status = exit_status(_command)
+    status = exit_status(job)
     signals.keep_status(status)
     sys.exit(status)
 

@@ -17,9 +17,17 @@ _PROGRAMS = {
     "systemd": ("systemd-analyze",),
     "prometheus": ("promtool",),
     "prlimit": (),
+    "slurm": ("slurmctld", "slurmd", "munged", "unshare", "nsenter", "ip"),
     "unshare": ("unshare", "ip"),
 }
-_LONGEST = ("test_containers", "test_importing", "test_faults", "test_manual", "test_install")
+_LONGEST = (
+    "test_containers",
+    "test_importing",
+    "test_faults",
+    "test_slurm",
+    "test_manual",
+    "test_install",
+)
 
 
 @cache
@@ -28,7 +36,7 @@ def _lacking(marker):
         return ", ".join(missing)
     if marker == "prlimit" and not hasattr(resource, "prlimit"):
         return "a system on which one process can set another's limits"
-    if marker in ("containers", "namespaces", "unshare") and os.geteuid():
+    if marker in ("containers", "namespaces", "unshare", "slurm") and os.geteuid():
         return "root"
     if (
         marker == "containers"

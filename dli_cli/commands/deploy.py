@@ -9,7 +9,7 @@ from dli_cli.bundled import bundled
 from dli_cli.commands.options import Overrides, ScenarioFile, Workers, load_scenario
 
 app = typer.Typer(
-    help="Write the files that run a scenario under Compose, on Kubernetes or on plain hosts.",
+    help="Write the files that run a scenario under Compose, Kubernetes or Slurm, or on hosts.",
     no_args_is_help=True,
 )
 
@@ -99,3 +99,21 @@ def hosts(
 
     scenario = load_scenario(path, overrides)
     print(*write_hosts(scenario, out, orchestrator=orchestrator, tls=not insecure), sep="\n")
+
+
+@app.command()
+def slurm(
+    path: ScenarioFile,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            "--out", metavar="DIR", help="A folder that all nodes share. Default: NAME-slurm."
+        ),
+    ] = None,
+    overrides: Overrides = None,
+    workers: Workers = None,
+) -> None:
+    """A batch script whose tasks meet through a shared folder, with mutual TLS."""
+    from dli_cli.deploy.slurm import write_slurm
+
+    print(*write_slurm(load_scenario(path, overrides), out, workers=workers), sep="\n")

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from dli_cli.sweep.design import Design
     from dli_cli.sweep.table import Outcome
 
+# Well under the 1,001 elements that a job array may have by default.
+_SLURM_JOBS = 100
+
 
 def _flag(name: str, metavar: str | None, help: str, **limits: Any) -> Any:
     return typer.Option(f"--{name}", metavar=metavar, help=help, **limits)
@@ -48,14 +51,24 @@ def command(
     insecure: Annotated[
         bool, _flag("insecure", None, "With `--listen`: go beyond loopback without TLS.")
     ] = False,
+    jobs: Annotated[
+        int | None,
+        _flag("jobs", "N", "Runs at a time, with `--simulate` (1) or `--slurm` (100).", min=1),
+    ] = None,
+    slurm: Annotated[bool, _flag("slurm", None, "Spread the runs over a Slurm cluster.")] = False,
+    sbatch: Annotated[
+        list[str] | None,
+        _flag("sbatch", "OPTION", "With `--slurm`: an option for sbatch, as in `--time=30`."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Run a scenario at every combination of some values, for one table and one report.
 
     Runs take place on this machine, as with `dli run`, unless `--simulate` or `--listen` is given.
+    With `--slurm`, each takes place on one node of the cluster.
     A failed run does not stop the sweep. After an interruption, the same command goes on.
     """
-    from dli_cli.sweep import backends
+    from dli_cli.sweep import backends, pools
     from dli_cli.sweep.design import design_sweep
     from dli_cli.sweep.folder import open_folder
     from dli_cli.sweep.series import Series
@@ -64,12 +77,26 @@ def command(
         raise InputError("--simulate, --workers and --listen each say where to run; give one")
     if listen is None and (tls or insecure):
         raise InputError("--tls and --insecure are for deployed agents; add --listen HOST:PORT")
+    if sbatch and not slurm:
+        raise InputError("is for a Slurm cluster; add --slurm", key="--sbatch")
+    if slurm and listen is not None:
+        raise InputError("deployed agents serve one run at a time; drop --slurm or --listen")
+    if jobs and jobs > 1 and not (simulate or slurm):
+        raise InputError(
+            "runs on shared cores or agents spoil each other's times; add --simulate or --slurm",
+            key="--jobs",
+        )
     backend: backends.Backend = backends.Simulated() if simulate else backends.Local(workers)
     if listen is not None:
         backend = backends.Deployed(load_scenario(path, overrides), listen, tls, insecure)
     design = design_sweep(path, vary or (), overrides or (), repeat, backend.check)
-    with open_folder(out, design, backend.name) as folder:
-        series = Series(design, backend, folder)
+    pool: pools.Pool | None = pools.LocalPool(jobs) if jobs and jobs > 1 else None
+    if slurm:
+        agents = max(combination.agents for combination in design.combinations)
+        cores = 1 if simulate else min(workers or agents, agents) + 1
+        pool = pools.SlurmPool(jobs or _SLURM_JOBS, cores, sbatch or ())
+    with open_folder(out, design, backend.name + ", on Slurm" * slurm) as folder:
+        series = Series(design, backend, folder, pool)
         finished = series.take(retry_failed)
     _conclude(design, series.outcomes, folder.path, finished, as_json)
 

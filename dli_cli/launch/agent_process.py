@@ -6,6 +6,7 @@ import signal
 import sys
 from collections.abc import Callable
 from contextlib import AsyncExitStack
+from functools import partial
 
 from agent_service.actions import Exit
 from agent_service.service import AgentOptions, AgentService
@@ -31,13 +32,33 @@ def host(scenario: Scenario, options: AgentOptions, controller: str | None, laun
         raise InputError("is for `problem: {kind: external}` only; remove it", key="--controller")
     if launched:
         _continue_when_orphaned()
+    status_of = partial(_conclude, options=options, launched=launched)
+    return take_part(scenario, options, status_of, controller, quiet=launched, lifeline=launched)
+
+
+def take_part(
+    scenario: Scenario,
+    options: AgentOptions,
+    status_of: Callable[[Exit], int],
+    controller: str | None = None,
+    *,
+    quiet: bool,
+    lifeline: bool = False,
+) -> int:
+    """Serve until the end, or with a `lifeline` until standard input closes.
+
+    Returns the exit status. Raises InputError if the orchestrator rejects the group.
+    """
     main = MainThread() if scenario.runs_user_code else None
 
-    def conclude(result: Callable[[], Exit]) -> int:
-        return exit_status(lambda: _conclude(result(), options, launched))
+    def conclude(exit_: Exit) -> int:
+        if exit_.status == "refused":
+            name, at = listing(options.ids, 3), options.orchestrator
+            raise InputError(f"{name} cannot join the orchestrator at {at}: {exit_.reason}")
+        return status_of(exit_)
 
-    job = _serve(scenario, options, controller, launched, main)
-    return _conclude(event_loop.run(job, main, conclude), options, launched)
+    job = _serve(scenario, options, controller, quiet, lifeline, main)
+    return conclude(event_loop.run(job, main, lambda end: exit_status(lambda: conclude(end()))))
 
 
 def _continue_when_orphaned() -> None:
@@ -48,9 +69,6 @@ def _continue_when_orphaned() -> None:
 
 def _conclude(exit_: Exit, options: AgentOptions, launched: bool) -> int:
     name = listing(options.ids, 3)
-    if exit_.status == "refused":
-        at = options.orchestrator
-        raise InputError(f"{name} cannot join the orchestrator at {at}: {exit_.reason}")
     if exit_.status == "failed" and not launched:
         raise RunError(f"{name}: {exit_.reason}")
     if exit_.status != "stopped" and not launched:
@@ -64,19 +82,18 @@ async def _serve(
     scenario: Scenario,
     options: AgentOptions,
     controller: str | None,
-    launched: bool,
+    quiet: bool,
+    lifeline: bool,
     main: MainThread | None,
 ) -> Exit:
     def say(text: str) -> None:
         sys.stderr.write(f"{listing(options.ids, 3)}: {text}\n")
 
     async with AsyncExitStack() as stack:
-        opening = AgentService.opened(
-            scenario, options, (lambda _: None) if launched else say, main
-        )
+        opening = AgentService.opened(scenario, options, (lambda _: None) if quiet else say, main)
         service = await stack.enter_async_context(opening)
         stack.enter_context(signals.calling(service.stop))
-        if launched:
+        if lifeline:
             asyncio.get_running_loop().add_reader(0, service.stop)
             stack.callback(asyncio.get_running_loop().remove_reader, 0)
         if scenario.has_controllers:

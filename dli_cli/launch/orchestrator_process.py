@@ -2,7 +2,7 @@
 
 import asyncio
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import ExitStack, closing, redirect_stdout
 from dataclasses import dataclass, field
 from functools import partial
@@ -44,6 +44,8 @@ class OrchestratorProcess:
     join_timeout_seconds: float | None = None
     # Starts the agents' processes, given the run's folder.
     supervisor: Callable[[Path], Supervisor] | None = None
+    # Tells the agents the address that was bound, and returns when the run has closed at latest.
+    announce: Callable[[OrchestratorService, Address], Awaitable[None]] | None = None
     # For run.json.
     facts: Mapping[str, object] = field(default_factory=dict)
 
@@ -96,13 +98,12 @@ class OrchestratorProcess:
                 progress.say(f"live page: http://{page}/")
             stop = partial(orchestrator.end, "interrupted", "stopped by a signal")
             with progress, signals.calling(stop):
-                supervision = (
-                    [supervisor.supervise(orchestrator, address, progress.say)]
-                    if supervisor
-                    else []
-                )
-                guard = self._guard_open_files(orchestrator)
-                summary, *_ = await asyncio.gather(orchestrator.run(), guard, *supervision)
+                duties: list[Awaitable[None]] = [self._guard_open_files(orchestrator)]
+                if supervisor:
+                    duties.append(supervisor.supervise(orchestrator, address, progress.say))
+                if self.announce:
+                    duties.append(self.announce(orchestrator, address))
+                summary, *_ = await asyncio.gather(orchestrator.run(), *duties)
                 return cast(dict[str, Any], summary)
 
     async def _guard_open_files(self, orchestrator: OrchestratorService) -> None:

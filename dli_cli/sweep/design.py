@@ -57,6 +57,7 @@ class Combination:
     assignments: tuple[str, ...]
     seed: int
     digest: str
+    agents: int
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,9 @@ def design_sweep(
         scenario = _checked(path, [*fixed, *own], label, check)
         name = name or scenario.name
         seed, digest = scenario.network.seed, _digest(scenario)
-        combinations.append(Combination(values, label or name, (*fixed, *own), seed, digest))
+        combinations.append(
+            Combination(values, label or name, (*fixed, *own), seed, digest, len(scenario.ids))
+        )
     return Design(path, name, tuple(fixed), axes, tuple(combinations), repeats)
 
 

@@ -17,10 +17,12 @@ from dli_cli.sweep.design import Design, Trial
 
 FORMAT = 1
 SWEEP, TABLE, REPORT = "sweep.json", "results.csv", "report.html"
+# The queue and the logs of the processes that take runs side by side.
+WORKERS = "workers"
 _DIFFERENCES = {
     "vary": "other --vary values",
     "set": "other --set values",
-    "where": "its runs in another place (--simulate, --workers, --listen)",
+    "where": "its runs in another place (--simulate, --workers, --listen, --slurm)",
     "inputs": "another scenario or other data",
 }
 

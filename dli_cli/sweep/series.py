@@ -1,23 +1,31 @@
-"""Takes a sweep's runs one after another, and keeps its table up to date."""
+"""Takes a sweep's runs, one after another or side by side, and keeps its table up to date."""
 
-import gc
 import sys
 import time
 from contextlib import suppress
 
+from dli.errors import RunError, listing
 from dli.numerics.formatting import duration, number
-from dli_cli import signals
 from dli_cli.sweep.backends import Backend
 from dli_cli.sweep.design import Design, Trial
-from dli_cli.sweep.folder import REPORT, TABLE, SweepFolder
+from dli_cli.sweep.folder import REPORT, TABLE, WORKERS, SweepFolder
+from dli_cli.sweep.pools import Pool
 from dli_cli.sweep.report import write_report
 from dli_cli.sweep.table import Outcome, to_csv
+from dli_cli.sweep.work_queue import Runner, WorkQueue
+
+_POLL_SECONDS = 0.25
 
 
 class Series:
-    def __init__(self, design: Design, backend: Backend, folder: SweepFolder) -> None:
+    def __init__(
+        self, design: Design, backend: Backend, folder: SweepFolder, pool: Pool | None = None
+    ) -> None:
+        """Without a `pool`, this process takes the runs itself."""
         self._design = design
-        self._backend = backend
+        self._runner = Runner(design, backend, folder)
+        self._pool = pool
+        self._queue = WorkQueue(folder.path / WORKERS)
         self._folder = folder
         self._trials = design.trials
         self._ended: dict[int, Outcome] = {}
@@ -37,7 +45,7 @@ class Series:
         finished = False
         try:
             with suppress(KeyboardInterrupt):
-                finished = self._take_all(due)
+                finished = self._spread(self._pool, due) if self._pool else self._take_all(due)
         finally:
             self._write_table()
         write_report(self._folder.path / REPORT, self._design, self.outcomes)
@@ -46,8 +54,7 @@ class Series:
     def _take_all(self, due: list[Trial]) -> bool:
         began = time.monotonic()
         for taken, trial in enumerate(due, 1):
-            repeat = f", repeat {trial.repeat}" if self._design.repeats > 1 else ""
-            _say(f"run {trial.number} of {len(self._trials)}: {trial.combination.label}{repeat}")
+            _say(self._title(trial))
             outcome = self._take_one(trial)
             if outcome is None:
                 return False
@@ -56,24 +63,64 @@ class Series:
             self._write_table()
         return True
 
-    def _take_one(self, trial: Trial) -> Outcome | None:
-        # The last run's event loop has left them deferred.
-        signals.interrupt()
-        scenario = self._design.scenario_of(trial)
-        self._ended.pop(trial.number, None)
+    def _spread(self, pool: Pool, due: list[Trial]) -> bool:
+        """Start workers again for as long as they bring runs to an end."""
         try:
-            summary = self._backend.run(scenario, trial.assignments, self._folder.clear(trial))
+            if pool.busy(self._queue):
+                _say("waiting for the job that an earlier command has left at work")
+                due = self._follow(pool, due)
+            for trial in due:
+                self._ended.pop(trial.number, None)
+                self._folder.clear(trial)
+            while due:
+                self._queue.fill(self._runner, due)
+                _say(pool.start(self._queue, len(due)))
+                left = self._follow(pool, due)
+                if len(left) == len(due):
+                    raise RunError(
+                        f"the workers stopped before run {listing(str(t.number) for t in left)} "
+                        f"had ended; {self._queue.last_words(left[0])}"
+                    )
+                due = left
         finally:
-            # Each loop exempts all that exists from collection, the last run's garbage included.
-            gc.unfreeze()
-        gc.collect()
+            pool.stop(self._queue)
+        self._queue.remove()
+        return True
+
+    def _follow(self, pool: Pool, due: list[Trial]) -> list[Trial]:
+        """Report the runs as they end, until no worker is left. Returns those that did not end."""
+        waiting = {trial.number: trial for trial in due if trial.number not in self._ended}
+        ended: set[int] = set()
+        busy = True
+        while busy:
+            time.sleep(_POLL_SECONDS)
+            # Asked first, so that the last look finds all that the workers have written.
+            busy, before = pool.busy(self._queue), len(ended)
+            for trial in (
+                waiting[n] for n in sorted(self._queue.claimed() & waiting.keys() - ended)
+            ):
+                if outcome := self._read(trial):
+                    ended.add(trial.number)
+                    _say(f"{self._title(trial)}\n  {_told(outcome)}")
+            if len(ended) > before:
+                self._write_table()
+        return [trial for trial in due if trial.number not in ended]
+
+    def _title(self, trial: Trial) -> str:
+        repeat = f", repeat {trial.repeat}" if self._design.repeats > 1 else ""
+        return f"run {trial.number} of {len(self._trials)}: {trial.combination.label}{repeat}"
+
+    def _take_one(self, trial: Trial) -> Outcome | None:
+        self._ended.pop(trial.number, None)
+        summary = self._runner.take(trial)
         if summary["status"] != "interrupted":
             self._ended[trial.number] = Outcome(trial, summary, self._folder.of_run(trial))
         return self._ended.get(trial.number)
 
-    def _read(self, trial: Trial) -> None:
+    def _read(self, trial: Trial) -> Outcome | None:
         if summary := self._folder.summary(trial):
             self._ended[trial.number] = Outcome(trial, summary, self._folder.of_run(trial))
+        return self._ended.get(trial.number)
 
     def _write_table(self) -> None:
         self._folder.write(TABLE, to_csv(self._design, self.outcomes))

@@ -7,7 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 import dli
-from dli.errors import InputError
+from dli.errors import InputError, RunError
 from dli_cli.main import build_app
 from dli_cli.sweep.design import Axis, design_sweep
 from dli_cli.sweep.folder import open_folder
@@ -210,3 +210,42 @@ def test_the_report_draws_each_combination_and_shows_names_as_text(sweep, tab): 
         assert max(exact) < min(errors)
         assert {"exactly 0", f"flood, '{name}'"} <= set(tab.texts(f"error-{cost}"))
         assert next(iter(tab.series(f"last-error-{cost}").values())) == errors[-1:]
+
+
+def test_simulated_runs_side_by_side_give_the_same_table(sweep):
+    flags = (*DIVERGING, "--set=network.delay=10ms", "--set=network.jitter=1ms", "--repeat=2")
+    alone, spread = (sweep(*flags, f"--out={n}", f"--jobs={n}", status=1) for n in (1, 2))
+    assert alone["failed"] == 2
+    assert spread["runs"] == alone["runs"]
+    assert not Path("2/workers").exists()
+
+
+def test_a_run_that_kills_its_worker_is_named_and_the_others_are_kept(sweep):
+    Path("mine.py").write_text(
+        "import os, sys, dli\n"
+        "def build(fatal):\n"
+        "    def slope(i, u):\n"
+        "        if fatal and 'worker' in sys.argv[0]:\n"
+        "            print('a last word', file=sys.stderr, flush=True)\n"
+        "            os._exit(9)\n"
+        "        return u[i]\n"
+        "    return dli.problem(slope, lipschitz=1)\n"
+    )
+    problem = {"kind": "python", "entry": "mine.py:build"}
+    scenario_file(Path(), (1, 1), problem=problem)
+    with pytest.raises(RunError, match=r"before run 1 had ended; .* ends with: a last word"):
+        sweep("--vary=problem.params.fatal=true,false", "--jobs=2", "--out=s")
+    assert [row["run"] for row in table("s/results.csv")] == ["2"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "fault"),
+    [
+        (["--jobs=2"], "spoil each other's times"),
+        (["--sbatch=--time=1"], "add --slurm"),
+        (["--slurm", "--listen=127.0.0.1:7000"], "drop --slurm or --listen"),
+    ],
+)
+def test_ways_to_spread_runs_that_cannot_work_are_refused(sweep, flags, fault):
+    with pytest.raises(InputError, match=fault):
+        sweep(*flags, where=())
