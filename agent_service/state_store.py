@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dli.errors import InputError, PeerError
+from dli.graphs.reach import Reach
 from dli.kernel import State
 from dli.record import files
 from dli.runtime.snapshots import Snapshot, SnapshotFiles
@@ -100,8 +101,9 @@ class StateStore:
         scenario = self._scenario
         sizes, places = scenario.problem.decisions.sizes, scenario.partition.places(state.kept)
         blocks = [state.next_blocks[places[agent]][: sizes[agent]] for agent in self._members]
-        unknown = scenario.topology.out_of_reach(self._members, scenario.spec.assembly.reach)
-        replicas = state.replicas if unknown is None else np.where(unknown, np.nan, state.replicas)
+        hops, replicas = scenario.spec.assembly.reach, state.replicas
+        if hops:
+            replicas = Reach(scenario.topology, self._members, hops).all_masked(replicas)
         content = io.BytesIO()
         np.savez(
             content,

@@ -14,7 +14,7 @@ from dli.errors import RunError
 from dli.graphs.topology import Topology
 from dli.methods import Payload, method_named
 from dli.methods.layout import Layout
-from dli.numerics.arrays import Indices, Matrix, Vector
+from dli.numerics.arrays import Indices, Matrix, Vector, is_repeated
 from dli.numerics.norms import squared_distances
 from dli.scenario import Scenario
 from dli.settings import Settings
@@ -55,16 +55,19 @@ class Group:
         topology: Topology,
         members: Sequence[int],
         peers: Sequence[Sequence[int]] = (),
+        simulated: bool = False,
     ) -> None:
+        """A `simulated` group holds all agents, and is never restored from saved state."""
         self._scenario = scenario
         self._problem = problem = scenario.problem
         self._rule = problem.rule
         self._settings = settings
         self.layout = layout = Layout(topology, members, peers, settings.reach)
-        self.method = method_named(settings.method, settings.reach)(layout, settings)
-        self._exact = self.method.lag_steps(topology.survivors, settings.rounds) == 0
+        method = method_named(settings.method, settings.reach)
+        self.method = method.simulated(layout, settings) if simulated else method(layout, settings)
+        self._exact = method.lag_steps(topology.survivors, settings.rounds) == 0
         self._block_starts = np.array([place.start for place in layout.places.values()])
-        self._settled = np.zeros((len(members), layout.dimension))
+        self._settled = np.broadcast_to(0.0, (len(members), layout.dimension))
         self._blocks: Vector = np.zeros(layout.kept_sizes.sum())
         self._earlier_blocks = self._blocks
         self._next_blocks = self._kept_of(problem.start)
@@ -97,7 +100,7 @@ class Group:
 
     def restore_cold(self) -> None:
         """Go on with no state: replicas of zero, and the blocks as a neighbour remembers them."""
-        self._settle(np.zeros_like(self._settled), np.empty(0, np.int64))
+        self._settle(np.zeros(self._settled.shape), np.empty(0, np.int64))
         self._cold = True
 
     def begin(self, step: int, offered: Mapping[int, Vector] | None = None) -> None:
@@ -130,7 +133,7 @@ class Group:
             self._next_blocks, self._private, progress = self._updated(replicas)
             norms = self._norms(replicas)
         self._refuse_non_finite(norms)
-        self._settled[:] = replicas
+        self._keep(replicas)
         state = State(
             self._step + 1,
             self.layout.kept,
@@ -176,7 +179,8 @@ class Group:
         by_block = np.add.reduceat(np.square(moves, out=moves), self._block_starts, axis=1)
         if self.layout.kept != self.layout.members:
             by_block = np.array([np.bincount(self.layout.anchor_rows, row) for row in by_block])
-        of_replicas = [squared_distances(replicas), squared_distances(replicas, self._settled)]
+        squares = self.layout.reach.squared_distances if self.layout.reach else squared_distances
+        of_replicas = [squares(replicas), squares(replicas, self._settled)]
         return np.concatenate([of_replicas, by_block]).T
 
     def _refuse_non_finite(self, norms: Matrix) -> None:
@@ -185,7 +189,7 @@ class Group:
             return
         row = np.nan_to_num(norms, nan=np.inf, posinf=np.inf).max(axis=1).argmax()
         advice = ""
-        if self.layout.out_of_reach is not None and np.isnan(norms[row]).any():
+        if self.layout.reach and np.isnan(norms[row]).any():
             advice = "; its update needs blocks beyond assembly.reach, so raise or remove that"
         elif self._rule.step_size(lambda: self._settings.eta):
             advice = "; lower control.eta, or bound the blocks"
@@ -209,8 +213,16 @@ class Group:
         return self._problem.sets[owner].project(replica[self._scenario.partition.blocks[owner]])
 
     def _settle(self, replicas: Matrix, memory: Indices) -> None:
-        self._settled[:] = replicas
+        self._keep(replicas)
         self.method.restore(replicas, memory)
+
+    def _keep(self, replicas: Matrix) -> None:
+        if is_repeated(replicas):  # read-only, so the method cannot change them
+            self._settled = replicas
+        elif self._settled.flags.writeable:
+            self._settled[:] = replicas
+        else:
+            self._settled = replicas.copy()
 
     def _kept_of(self, u: Vector) -> Vector:
         blocks = self._scenario.partition.blocks

@@ -1,6 +1,6 @@
 """Every size that dli refuses to go past, with its reason."""
 
-# The certificate takes one dense eigendecomposition of the N by N Laplacian.
+# Each agent holds a replica of at least N values, and the plan searches the graph from each.
 AGENTS = 10_000
 # The complete graph on 2,000 agents has just under this many.
 EDGES = 2_000_000

@@ -14,7 +14,10 @@ from dli.certificate.plan import Plan, plan
 from dli.errors import InputError, RunError, describe
 from dli.forecast.virtual_clock import VirtualClock
 from dli.kernel import Group
+from dli.methods import method_named
+from dli.numerics.arrays import is_repeated
 from dli.numerics.blas import one_thread
+from dli.progress import counting
 from dli.record import files
 from dli.record.ledger import Ledger, Report, Row, Vectors
 from dli.record.run import Run, load_run
@@ -66,9 +69,14 @@ class Simulation:
                 file=scenario.path,
                 key="problem.kind",
             )
-        require_memory(scenario, len(scenario.ids))
+        # Exact flooding holds a single replica, and its plan is quick.
+        early = (
+            None if method_named(scenario.spec.assembly.method).needs_spectrum else plan(scenario)
+        )
+        if not (early and early.lag_steps == 0):
+            require_memory(scenario, len(scenario.ids))
         self._scenario = scenario
-        self.plan: Plan = plan(scenario)
+        self.plan: Plan = early or plan(scenario)
 
     def run(
         self, folder: Path, on_step: Callable[[Row], None] | None = None, with_inputs: bool = True
@@ -110,14 +118,14 @@ class Simulation:
         scenario, settings, usage = self._scenario, self.plan.settings, ledger.usage
         members, coordinates = np.arange(len(scenario.ids)), np.arange(scenario.partition.dimension)
         senders = np.array(usage.arcs)[:, 0]
-        group = Group(scenario, settings, scenario.topology, members.tolist())
+        group = Group(scenario, settings, scenario.topology, members.tolist(), simulated=True)
         method = group.method
         clock = VirtualClock(scenario, settings, usage) if scenario.network.emulated else None
         committed_at = time.perf_counter()
         while not ledger.finished:
             group.begin(ledger.totals.steps)
             sent: Any = 0
-            for _ in range(settings.rounds):
+            for _ in counting(settings.rounds, "the rounds of this step"):
                 frame_bytes = method.frame_bytes()
                 sent += frame_bytes
                 if clock:
@@ -126,7 +134,8 @@ class Simulation:
             state, norms = group.finish()
             now = time.perf_counter()
             seconds, committed_at = clock.step() if clock else now - committed_at, now
-            vectors = Vectors(coordinates, state.blocks, state.next_blocks, state.replicas.copy())
+            replicas = state.replicas if is_repeated(state.replicas) else state.replicas.copy()
+            vectors = Vectors(coordinates, state.blocks, state.next_blocks, replicas)
             reports = [Report(members, norms, vectors, progress=state.progress)]
             # Before signals are held, so that Ctrl-C still stops an objective that hangs.
             seen = ledger.observe(reports)

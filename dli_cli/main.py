@@ -1,5 +1,6 @@
 """The entry point: finds the subcommand, and turns errors into exit statuses."""
 
+import logging
 import os
 import sys
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import typer
 import dli
 from dli.errors import InputError, RunError
 from dli.numerics.blas import start_with_one_thread
+from dli.progress import log
 from dli.user_modules import keep_visible
 from dli_cli import signals, streams
 
@@ -76,6 +78,9 @@ def run_process(job: Callable[[], int]) -> None:
     keep_visible()
     # A report may be written to /dev/stdout.
     streams.take_over(reserve_output=sys.argv[1:2] != ["report"])
+    log.addHandler(logging.StreamHandler(sys.stderr))
+    log.setLevel(logging.INFO)
+    log.propagate = False
     # Nothing is forked once gRPC is in use, and its own log would repeat what we report.
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
@@ -104,7 +109,9 @@ def exit_status(job: Callable[[], int]) -> int:
         print(f"error: {error}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     except MemoryError:
-        print("error: out of memory; use smaller blocks or more machines", file=sys.stderr)
+        print(
+            "error: out of memory; use fewer agents, smaller blocks or more memory", file=sys.stderr
+        )
         return FAILED
     except KeyboardInterrupt:
         return INTERRUPTED

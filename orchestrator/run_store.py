@@ -117,6 +117,13 @@ class RunStore:
         self._lock.close()
 
 
+def began_with_exact_spectrum(folder: Path) -> bool:
+    """Such a run needs it again to find the same settings. The first release knew no other."""
+    with suppress(OSError, ValueError, AttributeError):
+        return bool(json.loads((folder / files.PLAN).read_bytes()).get("spectrum_exact", True))
+    return False
+
+
 def _identity(scenario: Scenario, plan: Plan) -> dict[str, dict[str, Any]]:
     settings = asdict(plan.settings)
     return {"fingerprint": scenario.fingerprint, "settings": {key: settings[key] for key in _FIXED}}

@@ -53,6 +53,11 @@ class Analysis:
         return self.spectrum.sigma_owner
 
     @property
+    def spectrum_exact(self) -> bool:
+        """Otherwise σ, the contraction and the rounds needed are upper bounds."""
+        return self.spectrum.exact
+
+    @property
     def method(self) -> str:
         return self.settings.method
 

@@ -8,7 +8,7 @@ from typing import Any
 from dli.certificate.analysis import Analysis
 from dli.certificate.loop import Loop
 from dli.certificate.statements import Statement, statements
-from dli.certificate.tuning import TOLERANCE, checked_spectrum, settle
+from dli.certificate.tuning import TOLERANCE, checked_spectrum, settle, spectra
 from dli.errors import InputError
 from dli.graphs.spectrum import Modes
 from dli.methods import method_named
@@ -20,6 +20,7 @@ FORMAT = 1
 # The attributes that `to_dict` lists under their own names.
 _FIGURES = (
     *("diameter", "lambda_max", "alpha", "alpha_limit", "sigma", "sigma_owner"),
+    "spectrum_exact",
     *("method", "reach", "rounds", "steps", "eta", "contraction", "lag_steps"),
     *("gain", "gain_ratio"),
     *("rounds_for_gain", "rounds_for_convergence", "l2_gain", "tolerance", "rounds_needed"),
@@ -74,10 +75,16 @@ def plan(scenario: Scenario | str | os.PathLike[str], tolerance: float = TOLERAN
     """
     if not 0 < tolerance < 1:
         raise InputError(f"should be between 0 and 1, as 1e-6 is, not {tolerance}", key="tolerance")
-    scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
+    return work_out(scenario if isinstance(scenario, Scenario) else load(scenario), tolerance)
+
+
+def work_out(scenario: Scenario, tolerance: float = TOLERANCE, dense: bool = False) -> Plan:
+    """With `dense`, the spectrum is exact at any size, as a run that began with it needs."""
     with blamed_on(scenario.path), one_thread():
         assembly = scenario.spec.assembly
-        method, modes = method_named(assembly.method, assembly.reach), Modes(scenario.graph)
+        method = method_named(assembly.method, assembly.reach)
+        alpha = None if assembly.alpha == "auto" else assembly.alpha
+        modes = Modes(scenario.graph) if dense else spectra(scenario.graph, method, alpha)
         alpha_limit = method.alpha_limit(modes)
         spectrum = checked_spectrum(scenario, modes, alpha_limit)
         constants = scenario.problem.rule.usable(scenario.problem.constants())

@@ -5,9 +5,10 @@ from dataclasses import replace
 from dli import limits
 from dli.certificate.loop import Loop
 from dli.errors import InputError, RunError
-from dli.graphs.spectrum import Modes, Spectrum
+from dli.graphs.graph import Graph
+from dli.graphs.spectrum import DENSE_AGENTS, Modes, Spectra, Spectrum
 from dli.graphs.topology import Topology
-from dli.methods import method_named
+from dli.methods import Method, method_named
 from dli.methods.base import fewest_rounds
 from dli.problems import Constants
 from dli.scenario import Scenario
@@ -19,9 +20,25 @@ TOLERANCE = 1e-6
 GAIN = 0.5
 # A round that moves less than this share of the error is lost in its own rounding.
 _LEAST_PROGRESS = 1e-13
+# Flooding's plan needs the spectrum only to compare the methods, which is worth less time.
+_DENSE_AGENTS_TO_COMPARE = 500
 
 
-def checked_spectrum(scenario: Scenario, modes: Modes, alpha_limit: float | None) -> Spectrum:
+def spectra(graph: Graph, method: type[Method], alpha: float | None = None) -> Spectra:
+    """The exact spectrum of a small graph, and safe bounds on that of a large one."""
+    if len(graph) <= (DENSE_AGENTS if method.needs_spectrum else _DENSE_AGENTS_TO_COMPARE):
+        return Modes(graph)
+    from dli.graphs.sparse_bounds import SparseBounds
+
+    bounds = SparseBounds(graph, sampled=method.needs_spectrum)
+    limit = method.alpha_limit(bounds)
+    # Between the bound and 2/λ_max, only the exact spectrum can tell whether α works.
+    if alpha and limit and limit <= alpha < 2 / bounds.lambda_max:
+        return Modes(graph)
+    return bounds
+
+
+def checked_spectrum(scenario: Scenario, modes: Spectra, alpha_limit: float | None) -> Spectrum:
     """The spectrum at the scenario's α, which must lie below the method's limit if it has one."""
     assembly = scenario.spec.assembly
     method = method_named(assembly.method)
@@ -36,6 +53,8 @@ def checked_spectrum(scenario: Scenario, modes: Modes, alpha_limit: float | None
         if method.is_stable(spectrum):
             return spectrum
     fault = method.past_alpha_limit
+    if not modes.exact:
+        alpha_limit = max(alpha_limit, 2 / modes.lambda_max)
     raise InputError(
         f"{assembly.alpha:g} {fault}, as does any α from {alpha_limit:.6g} on; {safe}",
         key="assembly.alpha",
@@ -149,7 +168,8 @@ def for_survivors(
         # Its one eigenvalue is 1, and Chebyshev's coefficients need an interval around it.
         spectrum = Spectrum(graph, 0.0, settings.alpha, 1 - 1e-14, 1 + 1e-14, 0, 0)
     else:
-        spectrum = Modes(graph).spectrum(None if auto_alpha else settings.alpha)
+        alpha = None if auto_alpha else settings.alpha
+        spectrum = spectra(graph, method_named(settings.method), alpha).spectrum(alpha)
     changed = replace(
         settings, alpha=spectrum.alpha, spectrum_low=spectrum.low, spectrum_high=spectrum.high
     )

@@ -14,6 +14,8 @@ from dli.numerics.arrays import Matrix
 if TYPE_CHECKING:
     import networkx as nx
 
+    from dli.graphs.distances import Distances
+
 Edge: TypeAlias = tuple[int, int]
 
 
@@ -109,7 +111,10 @@ class Graph:
     def diameter(self) -> int:
         if len(self) <= 64:  # quicker than importing scipy
             return max(max(self.hops_from(node).values()) for node in range(len(self)))
-        from scipy.sparse import csgraph, csr_array
+        return self.distances.diameter()
 
-        adjacency = csr_array((np.ones(len(self.edges)), np.array(self.edges).T), (len(self),) * 2)
-        return int(csgraph.shortest_path(adjacency, "D", directed=False, unweighted=True).max())
+    @cached_property
+    def distances(self) -> "Distances":
+        from dli.graphs.distances import Distances
+
+        return Distances(len(self), self.edges)

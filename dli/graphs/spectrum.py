@@ -10,16 +10,22 @@ which rises between its poles. One decomposition of L therefore serves every own
 """
 
 import sys
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from dli.graphs.graph import Graph
 from dli.numerics.arrays import Matrix, Vector
+from dli.progress import log
 
 # The paper's α = 0.249 at λ_max = 4: just inside its condition α < 1/λ_max.
 AUTO_ALPHA_SHARE = 0.996
+# The dense decomposition takes a few seconds at this size, and grows with its cube.
+DENSE_AGENTS = 2000
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,8 @@ class Spectrum:
     high: float
     low_owner: int
     high_owner: int
+    # Otherwise the interval is wider than the spectrum, and the owners are estimates.
+    exact: bool = True
 
     @property
     def sigma(self) -> float:
@@ -45,12 +53,27 @@ class Spectrum:
         return self.graph.ids[self.low_owner if slow_end else self.high_owner]
 
 
+class Spectra(Protocol):
+    """A graph's `Spectrum` for any α."""
+
+    lambda_max: float
+    exact: bool
+
+    def spectrum(self, alpha: float | None = None) -> Spectrum:
+        """By default at the automatic α."""
+
+    def alpha_limit(self) -> float:
+        """Plain D+LI converges for any α below this."""
+
+
 class Modes:
     """The eigendecomposition of a connected graph's Laplacian."""
 
+    exact = True
+
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
-        values, vectors = np.linalg.eigh(graph.laplacian())
+        values, vectors = _decomposed(graph)
         values[0] = 0.0
         self._values: Vector = values
         self._weights: Matrix = np.square(vectors, out=vectors)
@@ -87,6 +110,23 @@ class Modes:
             return bool((1 + self._weights @ (1 / (alpha * self._values - 2))).min() <= 0)
 
         return bisect(diverges, 1 / self.lambda_max, 2 / self.lambda_max)[0]
+
+
+def _decomposed(graph: Graph) -> tuple[Vector, Matrix]:
+    if len(graph) <= DENSE_AGENTS:
+        return np.linalg.eigh(graph.laplacian())
+    log.info("finding the exact spectrum of %s agents, which takes minutes", f"{len(graph):,}")
+    result: Future[tuple[Vector, Matrix]] = Future()
+
+    def decompose() -> None:
+        try:
+            result.set_result(np.linalg.eigh(graph.laplacian()))
+        except Exception as error:
+            result.set_exception(error)
+
+    # On a thread, since Python answers no signal until LAPACK returns.
+    threading.Thread(target=decompose, daemon=True).start()
+    return result.result()
 
 
 def _first_largest(values: Vector) -> int:

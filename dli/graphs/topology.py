@@ -4,9 +4,6 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-from numpy.typing import NDArray
-
 from dli.graphs.blocks import Partition
 from dli.graphs.graph import Edge, Graph
 
@@ -86,9 +83,3 @@ class Topology:
         """Those of `members` that have a neighbour among `others`."""
         outside = set(others)
         return tuple(a for a in members if not outside.isdisjoint(self.graph.neighbours[a]))
-
-    def out_of_reach(self, agents: Sequence[int], reach: int | None) -> NDArray[np.bool_] | None:
-        """Which coordinates (columns) never get to each of these agents (rows), given a `reach`."""
-        if reach is None:
-            return None
-        return np.repeat(~self.whole.within(agents, reach), self.partition.sizes, axis=1)

@@ -13,7 +13,7 @@ from dli import limits
 from dli.errors import InputError
 from dli.graphs.blocks import Partition
 from dli.graphs.graph import Graph
-from dli.graphs.spectrum import Modes, Spectrum
+from dli.graphs.spectrum import Spectra, Spectrum
 from dli.methods.layout import Layout
 from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.settings import Settings
@@ -51,6 +51,8 @@ class Method(ABC):
     past_alpha_limit: ClassVar[str] = "diverges"
     # Why the method never assembles the vector, as a clause. Empty if it does.
     why_no_assembly: ClassVar[str] = ""
+    # Whether its own rounds and bounds depend on the spectrum.
+    needs_spectrum: ClassVar[bool] = True
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self.layout = layout
@@ -120,7 +122,7 @@ class Method(ABC):
         return rounds * frame_size(partition.dimension)
 
     @classmethod
-    def alpha_limit(cls, modes: Modes) -> float | None:
+    def alpha_limit(cls, modes: Spectra) -> float | None:
         """The method works for any α below this. None: it has no α."""
         return None
 
@@ -138,6 +140,11 @@ class Method(ABC):
     def limited_to(cls, reach: int) -> type["Method"]:
         """This method, with blocks that travel at most `reach` hops."""
         raise InputError("needs `method: flood`, since diffusion mixes all blocks; set that too")
+
+    @classmethod
+    def simulated(cls, layout: Layout, settings: Settings) -> "Method":
+        """For the simulator's group of all agents, which sends and saves nothing."""
+        return cls(layout, settings)
 
     @classmethod
     def tuned_as(cls) -> type["Method"]:

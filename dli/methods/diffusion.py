@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dli.errors import PeerError
-from dli.graphs.spectrum import Modes, Spectrum
+from dli.graphs.spectrum import Spectra, Spectrum
 from dli.methods.base import Method, Payload
 from dli.methods.layout import Layout
 from dli.methods.neighbour_sums import Batched, SingleAgent
@@ -79,7 +79,7 @@ class Mixing(Diffusion):
         )
 
     @classmethod
-    def alpha_limit(cls, modes: Modes) -> float:
+    def alpha_limit(cls, modes: Spectra) -> float:
         return 2 / modes.lambda_max
 
 
@@ -104,7 +104,7 @@ class Dli(Diffusion):
         return min(rounds, 1 / (1 - spectrum.sigma))
 
     @classmethod
-    def alpha_limit(cls, modes: Modes) -> float:
+    def alpha_limit(cls, modes: Spectra) -> float:
         return modes.alpha_limit()
 
     @classmethod
@@ -179,7 +179,7 @@ class Chebyshev(Dli):
         return carried * max(2.0, 4 / spectrum.high)
 
     @classmethod
-    def alpha_limit(cls, modes: Modes) -> float:
+    def alpha_limit(cls, modes: Spectra) -> float:
         # The coefficients fit any interval, so only rounding sets a limit.
         return 1e6 / modes.lambda_max
 

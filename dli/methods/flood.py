@@ -15,6 +15,7 @@ from dli.methods.base import HEADER_BYTES, Method, Payload
 from dli.methods.layout import Layout
 from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.numerics.formatting import counted
+from dli.progress import counting
 from dli.settings import Settings
 
 # One label a block in a frame: the sender's place in the frame, the block's owner, and its step.
@@ -32,6 +33,7 @@ class Flood(Method):
     With a `reach`, an agent passes a block on only if it is fewer hops than that from the owner.
     """
 
+    needs_spectrum = False
     reach: ClassVar[int | None] = None
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
@@ -142,8 +144,12 @@ class Flood(Method):
 
     def frame_bytes(self) -> NDArray[np.int64]:
         news = self._news[: self._count]
-        body: Indices = news @ (8 * self._sizes + LABEL.itemsize)
-        return HEADER_BYTES + body + LABELS_HEADER_BYTES * (body > 0)
+        return _framed(news @ _news_bytes(self.layout))
+
+    @classmethod
+    def simulated(cls, layout: Layout, settings: Settings) -> Method:
+        late = cls.lag_steps(layout.topology.whole, settings.rounds)
+        return cls(layout, settings) if late else ExactFlood(layout, settings)
 
     @classmethod
     def limited_to(cls, reach: int) -> type[Method]:
@@ -152,7 +158,9 @@ class Flood(Method):
     @classmethod
     def _hops(cls, graph: Graph) -> int:
         """The longest way that a block has to go."""
-        return 1 if cls.reach == 1 else min(graph.diameter, cls.reach or graph.diameter)
+        if cls.reach and cls.reach in graph.hops_from(0, cls.reach).values():
+            return cls.reach
+        return min(graph.diameter, cls.reach or graph.diameter)
 
     @classmethod
     def lag_steps(cls, graph: Graph, rounds: int) -> int:
@@ -188,3 +196,66 @@ class Flood(Method):
         sizes = [max(partition.sizes)] if cls.reach == 1 else partition.sizes
         blocks = 8 * sum(sizes) + LABEL.itemsize * len(sizes)
         return blocks + rounds * (HEADER_BYTES + LABELS_HEADER_BYTES)
+
+
+class ExactFlood(Flood):
+    """The outcome of flooding with enough rounds, for the simulator: every replica is the vector.
+
+    So the replicas are one row, repeated. Blocks beyond a reach are in it too, and whoever reads
+    it masks them. In round r an agent sends the blocks that are r hops away, which gives the bytes.
+    """
+
+    def __init__(self, layout: Layout, settings: Settings) -> None:
+        Method.__init__(self, layout, settings)
+        self._count = len(layout.members)
+        self._values = np.broadcast_to(0.0, (self._count, layout.dimension))
+        self._sent = _bytes_by_hops(layout, settings.reach)
+        # Blocks that arrive in a step's last round are passed on in the next step's first.
+        left_over = self._sent[settings.rounds] if settings.rounds < len(self._sent) else 0
+        self._later_first = _framed(self._sent[0] + left_over)
+        for row in self._sent:
+            row[:] = _framed(row)
+        self._idle = np.full(self._count, HEADER_BYTES)
+        self._steps = self._round = 0
+
+    @property
+    def memory(self) -> Indices:
+        return np.empty(0, np.int64)
+
+    def restore(self, replicas: Matrix, memory: Indices) -> None:
+        """The first step replaces whatever the replicas begin with."""
+
+    def begin(self, step: int, blocks: Vector) -> None:
+        self._values = np.broadcast_to(blocks.copy(), self._values.shape)
+        self._steps, self._round = self._steps + 1, 0
+
+    def advance(self, payloads: Sequence[Payload]) -> None:
+        self._round += 1
+
+    def frame_bytes(self) -> NDArray[np.int64]:
+        if not self._round and self._steps > 1:
+            return self._later_first
+        return self._sent[self._round] if self._round < len(self._sent) else self._idle
+
+
+def _news_bytes(layout: Layout) -> Indices:
+    return np.array([8 * size + LABEL.itemsize for size in layout.topology.partition.sizes])
+
+
+def _framed(body: Indices) -> Indices:
+    return np.where(body > 0, HEADER_BYTES + LABELS_HEADER_BYTES + body, HEADER_BYTES)
+
+
+def _bytes_by_hops(layout: Layout, reach: int | None) -> Indices:
+    """For each distance (rows) and agent (columns), the blocks there that it passes on."""
+    graph, weights = layout.topology.whole, _news_bytes(layout)
+    by_search = reach is None and len(graph) > 64  # below that, quicker than importing scipy
+    table = np.zeros((min(reach or len(graph), graph.diameter + 1), len(graph)), np.int64)
+    for agent in counting(len(graph), "tracing the paths of the blocks"):
+        if by_search:
+            order, ends = graph.distances.levels(agent)
+            table[: len(ends), agent] = np.diff(np.cumsum(weights[order])[ends - 1], prepend=0)
+        else:
+            hops = graph.hops_from(agent, len(table) - 1)
+            table[:, agent] = np.bincount(list(hops.values()), weights[list(hops)], len(table))
+    return table

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dli.graphs.reach import Reach
 from dli.graphs.topology import Topology
 
 
@@ -38,7 +39,7 @@ class Layout:
         # In agent order, whichever group a neighbour lives in: this fixes the order of every sum.
         self.neighbours = [[row[b] for b in topology.graph.neighbours[a]] for a in members]
 
-        self.out_of_reach = topology.out_of_reach(members, reach)
+        self.reach = None if reach is None else Reach(topology, members, reach)
         self.kept = topology.kept_by(members)
         self.places = topology.partition.places(self.kept)
         self.anchor_rows = np.array([row[topology.proxy_owners[owner]] for owner in self.kept])

@@ -30,3 +30,8 @@ def require_plain(value: object, name: str = "", key: str | None = None) -> None
     """Refuses masked values and units."""
     if lost := lost_in_conversion(value):
         raise InputError(f"{name} holds {lost}".lstrip(), key=key)
+
+
+def is_repeated(rows: Matrix) -> bool:
+    """Whether all rows are one piece of memory, as `numpy.broadcast_to` makes them."""
+    return len(rows) > 1 and not rows.strides[0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dli.numerics.arrays import Matrix, Vector
+from dli.numerics.arrays import Matrix, Vector, is_repeated
 
 # So many values fit the processor's cache, and scratch space of this size costs no memory.
 TILE_VALUES = 2**15
@@ -16,6 +16,8 @@ def squared_distances(rows: Matrix, origin: Matrix | None = None) -> Vector:
         return squares
     if origin is not None:
         origin = np.broadcast_to(origin, rows.shape)
+    if is_repeated(rows) and (origin is None or is_repeated(origin)):
+        return squared_distances(rows[:1], None if origin is None else origin[:1]).repeat(len(rows))
     total = np.zeros(len(rows))
     height = max(TILE_VALUES // rows.shape[1], 1)
     for top in range(0, len(rows), height):

@@ -1,11 +1,12 @@
 """An agent's view of the vector, as a user's function gets it: whole, or cut into blocks."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from dli.graphs.blocks import Partition
-from dli.numerics.arrays import Vector
+from dli.numerics.arrays import Indices, Vector
 
 OUT_OF_REACH = "it used a block beyond assembly.reach; use only blocks in reach, or raise it"
 # These turn NaN into an ordinary value, so its use would not show in the function's result.
@@ -36,10 +37,15 @@ class View(np.ndarray[Any, np.dtype[np.float64]]):
         """Another copy, cut into the agents' blocks."""
         assert self.cuts
         values = np.array(self)
-        blocks = [values[block] for block in self.cuts.blocks]
-        if not np.isnan(values).any():
-            return blocks
-        return [block.view(Guarded) if np.isnan(block[0]) else block for block in blocks]
+        unknown = np.isnan(values)
+        if not unknown.any():
+            return [values[block] for block in self.cuts.blocks]
+        # Only the few blocks in reach are cut out, since there may be thousands of others.
+        spans, (starts, stand_ins) = self.cuts.blocks, _unknown_blocks(self.cuts)
+        cut = list(stand_ins)
+        for agent in np.flatnonzero(~unknown[starts]).tolist():
+            cut[agent] = values[spans[agent]]
+        return cut
 
 
 class Guarded(np.ndarray[Any, np.dtype[np.float64]]):
@@ -80,6 +86,14 @@ class Guarded(np.ndarray[Any, np.dtype[np.float64]]):
 
     def __str__(self) -> str:
         return str(_plain(self))
+
+
+@lru_cache(maxsize=4)
+def _unknown_blocks(partition: Partition) -> tuple[Indices, tuple[Vector, ...]]:
+    """Where each block starts, and a read-only block of NaN that stands in for it."""
+    sizes = np.array(partition.sizes)
+    by_size = {size: np.broadcast_to(np.nan, size).view(Guarded) for size in set(partition.sizes)}
+    return np.cumsum(sizes) - sizes, tuple(by_size[size] for size in partition.sizes)
 
 
 def _plain(value: Any) -> Any:

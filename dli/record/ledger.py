@@ -12,9 +12,11 @@ from dli.certificate.running import BoundMemory, RunningBound
 from dli.certificate.tuning import for_survivors
 from dli.errors import RunError, describe
 from dli.forecast.usage import Usage
+from dli.graphs.reach import Reach
 from dli.graphs.topology import Topology
-from dli.numerics.arrays import Indices, Matrix, Vector
+from dli.numerics.arrays import Indices, Matrix, Vector, is_repeated
 from dli.numerics.norms import squared_distances
+from dli.record import final_replicas
 from dli.scenario import Scenario
 from dli.updates import Progress
 from dli.updates.base import Norm
@@ -106,7 +108,7 @@ class Ledger:
         self.u: Vector | None = None
         # The multipliers of the shared limits, for a problem that has them.
         self.prices: Vector | None = None
-        self._out_of_reach = scenario.topology.out_of_reach(range(len(scenario.ids)), plan.reach)
+        self._reaches: dict[bytes, Reach] = {}
         self.errors = np.full(len(scenario.ids), np.nan)
         self._reports: Sequence[Report] = ()
         self.topology = scenario.topology
@@ -171,17 +173,51 @@ class Ledger:
             totals.error_max = max(totals.error_max or 0.0, row.error)
         return row
 
-    def replicas(self) -> Matrix | None:
-        """All replicas after the last step entered. An absent agent's row is NaN."""
-        if not self._reports:
-            return None
-        replicas = np.full((len(self.scenario.ids), self.scenario.partition.dimension), np.nan)
-        for report in self._reports:
-            assert report.vectors
-            replicas[report.members] = report.vectors.replicas
-        if self._out_of_reach is not None:
-            replicas[self._out_of_reach] = np.nan
-        return replicas[:, self.scenario.problem.decided]
+    def final_arrays(self) -> dict[str, Any]:
+        """The replicas after the last step entered, for final.npz. An absent agent's row is NaN.
+
+        A large array that a reach leaves mostly unknown is given by its known entries.
+        """
+        shown = [(report.members, report.vectors) for report in self._reports if report.vectors]
+        if not shown:
+            return {}
+        scenario = self.scenario
+        shape, decided = (len(scenario.ids), scenario.partition.dimension), scenario.problem.decided
+        if self.plan.reach:
+            return self._final_in_reach(shown)
+        if len(shown) == 1 and len(shown[0][0]) == shape[0]:
+            replicas = shown[0][1].replicas
+        else:
+            replicas = np.full(shape, np.nan)
+            for members, vectors in shown:
+                replicas[members] = vectors.replicas
+        if is_repeated(replicas):
+            return {
+                "replicas": np.broadcast_to(replicas[0, decided], (shape[0], scenario.dimension))
+            }
+        return {"replicas": replicas[:, decided]}
+
+    def _final_in_reach(self, shown: list[tuple[Indices, Vectors]]) -> dict[str, Any]:
+        scenario = self.scenario
+        places = np.full(scenario.partition.dimension, -1)
+        places[scenario.problem.decided] = np.arange(scenario.dimension)
+        entries = []
+        for members, vectors in shown:
+            reach = self._reach_of(members)
+            entries.append(
+                (members[reach.rows], places[reach.columns], reach.values(vectors.replicas))
+            )
+        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+        order = np.lexsort((columns, rows))
+        order = order[columns[order] >= 0]
+        shape = len(scenario.ids), scenario.dimension
+        return final_replicas.packed(shape, rows[order], columns[order], values[order])
+
+    def _reach_of(self, members: Indices) -> Reach:
+        assert self.plan.reach
+        if (key := members.tobytes()) not in self._reaches:
+            self._reaches[key] = Reach(self.scenario.topology, members.tolist(), self.plan.reach)
+        return self._reaches[key]
 
     def observe(self, reports: Sequence[Report]) -> "Seen":
         """Measure the next step. This runs the problem's code, and changes nothing."""
@@ -221,10 +257,10 @@ class Ledger:
     def _squared_distances(self, shown: list[tuple[Indices, Vectors]], point: Vector) -> Vector:
         squares = np.zeros(len(self.scenario.ids))
         for members, vectors in shown:
-            replicas = vectors.replicas
-            if self._out_of_reach is not None:
-                replicas = np.where(self._out_of_reach[members], point, replicas)
-            squares[members] = squared_distances(replicas, point)
+            measure = (
+                self._reach_of(members).squared_distances if self.plan.reach else squared_distances
+            )
+            squares[members] = measure(vectors.replicas, point)
         return squares
 
     def _note_progress(

@@ -4,6 +4,7 @@ import csv
 import json
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 from zipfile import BadZipFile
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 
 from dli.errors import InputError
 from dli.numerics.arrays import Indices, Matrix, Vector
-from dli.record import files
+from dli.record import files, final_replicas
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -37,12 +38,17 @@ class Run:
     steps: Table
     agents: Table
     edges: Table
-    # After the last update and the last round. None where the record never saw them.
+    # After the last update. None where the record never saw it.
     u: Vector | None
-    replicas: Matrix | None
+    _final: dict[str, Any]
     # u after each of `trajectory_steps` steps, from 0. Long runs are thinned.
     trajectory: Matrix | None
     trajectory_steps: Indices | None
+
+    @cached_property
+    def replicas(self) -> Matrix | None:
+        """A row per agent, after the last round. None where the record never saw them."""
+        return final_replicas.unpacked(self._final)
 
     @property
     def status(self) -> str:
@@ -129,7 +135,7 @@ def _read(folder: Path, description: dict[str, Any]) -> Run:
         _table(folder / files.AGENTS),
         _table(folder / files.EDGES),
         final.get("u"),
-        final.get("replicas"),
+        final,
         None if points is None else points[:, 1:],
         None if points is None else points[:, 0].astype(np.int64),
     )

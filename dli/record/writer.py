@@ -1,6 +1,5 @@
 """Writes a run's folder as the run goes."""
 
-import io
 import platform
 from collections.abc import Mapping
 from contextlib import suppress
@@ -122,13 +121,11 @@ class RunWriter:
         return summary
 
     def _write_final(self) -> None:
-        u, replicas = self._ledger.u, self._ledger.replicas()
-        if u is not None and not (replicas is None and (self.folder / files.FINAL).exists()):
-            content = io.BytesIO()
-            # A checkpoint holds u but not the replicas.
-            arrays: dict[str, Any] = {"u": u} | ({} if replicas is None else {"replicas": replicas})
-            np.savez(content, **arrays)
-            files.replace(self.folder / files.FINAL, content.getbuffer())
+        # A checkpoint holds u but not the replicas.
+        u, arrays = self._ledger.u, self._ledger.final_arrays()
+        if u is not None and (arrays or not (self.folder / files.FINAL).exists()):
+            with files.replacing(self.folder / files.FINAL) as file:
+                np.savez(file, u=u, **arrays)
 
     def _write_usage(self) -> None:
         usage, ids = self._ledger.usage, self._ledger.scenario.ids

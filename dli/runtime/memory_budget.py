@@ -23,7 +23,9 @@ def require_memory(
     needed = copies * 8 * agents * scenario.partition.dimension + processes * _PROCESS_BYTES
     available = _available_bytes(processes)
     if needed > available:
-        way_out = "use --workers, smaller blocks" if processes > 2 else "use smaller blocks"
+        ways = ["--workers"] * (processes > 2) + ["fewer agents"]
+        ways += ["smaller blocks"] * (max(scenario.partition.sizes) > 1)
+        way_out = f"use {', '.join(ways)}"
         raise InputError(
             f"{agents:,} replicas of dimension {scenario.partition.dimension:,} need about "
             f"{needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is the limit here; "

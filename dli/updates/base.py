@@ -1,16 +1,14 @@
 """What every update rule offers: a step's update, and what theory says about it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import ClassVar, NamedTuple, TypeAlias
 
-import numpy as np
-
 from dli.errors import describe
 from dli.methods.layout import Layout
-from dli.numerics.arrays import Matrix, Vector
+from dli.numerics.arrays import Matrix, Vector, is_repeated
 from dli.sets.product import Product
 from dli.settings import Settings
 from dli.updates.state import PrivateState
@@ -63,14 +61,24 @@ class StepInputs(NamedTuple):
     # Whether the method leaves every replica equal to the vector.
     exact: bool
 
-    def views(self, feasible: Product) -> Matrix:
+    def views(self, feasible: Product) -> Iterable[Vector]:
         """Each replica projected on U, with the agent's own block, and NaN beyond the reach."""
+        if is_repeated(self.replicas):
+            return self._one_by_one(feasible.project(self.replicas[0]))
         views = feasible.project_rows(self.replicas)
         if self.settings.substitute_own:
             views.flat[self.layout.anchors] = self.blocks
-        if self.layout.out_of_reach is not None:
-            views[self.layout.out_of_reach] = np.nan
-        return views
+        reach = self.layout.reach
+        return views if reach is None else (reach.masked(*each) for each in enumerate(views))
+
+    def _one_by_one(self, projected: Vector) -> Iterator[Vector]:
+        """The same views where all replicas are equal, with no array that holds them all."""
+        layout, spans = self.layout, self.layout.topology.partition.blocks
+        for row, agent in enumerate(layout.members):
+            view = projected.copy() if layout.reach is None else layout.reach.masked(row, projected)
+            if self.settings.substitute_own:
+                view[spans[agent]] = self.blocks[layout.places[agent]]
+            yield view
 
 
 class Progress(NamedTuple):

@@ -1,13 +1,13 @@
 """Rules in which each agent works alone on its own view, the paper's projected step among them."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Protocol
 
 import numpy as np
 
 from dli.errors import no_exit
-from dli.numerics.arrays import Matrix, Vector
+from dli.numerics.arrays import Vector
 from dli.sets import FeasibleSet
 from dli.sets.product import Product
 from dli.updates.base import AgentError, Constants, StepInputs, StepResult, UpdateRule
@@ -53,7 +53,7 @@ class AgentRule(UpdateRule):
             states.append(state)
         return StepResult(blocks, states)
 
-    def _views(self, inputs: StepInputs) -> Matrix:
+    def _views(self, inputs: StepInputs) -> Iterable[Vector]:
         try:
             with no_exit():
                 return inputs.views(self.problem.feasible)

@@ -65,7 +65,8 @@ def _figures(plan: "Plan") -> Iterator[tuple[str, str]]:
     if plan.alpha_limit is not None:
         sigma = f"{plan.sigma:.6f}" if abs(1 - plan.sigma) > 1e-5 else f"{plan.sigma:.14f}"
         alpha = f"α = {plan.alpha:.6g}{_auto(spec.assembly.alpha)}"
-        yield "spectrum", f"{alpha}, σ = {sigma}, set by the block of agent {plan.sigma_owner}"
+        exact = f"σ = {sigma}, set by the block of agent {plan.sigma_owner}"
+        yield "spectrum", f"{alpha}, {exact if plan.spectrum_exact else f'σ ≤ {sigma}'}"
     yield "method", f"{plan.method}, rounds a step {plan.rounds:,}{_auto(spec.assembly.rounds)}"
     steps = f"steps {plan.steps:,}" if plan.steps else "steps until stopped"
     eta = "" if plan.eta is None else f", η = {plan.eta:.6g}{_auto(spec.control.eta)}"
@@ -109,5 +110,7 @@ def _print_costs(plan: "Plan") -> None:
         row("the run", plan.run_cost)
     for method, cost in plan.costs.items():
         row(f"error × {plan.tolerance:g} by {method}", cost)
+    if not plan.spectrum_exact:
+        print("  On a graph this large, the rounds of dli and chebyshev are upper bounds.")
     if not timed:
         print("  For times, describe the network: --set network.delay=20ms")

@@ -32,7 +32,8 @@ def command(
 ) -> None:
     """Run a scenario on this machine: an orchestrator and a process an agent, over gRPC.
 
-    An agent that dies is started again. After Ctrl-C, `--resume` finishes the run.
+    An agent that dies is started again. After Ctrl-C, `--resume` finishes the run. Without
+    `--workers`, agents that far outnumber the cores share processes, unless a network is emulated.
     """
     from dli.record.run import describe_run
     from dli_cli.launch.cluster import run_cluster
@@ -52,6 +53,12 @@ def command(
     if path is None:
         raise InputError("name a SCENARIO (`dli init` writes one), or use --resume DIR")
     summary = run_cluster(
-        path, overrides or (), out=out, workers=workers, http=http or "auto", resume=bool(resume)
+        path,
+        overrides or (),
+        out=out,
+        workers=workers,
+        http=http or "auto",
+        resume=bool(resume),
+        may_pack=not resume,
     )
     conclude(summary, as_json, "dli run --resume")

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
-from dli.certificate.plan import plan
+from dli.certificate.plan import work_out
 from dli.errors import InputError
 from dli.runtime import identity, open_files
 from dli.runtime.address import Address, loopback
@@ -21,7 +21,7 @@ from dli_cli import signals
 from dli_cli.launch import event_loop
 from dli_cli.launch.supervisor import Supervisor
 from dli_cli.terminal.progress import StepProgress
-from orchestrator.run_store import RunStore
+from orchestrator.run_store import RunStore, began_with_exact_spectrum
 from orchestrator.service import OrchestratorService
 
 # Where `dli status` looks unless it is told otherwise.
@@ -58,7 +58,8 @@ class OrchestratorProcess:
             if self.scenario.spec.runtime.telemetry == "full":
                 # The last step's reports, and the next step's as they arrive.
                 require_memory(self.scenario, len(self.scenario.ids), copies=3)
-            settled, transport = plan(self.scenario), self._transport()
+            dense = bool(self.resume and self.out and began_with_exact_spectrum(self.out))
+            settled, transport = work_out(self.scenario, dense=dense), self._transport()
             listen = Address.parse(self.listen, "--listen")
             transport.check(listen)
             if pages := self._pages():
