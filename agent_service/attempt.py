@@ -50,6 +50,7 @@ class Attempt:
         phases: Phases,
     ) -> None:
         self.number = start.attempt
+        self.first_step = start.step
         self.group = group
         self._phases = phases
         self.places = {neighbour.incarnation: at for at, neighbour in enumerate(neighbours)}
@@ -114,6 +115,7 @@ class Attempt:
         request = pb.JoinRequest()
         report = request.report
         report.attempt, report.step, report.cold = self.number, state.steps - 1, self._cold
+        report.unrepeatable = self.group.unrepeatable
         report.norms = norms.tobytes()
         if state.progress:
             report.solver.CopyFrom(from_progress(state.progress))

@@ -14,7 +14,7 @@ from agent_service.counters import Counters, Traffic
 from agent_service.states import BUSY_WITH, TRANSITIONS, Event, Phase, Phases
 from dli.errors import PeerError
 from dli.graphs.topology import Topology
-from dli.kernel import Group, State
+from dli.kernel import Group, SavedStep, State
 from dli.numerics.arrays import Matrix, Vector
 from dli.runtime.timeouts import Timeouts
 from dli.scenario import Scenario
@@ -73,6 +73,8 @@ class AgentMachine:
         self._peers: dict[int, _Peer] = {}
         self._attempt: Attempt | None = None
         self._latest_attempt = 0
+        # The step after the last one whose update this process was asked for.
+        self._next_update = 0
         # The members whose blocks come from controllers, and what those have offered.
         self._awaited = scenario.problem.rule.awaited_blocks(self.members)
         self._offered: dict[int, Vector] = {}
@@ -192,6 +194,8 @@ class AgentMachine:
 
     def _abandon(self) -> None:
         if self._attempt:
+            if self._attempt.step > self._attempt.first_step:
+                self._next_update = self._attempt.step
             self._attempt = None
             self._phases.on(Event.ABANDONED)
 
@@ -274,6 +278,9 @@ class AgentMachine:
             group.restore(state)
         elif cold:
             group.restore_cold()
+        if self.scenario.runs_user_code and start.step != self._next_update:
+            # Hidden state, if a user's code has any, is now out of step with the run.
+            group.check_repeatable(self._saved_step(start.step))
         neighbours = [
             Neighbour(peer.introduction.incarnation, self._counters.traffic[key])
             for peer, key in zip(peers, agents, strict=True)
@@ -281,6 +288,15 @@ class AgentMachine:
         return Attempt(
             start, settings, group, neighbours, self._counters, self._clock, cold, self._phases
         )
+
+    def _saved_step(self, steps: int) -> SavedStep | None:
+        """The last committed step or the one after it, if the state before it is saved too."""
+        for number in (steps, steps + 1):
+            after = self._load(number) if number else None
+            before = self._load(number - 1) if after and number > 1 else None
+            if after and (before or number == 1):
+                return SavedStep(before.private if before else (), after)
+        return None
 
     def _begin(self) -> list[Action]:
         attempt = self._attempt

@@ -7,6 +7,7 @@ placement gives the same bits.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from dli.numerics.norms import squared_distances
 from dli.scenario import Scenario
 from dli.settings import Settings
 from dli.updates import AgentError, PrivateState, Progress, StepInputs, StepResult
+from dli.updates.state import same_states
 
 _LARGEST_SQUARE = 1e300
 
@@ -39,6 +41,14 @@ class State:
     private: Sequence[PrivateState] = ()
     # What the rule said of the last step. It is reported, and not saved.
     progress: Progress | None = None
+
+
+class SavedStep(NamedTuple):
+    """All that went into a step's update, and what came out."""
+
+    # The private states before the step; none before step 0.
+    private: Sequence[PrivateState]
+    after: State
 
 
 class Group:
@@ -81,6 +91,10 @@ class Group:
             self._riders = self._riders[problem.partition.coordinates(layout.kept)]
         self._step = 0
         self._cold = False
+        # Whether the rule gave two results for the same inputs, and the check that is due.
+        self.unrepeatable = False
+        self._check_due = False
+        self._saved_step: SavedStep | None = None
         if scenario.first_replicas is not None:
             self._settle(scenario.first_replicas[members,], np.empty(0, np.int64))
 
@@ -102,6 +116,11 @@ class Group:
         """Go on with no state: replicas of zero, and the blocks as a neighbour remembers them."""
         self._settle(np.zeros(self._settled.shape), np.empty(0, np.int64))
         self._cold = True
+
+    def check_repeatable(self, saved: SavedStep | None) -> None:
+        """Have the next `finish` compute this step again, or else its own twice, and compare."""
+        self._check_due = True
+        self._saved_step = saved if saved and saved.after.kept == self.layout.kept else None
 
     def begin(self, step: int, offered: Mapping[int, Vector] | None = None) -> None:
         """Start a step. `offered` has the blocks that outside controllers give."""
@@ -130,7 +149,11 @@ class Group:
         """
         replicas = self.method.replicas
         with np.errstate(all="ignore"):
-            self._next_blocks, self._private, progress = self._updated(replicas)
+            if self._check_due:
+                self.unrepeatable = not self._repeats(replicas)
+            self._next_blocks, self._private, progress = self._updated(
+                self._step, self._blocks, replicas, self._private
+            )
             norms = self._norms(replicas)
         self._refuse_non_finite(norms)
         self._keep(replicas)
@@ -146,22 +169,34 @@ class Group:
         )
         return state, norms
 
-    def _updated(self, replicas: Matrix) -> StepResult:
+    def _updated(
+        self, step: int, blocks: Vector, replicas: Matrix, private: Sequence[PrivateState]
+    ) -> StepResult:
         try:
-            states = self._private or [self._first_state(agent) for agent in self.layout.members]
+            states = private or [self._first_state(agent) for agent in self.layout.members]
             return self._rule.step(
-                StepInputs(
-                    self._step,
-                    self._settings,
-                    self.layout,
-                    self._blocks,
-                    replicas,
-                    states,
-                    self._exact,
-                )
+                StepInputs(step, self._settings, self.layout, blocks, replicas, states, self._exact)
             )
         except AgentError as error:
             raise RunError(f"{self._blame(error.agent)}: {error}") from error
+
+    def _repeats(self, replicas: Matrix) -> bool:
+        saved, self._saved_step, self._check_due = self._saved_step, None, False
+        if saved:
+            after = saved.after
+            # Copied, since an array in a file's bytes is not aligned, which can change BLAS's bits.
+            inputs = (after.steps - 1, after.blocks.copy(), after.replicas.copy(), saved.private)
+            first = StepResult(after.next_blocks, after.private)
+        else:
+            inputs = (self._step, self._blocks, replicas, self._private)
+            first = self._updated(*inputs)
+        try:
+            again = self._updated(*inputs)
+        except RunError:
+            return False
+        return np.array_equal(first.blocks, again.blocks) and same_states(
+            first.states, again.states
+        )
 
     def _first_state(self, agent: int) -> PrivateState:
         try:

@@ -19,8 +19,9 @@ from dli.numerics.arrays import is_repeated
 from dli.numerics.blas import one_thread
 from dli.progress import counting
 from dli.record import files
-from dli.record.ledger import Ledger, Report, Row, Vectors
+from dli.record.ledger import Ledger, Report, Vectors
 from dli.record.run import Run, load_run
+from dli.record.totals import Row
 from dli.record.writer import RunWriter, begin_folder
 from dli.runtime.interrupts import Interrupts
 from dli.runtime.memory_budget import require_memory
@@ -121,6 +122,7 @@ class Simulation:
         group = Group(scenario, settings, scenario.topology, members.tolist(), simulated=True)
         method = group.method
         clock = VirtualClock(scenario, settings, usage) if scenario.network.emulated else None
+        period = scenario.spec.control.period
         committed_at = time.perf_counter()
         while not ledger.finished:
             group.begin(ledger.totals.steps)
@@ -141,7 +143,8 @@ class Simulation:
             seen = ledger.observe(reports)
             interrupts.held = True
             usage.sent_bytes += sent if isinstance(sent, int) else sent[senders]
-            row = ledger.enter(reports, seconds, seen)
+            late = clock.overran if clock else 0 < period < seconds
+            row = ledger.enter(reports, seconds, seen, late)
             writer.append(row)
             interrupts.release()
             try:

@@ -6,7 +6,7 @@ A connection is a number that the caller gives each stream.
 from collections.abc import Collection
 from typing import NamedTuple, TypeAlias
 
-from dli.record.ledger import Row
+from dli.record.totals import Row
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 

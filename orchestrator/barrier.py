@@ -49,7 +49,7 @@ class _Seat:
                 _sized(replicas, count * self.dimension).reshape(count, -1),
             )
         progress = to_progress(message.solver, count) if message.HasField("solver") else None
-        return Report(self.agents, norms, vectors, message.cold, progress)
+        return Report(self.agents, norms, vectors, message.cold, progress, message.unrepeatable)
 
     def book(self, message: pb.Report, usage: Usage) -> None:
         spent = (message.compute_seconds, message.neighbour_seconds, message.barrier_seconds)

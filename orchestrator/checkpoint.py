@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from dli.record.ledger import Ledger, Totals
+from dli.record.ledger import Ledger
+from dli.record.totals import Totals
 from dli.runtime.snapshots import Snapshot
 
 

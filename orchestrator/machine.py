@@ -63,6 +63,8 @@ class OrchestratorMachine:
         self._phases = StateTable(Phase.GATHERING, TRANSITIONS)
         self._committed_at = self._step_began = self._released_at = 0.0
         self._paced_seconds = 0.0
+        # When the step was to begin. Unlike `_step_began`, a new attempt leaves this alone.
+        self._due_at = 0.0
 
     def on_hello(
         self, connection: int, hello: pb.Hello, names: frozenset[str] | None
@@ -197,7 +199,8 @@ class OrchestratorMachine:
         if reports is None:
             return []
         now = self._clock()
-        row = ledger.enter(reports, now - self._committed_at)
+        late = 0 < self._period_seconds < now - self._due_at
+        row = ledger.enter(reports, now - self._committed_at, late=late)
         self._committed_at, self._attempts_at_step = now, 0
         left_behind = self.checkpoint.left_behind
         for returned in left_behind.keys() - ledger.topology.absent:
@@ -208,7 +211,7 @@ class OrchestratorMachine:
         commit = pb.Commit(attempt=barrier.attempt, progress=self._progress(()))
         actions: list[Action] = []
         if barrier.next == (row.step + 1, 0):
-            self._step_began = max(now, self._step_began + self._period_seconds)
+            self._due_at = self._step_began = max(now, self._step_began + self._period_seconds)
             commit.release = self._step_began == now
             if commit.release:
                 barrier.release()
@@ -273,7 +276,7 @@ class OrchestratorMachine:
         self._barrier = Barrier(checkpoint.attempt, members, ledger)
         self._step_began = self._clock()
         if self._phases.state is Phase.GATHERING:
-            self._committed_at = self._step_began
+            self._committed_at = self._due_at = self._step_began
         self._phases.on(Event.STARTED)
         self._released_at = self._timeouts.now
         actions: list[Action] = [Persist(), *notes]

@@ -12,8 +12,9 @@ from typing import Any
 from dli.certificate.plan import Plan
 from dli.errors import InputError
 from dli.record import files
-from dli.record.ledger import Ledger, Row
+from dli.record.ledger import Ledger
 from dli.record.run import describe_run
+from dli.record.totals import Row
 from dli.record.writer import RunWriter, begin_folder
 from dli.runtime.snapshots import SnapshotFiles
 from dli.scenario import Scenario

@@ -9,7 +9,7 @@ from itertools import count
 from typing import TYPE_CHECKING, Any, Protocol
 
 from dli.errors import PeerError, RunError
-from dli.record.ledger import Row
+from dli.record.totals import Row
 from dli.runtime.address import Address
 from dli.runtime.http_server import Page, Route, monitoring_routes
 from dli.runtime.timeouts import TICK_SECONDS

@@ -64,7 +64,7 @@ def styled(**properties: object) -> list[parts.DynamicConfigValue]:
 def figures() -> Iterator[stat.Panel]:
     yield figure("Steps", "Steps committed so far.", "locale", "steps", "max(dli_step)")
     yield figure(
-        "Error",
+        "Replica error",
         "The error over all replicas at the last committed step.",
         "sci",
         "error",

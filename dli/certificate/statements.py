@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 from dli import limits
 from dli.certificate.analysis import Analysis
 from dli.certificate.loop import Loop
 from dli.certificate.tuning import GAIN, TOLERANCE, why_no_loop
-from dli.numerics.formatting import counted
+from dli.numerics.formatting import at_least, at_most, counted
 from dli.sets import Projection
 
 
@@ -37,6 +36,18 @@ def statements(plan: Analysis) -> list[Statement]:
     return [Statement(topic, certified, text) for topic, (certified, text) in said.items()]
 
 
+def needless_rounds(plan: Analysis) -> str:
+    """What a run says as it starts if `auto` chose far more rounds than flooding would take."""
+    assembly, needed = plan.scenario.spec.assembly, plan.diameter
+    if assembly.rounds != "auto" or plan.rounds < max(100, 10 * needed):
+        return ""
+    return (
+        f"`auto` picked {plan.rounds:,} rounds of {plan.method} per step; "
+        f"{counted(needed, 'round')} of flooding would give exact replicas "
+        "(--set assembly.method=flood)"
+    )
+
+
 def _alpha(plan: Analysis) -> tuple[bool, str]:
     if plan.alpha_limit is None:
         given = plan.scenario.spec.assembly.alpha != "auto"
@@ -44,7 +55,7 @@ def _alpha(plan: Analysis) -> tuple[bool, str]:
     proven = f"the paper's range, 0 < α < 1/λ_max = {1 / plan.lambda_max:.6g}"
     if plan.alpha * plan.lambda_max < 1:
         return True, f"α = {plan.alpha:.6g} is in {proven}."
-    why = f"this graph's spectrum allows any α below {_down(plan.alpha_limit)}"
+    why = f"this graph's spectrum allows any α below {at_least(plan.alpha_limit)}"
     why = plan.theory.why_alpha_holds() or why
     return True, f"α = {plan.alpha:.6g} is outside {proven}, but {why}."
 
@@ -69,7 +80,7 @@ def _tracking(plan: Analysis) -> tuple[bool, str]:
     if plan.lag_steps == 0:
         return True, "The error is zero, however the vector moves."
     text = (
-        f"Once the start is forgotten, the error is at most {_up(bounds.error_per_move)} times "
+        f"Once the start is forgotten, the error is at most {at_most(bounds.error_per_move)} times "
         "the largest move of a step, rounding aside."
     )
     if bounds.horizon is None or bounds.limit is None or bounds.move_bound is None:
@@ -77,8 +88,8 @@ def _tracking(plan: Analysis) -> tuple[bool, str]:
     if not bounds.move_bound:
         text = "The vector stands still,"
     else:
-        text += f" No step moves further than {_up(bounds.move_bound)},"
-    horizon, limit = _up(bounds.horizon), _up(bounds.limit)
+        text += f" No step moves further than {at_most(bounds.move_bound)},"
+    horizon, limit = at_most(bounds.horizon), at_most(bounds.limit)
     later = "" if horizon == limit else f", nor {limit} in the limit of many steps"
     return True, f"{text} so this run's error never exceeds {horizon}{later}."
 
@@ -86,16 +97,16 @@ def _tracking(plan: Analysis) -> tuple[bool, str]:
 def _gain(plan: Analysis, loop: Loop) -> tuple[bool, str]:
     gain, least = loop.gain(plan.rounds, plan.settings.eta), plan.rounds_for_gain
     if gain >= 1:
-        text = f"q_T = {_up(gain)} is not below 1, so errors may feed on themselves."
+        text = f"q_T = {at_most(gain)} is not below 1, so errors may feed on themselves."
         ways = [f"raise assembly.rounds to {least:,}"] if least else []
         if plan.gain_ratio:
-            ways.append(f"bring control.eta below {_down(plan.settings.eta / plan.gain_ratio)}")
+            ways.append(f"bring control.eta below {at_least(plan.settings.eta / plan.gain_ratio)}")
         return False, f"{text} {_advice(ways)}"
     text = f"q_T = {_share(gain)} is below 1"
     if least:
         text += f", as it is from T = {least:,} on"
     if plan.tracking.gain_limit is not None:
-        text += f": in the long run the error is at most {_up(plan.tracking.gain_limit)}."
+        text += f": in the long run the error is at most {at_most(plan.tracking.gain_limit)}."
     else:
         text += ". No bound on ‖g‖ is known, which the paper's limit on the error needs."
     assembly = plan.scenario.spec.assembly
@@ -171,7 +182,7 @@ def _to_converge(plan: Analysis, loop: Loop) -> str:
     least = plan.rounds_for_convergence
     ways = [f"raise assembly.rounds to {least:,}"] if least else []
     if limit := loop.eta_limits(plan.rounds).get("kl" if loop.has_potential else "monotone"):
-        ways.append(f"bring control.eta below {_down(limit)}")
+        ways.append(f"bring control.eta below {at_least(limit)}")
     if loop.has_potential and any(value for _, value in loop.given):
         ways.append("leave the `certificate` parameters to the search")
     return _advice(ways)
@@ -182,20 +193,7 @@ def _advice(ways: list[str]) -> str:
     return f"{text[0].upper()}{text[1:]}."
 
 
-def _rounded(value: float, rounding: str, digits: int = 4) -> str:
-    return f"{float(Context(digits, rounding).create_decimal(repr(value))):.{digits}g}"
-
-
-def _up(bound: float) -> str:
-    """An upper bound that is still one as printed."""
-    return _rounded(bound, ROUND_CEILING)
-
-
-def _down(limit: float) -> str:
-    return _rounded(limit, ROUND_FLOOR)
-
-
 def _share(bound: float) -> str:
-    """As `_up`, with the digits that it takes to tell the bound from 1."""
+    """As `at_most`, with the digits that it takes to tell the bound from 1."""
     nines = int(-math.log10(1 - bound)) if bound < 1 else 0
-    return _rounded(bound, ROUND_CEILING, max(4, nines + 2))
+    return at_most(bound, max(4, nines + 2))

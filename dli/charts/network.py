@@ -123,7 +123,7 @@ class NetworkChart:
                 "cmin": float(min(errors[known].min(), 0.9 * errors[known].max())),
                 "cmax": float(errors[known].max()),
                 "colorbar": {
-                    "title": {"text": "error", "font": {"color": MUTED}},
+                    "title": {"text": "replica<br>error", "font": {"color": MUTED}},
                     "thickness": 10,
                     "outlinewidth": 0,
                     "tickformat": ".3~g",
@@ -133,7 +133,7 @@ class NetworkChart:
                 },
             }
         texts = [
-            f"{name}<br>error {error:.3g}" if shown else name
+            f"{name}<br>replica error {error:.3g}" if shown else name
             for name, error, shown in zip(self._names, errors.tolist(), known, strict=True)
         ]
         style = {"name": "agents", "marker": marker, "showlegend": False}

@@ -9,8 +9,9 @@ from dli.charts.page import PageSection, PageTable
 from dli.charts.runs import clock_of, labels, own_charts, settings_of, shared_charts
 from dli.errors import listing
 from dli.numerics.arrays import Vector
-from dli.numerics.formatting import duration, volume
+from dli.numerics.formatting import at_most, duration, volume
 from dli.record.run import Run
+from dli.record.wording import headline
 
 _CLOCKS = {
     "": "measured, with no emulation",
@@ -77,6 +78,10 @@ def _remarks(run: Run) -> Iterator[str]:
     elif run.status in ("failed", "interrupted"):
         verb = "failed" if run.status == "failed" else "was interrupted"
         yield f"The run {verb}: {summary['reason']}"
+        yield from (f"Also, {warning}." for warning in summary.get("warnings", ()))
+    else:
+        yield f"The run {headline(summary)}."
+    yield from summary.get("advice", ())
     if summary.get("healed"):
         yield f"{listing(summary['healed'])} rejoined without saved state: healed, not exact."
     stretches = summary.get("degraded", [])
@@ -94,14 +99,23 @@ def _results(run: Run) -> dict[str, object]:
     return {
         "status": run.status,
         "steps": run.summary["steps"],
-        "final error": _last(run, "error"),
-        "its certified bound": _last(run, "error_bound"),
-        "largest error": run.summary.get("error_max"),
+        "tolerance met": run.summary.get("tolerance_met"),
+        "distance to the solution, at most": _rounded_up(run.summary.get("solution_error_bound")),
+        "distance to the solution, estimated": run.summary.get("solution_error_estimate"),
+        "relative residual": _last(run, "residual"),
+        "final replica error": _last(run, "error"),
+        "its certified bound": _rounded_up(_last(run, "error_bound")),
+        "largest replica error": run.summary.get("error_max"),
         "objective": _last(run, "objective"),
         "violation": _last(run, "violation"),
         "u": None if run.u is None else _beginning(run.u),
         "recoveries": run.summary.get("recoveries") or None,
+        "late steps": run.summary.get("late_steps") or None,
     }
+
+
+def _rounded_up(bound: float | None) -> float | None:
+    return None if bound is None else float(at_most(bound))
 
 
 def _beginning(u: Vector) -> str:

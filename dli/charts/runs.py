@@ -117,7 +117,7 @@ def _cost_comparisons(courses: Sequence[Course]) -> Iterator[tuple[str, Chart]]:
         ("traffic", "bytes_sent", "bytes between neighbours", "B"),
     ):
         if chart := error_chart(courses, POINTS, against=column):
-            chart["layout"]["title"]["text"] = f"Error against {name}"
+            chart["layout"]["title"]["text"] = f"Replica error against {name}"
             ticks = {"tickformat": ".3~s", "ticksuffix": unit}
             chart["layout"]["xaxis"] |= {"title": {"text": axis}, **ticks}
             yield f"error-{name}", chart

@@ -64,7 +64,9 @@ def error_chart(courses: Sequence[Course], points: int, against: str = "step") -
     for trace in traces if log else ():
         trace["name"] += "" if (trace["y"] > 0).any() else " (always 0)"
         trace["y"] = np.where(trace["y"] > 0, trace["y"], np.nan)
-    chart = figure(traces, "Error and bound", "step", "‖e‖₂", log_y=log, note=" ".join(notes))
+    chart = figure(
+        traces, "Replica error and its bound", "step", "‖e‖₂", log_y=log, note=" ".join(notes)
+    )
     chart["layout"]["showlegend"] = True
     return over_steps(chart, courses) if against == "step" else chart
 
@@ -89,6 +91,7 @@ def step_charts(courses: Sequence[Course], points: int) -> dict[str, Chart | Non
         "latency": _latency_chart(courses, points),
         "objective": _column_chart(courses, points, "objective", "Objective"),
         "violation": _column_chart(courses, points, "violation", "Constraint violation"),
+        "residual": _residual_chart(courses, points),
         "movement": _column_chart(courses, points, "delta_u", "Movement of u", "‖Δu‖₂"),
     }
 
@@ -108,6 +111,13 @@ def _column_chart(
     if column != "objective":
         chart["layout"]["yaxis"]["rangemode"] = "tozero"
     return over_steps(chart, courses)
+
+
+def _residual_chart(courses: Sequence[Course], points: int) -> Chart | None:
+    chart = _column_chart(courses, points, "residual", "Relative residual")
+    if chart and any((trace["y"] > 0).any() for trace in chart["data"]):
+        chart["layout"]["yaxis"] |= log_scale(chart["data"], "y")
+    return chart
 
 
 def _latency_chart(courses: Sequence[Course], points: int) -> Chart | None:

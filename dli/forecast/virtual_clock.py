@@ -56,6 +56,8 @@ class VirtualClock:
         # When each agent finished its last round, and when it may compute the next.
         self._done = self._released = self._down.arrivals(0.0, _SIGNAL_BYTES)
         self._mid_step = False
+        # Whether the last step took longer than `control.period`.
+        self.overran = False
         self._step_began = self._committed = 0.0
 
     def round(self, frame_bytes: Indices | int) -> None:
@@ -77,6 +79,7 @@ class VirtualClock:
         """The seconds from the last commit to this one."""
         committed = float(self._up.arrivals(self._done, self._report_bytes).max())
         seconds, self._committed = committed - self._committed, committed
+        self.overran = 0 < self._period < committed - self._step_began
         self._step_began = max(committed, self._step_began + self._period)
         self._released = self._down.arrivals(self._step_began, _SIGNAL_BYTES)
         self._mid_step = False

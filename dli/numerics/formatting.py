@@ -1,12 +1,29 @@
 """Numbers as people read them."""
 
 import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 UNKNOWN = "–"
 
 
 def number(value: float | None) -> str:
     return UNKNOWN if value is None or math.isnan(value) else f"{value:.4g}"
+
+
+def at_most(bound: float | None, digits: int = 4) -> str:
+    """An upper bound that is still one as printed."""
+    return _rounded(bound, ROUND_CEILING, digits)
+
+
+def at_least(limit: float | None, digits: int = 4) -> str:
+    """A lower bound that is still one as printed."""
+    return _rounded(limit, ROUND_FLOOR, digits)
+
+
+def _rounded(value: float | None, rounding: str, digits: int) -> str:
+    if value is None or math.isnan(value):
+        return UNKNOWN
+    return f"{float(Context(digits, rounding).create_decimal(repr(float(value)))):.{digits}g}"
 
 
 def duration(seconds: float | None) -> str:

@@ -248,6 +248,7 @@ class _UsersRule(AgentRule):
         self._partition = problem.partition
         self._update = update
         self._first_state = first_state
+        self.keeps_state = "state" in update.takes
 
     def first_state(self, agent: int) -> PrivateState:
         return checked_state(self._first_state(agent)) if self._first_state else {}

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dli.certificate.plan import Plan
-from dli.certificate.running import BoundMemory, RunningBound
+from dli.certificate.running import RunningBound
+from dli.certificate.solution import Step
 from dli.certificate.tuning import for_survivors
 from dli.errors import RunError, describe
 from dli.forecast.usage import Usage
@@ -17,6 +18,9 @@ from dli.graphs.topology import Topology
 from dli.numerics.arrays import Indices, Matrix, Vector, is_repeated
 from dli.numerics.norms import squared_distances
 from dli.record import final_replicas
+from dli.record.convergence import StoppingRule
+from dli.record.totals import Row, Totals
+from dli.record.verdict import Verdict
 from dli.scenario import Scenario
 from dli.updates import Progress
 from dli.updates.base import Norm
@@ -43,50 +47,8 @@ class Report(NamedTuple):
     # Whether the group began the step without its saved state.
     cold: bool = False
     progress: Progress | None = None
-
-
-class Row(NamedTuple):
-    """A line of steps.csv. The objective, violation and Ψ are taken after the step's update."""
-
-    step: int
-    error: float | None
-    error_bound: float | None
-    delta_u: float
-    objective: float | None
-    violation: float | None
-    seconds: float
-    elapsed_seconds: float
-    bytes_sent: int
-    delta_s: float
-    lyapunov: float | None
-    path_length: float
-    absent_agents: int
-    cut_edges: int
-    # From a rule that judges its own answer: the relative residual of the assembled vector.
-    residual: float | None = None
-
-
-@dataclass
-class Totals:
-    """All that the ledger must know to go on after a restart."""
-
-    steps: int = 0
-    last: Row | None = None
-    error_max: float | None = None
-    converged: bool = False
-    recoveries: int = 0
-    healed: list[str] = field(default_factory=list)
-    # Stretches without some agents or edges: first_step, last_step, absent, cut, alpha, sigma.
-    degraded: list[dict[str, Any]] = field(default_factory=list)
-    bound: BoundMemory = field(default_factory=BoundMemory)
-
-    def to_dict(self) -> dict[str, Any]:
-        return {**vars(self), "bound": vars(self.bound)}
-
-    @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "Totals":
-        last = saved["last"] and Row(*saved["last"])
-        return cls(**{**saved, "last": last, "bound": BoundMemory(**saved["bound"])})
+    # Whether the group computed an earlier step again, and got another result.
+    unrepeatable: bool = False
 
 
 class Ledger:
@@ -114,6 +76,11 @@ class Ledger:
         self.topology = scenario.topology
         self.settings, self.spectrum = plan.settings, plan.spectrum
         self._bound = RunningBound(self.settings, self.spectrum)
+        self._stopping_rule = StoppingRule(plan)
+
+    @property
+    def verdict(self) -> Verdict:
+        return Verdict(self.plan, self.totals, self.topology, self.finished)
 
     @property
     def finished(self) -> bool:
@@ -134,8 +101,17 @@ class Ledger:
             self.settings, self.spectrum = for_survivors(self.settings, topology, auto_alpha)
         self._bound = RunningBound(self.settings, self.spectrum)
 
-    def enter(self, reports: Sequence[Report], seconds: float, seen: "Seen | None" = None) -> Row:
-        """Count the next step as done. `seen` is what `observe` gave, if it was called already."""
+    def enter(
+        self,
+        reports: Sequence[Report],
+        seconds: float,
+        seen: "Seen | None" = None,
+        late: bool = False,
+    ) -> Row:
+        """Count the next step as done. `seen` is what `observe` gave, if it was called already.
+
+        `late` is whether the step overran `control.period`.
+        """
         totals, last = self.totals, self.totals.last
         seen = seen or self.observe(reports)
         if seen.errors is not None:
@@ -168,7 +144,13 @@ class Ledger:
         )
         totals.steps += 1
         totals.last = row
-        totals.converged = self._converged(row)
+        totals.late_steps += late
+        error = seen.error if error_bound is None else error_bound
+        position = self._stopping_rule.position(seen.u)
+        # Ψ is promised to fall only on the whole graph.
+        lyapunov = None if position is None or self.topology.degraded else seen.lyapunov
+        step = Step(row.step, delta_u, norms[Norm.BLOCK], error, position, lyapunov)
+        totals.converged = self._stopping_rule.is_met(step, residual, totals.approach)
         if row.error is not None:
             totals.error_max = max(totals.error_max or 0.0, row.error)
         return row
@@ -276,7 +258,7 @@ class Ledger:
             costs[members] = progress.costs
         total_cost = None if np.isnan(costs).any() else float(costs.sum())
         # Each agent judges its own replica, so its word holds only as far as that replica does.
-        scale = min(progress.scale for _, progress in told)
+        self.totals.residual_scale = scale = min(progress.scale for _, progress in told)
         doubt = math.inf if error_bound is None else error_bound / scale
         residual = max(doubt, *(progress.residual for _, progress in told))
         return min(residual, 1.0), total_cost
@@ -287,6 +269,11 @@ class Ledger:
             if report.cold:
                 totals.healed = sorted({*totals.healed, *graph.names(report.members)})
                 totals.bound.forget()
+                totals.approach.forget()
+        # After a cold restart or an absence, a step's inputs may rightly differ from those saved.
+        if not (totals.healed or totals.degraded):
+            for report in (report for report in reports if report.unrepeatable):
+                totals.unrepeatable = sorted({*totals.unrepeatable, *graph.names(report.members)})
         stretch = totals.degraded[-1] if totals.degraded else None
         if stretch and stretch["last_step"] < totals.steps - 1:
             stretch = None
@@ -300,35 +287,28 @@ class Ledger:
             stretch["last_step"] = totals.steps
             return
         totals.bound.forget()
+        totals.approach.forget()
         if self.topology.degraded:
             steps = {"first_step": totals.steps, "last_step": totals.steps}
             tuning = {"alpha": self.spectrum.alpha, "sigma": self.spectrum.sigma}
             totals.degraded = [*totals.degraded[1 - _STRETCHES :], steps | missing | tuning]
 
-    def _converged(self, row: Row) -> bool:
-        control, steady_from = self.scenario.spec.control, self.scenario.problem.steady_from
-        if control.tolerance is None or steady_from is None or row.step < steady_from:
-            return False
-        if row.residual is not None:
-            return row.residual <= control.tolerance
-        # An automatic η may be tiny, so its move is judged as if by a full step of 1/L_g.
-        share, loop = 1.0, self.plan.loop
-        if control.eta == "auto" and loop and loop.lipschitz:
-            share = min(1.0, self.settings.eta * loop.lipschitz)
-        if row.delta_u > share * control.tolerance:
-            return False
-        # A vector that stands still may only be waiting for its replicas to catch up.
-        error = row.error if row.error_bound is None else row.error_bound
-        return error is not None and error <= control.tolerance
-
     def summary(self, status: str, reason: str) -> dict[str, Any]:
         totals, last = self.totals, self.totals.last
         rounds = totals.steps * self.settings.rounds
+        verdict = self.verdict
+        findings = verdict.findings
         shown = self.u is not None and len(self.u) <= 10_000
         return {
             "name": self.scenario.name,
             "status": status,
             "reason": reason,
+            "warnings": [finding.warning for finding in findings],
+            "advice": [finding.advice for finding in findings if finding.advice],
+            "tolerance_met": verdict.tolerance_met,
+            "solution_error_bound": verdict.bound,
+            "solution_error_estimate": verdict.estimate,
+            "late_steps": totals.late_steps,
             "agents": len(self.scenario.ids),
             "dimension": self.scenario.dimension,
             "steps": totals.steps,
@@ -346,7 +326,7 @@ class Ledger:
             "seconds_per_round": last and last.elapsed_seconds / rounds,
             "bytes_sent": self.usage.total_bytes,
             "recoveries": totals.recoveries,
-            "exact": not (totals.healed or totals.degraded),
+            "exact": not (totals.healed or totals.degraded or totals.unrepeatable),
             "healed": totals.healed,
             "degraded": totals.degraded,
             "emulated": self.scenario.network.emulated,
@@ -357,12 +337,7 @@ class Ledger:
 
     def ending(self) -> tuple[str, str]:
         """The status and reason of a run that is `finished`."""
-        if self.totals.converged:
-            tolerance = self.scenario.spec.control.tolerance
-            if self.totals.last and self.totals.last.residual is not None:
-                return "converged", f"the relative residual fell below {tolerance:g}"
-            return "converged", f"a step's move and error fell below {tolerance:g}"
-        return "completed", f"took all {self.totals.steps:,} steps"
+        return self.verdict.ending()
 
 
 class Seen(NamedTuple):

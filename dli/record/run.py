@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from dli.errors import InputError
 from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.record import files, final_replicas
+from dli.record.wording import headline
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -81,7 +82,7 @@ class Run:
         return run_figures([self])
 
     def __repr__(self) -> str:
-        return f"<Run {self.summary['name']!r}: {self.status} after {self.summary['steps']} steps>"
+        return f"<Run {self.summary['name']!r}: {headline(self.summary)}>"
 
 
 def load_run(folder: str | os.PathLike[str]) -> Run:

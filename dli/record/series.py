@@ -9,7 +9,7 @@ import numpy as np
 
 from dli.numerics.arrays import Vector
 from dli.record import files
-from dli.record.ledger import Row
+from dli.record.totals import Row
 
 # An endless run keeps between one and two times this many of its latest rows.
 ROWS_KEPT = 100_000

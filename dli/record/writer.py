@@ -11,8 +11,9 @@ import numpy as np
 import dli
 from dli.errors import InputError, RunError
 from dli.record import files
-from dli.record.ledger import Ledger, Row
+from dli.record.ledger import Ledger
 from dli.record.series import StepTable, Trajectory
+from dli.record.totals import Row
 
 # Held back from the start, so that a full disk still has room for the summary that says so.
 _RESERVE = ".reserve"
@@ -107,6 +108,8 @@ class RunWriter:
             if not self._ledger.finished:
                 self._write_final()
             self._write_usage()
+            if disproof := self._ledger.totals.approach.disproof:
+                self._withdraw_certificate(disproof)
 
         def write_summary() -> None:
             files.replace(self.folder / files.SUMMARY, files.to_json(summary))
@@ -126,6 +129,14 @@ class RunWriter:
         if u is not None and (arrays or not (self.folder / files.FINAL).exists()):
             with files.replacing(self.folder / files.FINAL) as file:
                 np.savez(file, u=u, **arrays)
+
+    def _withdraw_certificate(self, disproof: str) -> None:
+        plan = self._ledger.plan.to_dict()
+        for statement in plan["statements"]:
+            # The other statements do not rest on the problem's constants.
+            if statement["topic"] in ("gain", "convergence"):
+                statement |= {"certified": False, "text": f"Withdrawn: {disproof}."}
+        files.replace(self.folder / files.PLAN, files.to_json(plan))
 
     def _write_usage(self) -> None:
         usage, ids = self._ledger.usage, self._ledger.scenario.ids

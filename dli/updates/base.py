@@ -123,6 +123,8 @@ class UpdateRule(ABC):
     # What a scenario gets for `assembly.method` and `control.tolerance` if it gives none.
     default_method: ClassVar[str] = "dli"
     default_tolerance: ClassVar[float | None] = None
+    # Whether it has private state, which may move the blocks again after they have stood still.
+    keeps_state = False
 
     @abstractmethod
     def step(self, inputs: StepInputs) -> StepResult:

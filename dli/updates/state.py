@@ -39,6 +39,14 @@ def _checked_value(key: str, value: Any) -> Any:
     return value
 
 
+def same_states(some: Sequence[PrivateState], others: Sequence[PrivateState]) -> bool:
+    """Whether each agent has the same values in both."""
+    return all(
+        one.keys() == other.keys() and all(np.array_equal(one[key], other[key]) for key in one)
+        for one, other in zip(some, others, strict=True)
+    )
+
+
 def pack_states(states: Sequence[PrivateState]) -> tuple[list[Any], dict[str, NDArray[Any]]]:
     """The states as JSON values and named arrays. An array that agents share is stored once."""
     names: dict[int, str] = {}

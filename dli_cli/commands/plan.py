@@ -3,13 +3,13 @@
 import shutil
 import sys
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import redirect_stdout
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dli.numerics.formatting import duration, volume
+from dli.numerics.formatting import at_least, at_most, duration, volume
 from dli_cli.commands.options import AsJson, Overrides, ScenarioFile, load_scenario
 
 if TYPE_CHECKING:
@@ -78,11 +78,12 @@ def _figures(plan: "Plan") -> Iterator[tuple[str, str]]:
             "L_g": constants.lipschitz,
             "G_max": constants.map_bound,
             "ℓ2 gain Γ_e": plan.l2_gain,
-        }
+        },
+        at_most,
     ):
         yield "constants", text
     if descent := plan.descent:
-        yield "KL margins", _listed({"c̃_u": descent.c_u_tilde, "c_s⁺": descent.c_s_plus})
+        yield "KL margins", _listed({"c̃_u": descent.c_u_tilde, "c_s⁺": descent.c_s_plus}, at_least)
         absorption = {"margin": descent.absorption_margin, "T_min": descent.T_min_abs}
         yield "absorption", _listed(absorption)
         parameters = {"ε": descent.epsilon, "τ": descent.tau, "κ_s": descent.kappa_s}
@@ -93,8 +94,10 @@ def _auto(given: object) -> str:
     return " (auto)" if given == "auto" else ""
 
 
-def _listed(figures: Mapping[str, float | None]) -> str:
-    return ", ".join(f"{name} = {x:.6g}" for name, x in figures.items() if x is not None)
+def _listed(
+    figures: Mapping[str, float | None], show: Callable[[float, int], str] = "{:.{}g}".format
+) -> str:
+    return ", ".join(f"{name} = {show(x, 6)}" for name, x in figures.items() if x is not None)
 
 
 def _print_costs(plan: "Plan") -> None:

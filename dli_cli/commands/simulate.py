@@ -16,6 +16,7 @@ def command(
     The results have the same bits as those of `dli run`. With a `network:` section, the time
     reported is a forecast for that network, and nothing waits for it.
     """
+    from dli.certificate.statements import needless_rounds
     from dli.record.files import new_folder
     from dli.simulator import Simulation
 
@@ -23,6 +24,8 @@ def command(
     with redirect_stdout(sys.stderr):
         simulation = Simulation(scenario)
         folder = new_folder(out, scenario.name)
+        if note := needless_rounds(simulation.plan):
+            print(f"note: {note}", file=sys.stderr)
         with StepProgress(scenario.name, simulation.plan.settings.steps) as progress:
             summary = simulation.run(folder, progress.step)
     conclude(summary, as_json)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from dli.certificate.plan import work_out
+from dli.certificate.statements import needless_rounds
 from dli.errors import InputError
 from dli.runtime import identity, open_files
 from dli.runtime.address import Address, loopback
@@ -68,6 +69,8 @@ class OrchestratorProcess:
             stack.callback(run_store.close)
             if summary := run_store.finished_summary():
                 return summary
+            if not self.quiet and (note := needless_rounds(settled)):
+                print(f"note: {note}", file=sys.stderr)
             supervisor = self.supervisor and stack.enter_context(
                 closing(self.supervisor(run_store.folder))
             )

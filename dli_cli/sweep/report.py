@@ -44,7 +44,7 @@ def _remarks(design: Design, outcomes: Sequence[Outcome]) -> list[str]:
     return [
         f"{len(outcomes):,} of {len(design.trials):,} runs have ended, and {failed or 'none'} "
         "failed. Each row gives medians over its runs, and the range of their times. "
-        "The error is that of the last step.",
+        "The replica error is that of the last step.",
         " ".join(f"Clock “{clock}”: the time is {_CLOCKS[clock]}." for clock in clocks),
         *([f"Set in all runs: {', '.join(design.fixed)}."] if design.fixed else []),
     ]
@@ -67,11 +67,11 @@ def _comparisons(design: Design, good: Sequence[Outcome]) -> Iterator[PageSectio
             for o, s in courses
         ]
         ends = [_styled(_ends(group, key), design, group[0]) for group in groups]
-        title = f"Error against {name}"
+        title = f"Replica error against {name}"
         charts = {
             f"error-{name}": _chart(design, curves, title, axis, unit, note),
             f"last-error-{name}": _chart(
-                design, ends, "The last error", axis, unit, "Of each run."
+                design, ends, "The last replica error", axis, unit, "Of each run."
             ),
         }
         yield PageSection(title, figures=charts)

@@ -5,7 +5,8 @@ import time
 from contextlib import suppress
 
 from dli.errors import RunError, listing
-from dli.numerics.formatting import duration, number
+from dli.numerics.formatting import duration
+from dli.record.wording import with_warnings
 from dli_cli.sweep.backends import Backend
 from dli_cli.sweep.design import Design, Trial
 from dli_cli.sweep.folder import REPORT, TABLE, WORKERS, SweepFolder
@@ -130,8 +131,9 @@ def _told(outcome: Outcome) -> str:
     summary = outcome.summary
     if outcome.failed:
         return f"failed: {summary['reason']}"
-    error = f"{outcome.error_column.replace('_', ' ')} {number(outcome.error)}"
-    return f"{summary['status']}: {error}, {duration(summary['seconds'])} ({outcome.clock})"
+    error = f"replica error {outcome.shown_error(outcome.error)}"
+    text = f"{summary['status']}: {error}, {duration(summary['seconds'])} ({outcome.clock})"
+    return with_warnings(text, summary.get("warnings", []))
 
 
 def _say(line: str) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dli.inputs.scalars import Plain, typed
-from dli.numerics.formatting import UNKNOWN, duration, number, volume
+from dli.numerics.formatting import UNKNOWN, at_most, duration, number, volume
 from dli.record import files
 from dli_cli.sweep.design import Combination, Design, Trial
 
@@ -47,6 +47,9 @@ class Outcome:
         value: float | None = self.summary[key]
         return value
 
+    def shown_error(self, error: float | None) -> str:
+        return f"≤ {at_most(error)}" if self.error_column == "error_bound" else number(error)
+
 
 def columns(design: Design) -> list[str]:
     varied = (axis.key for axis in design.axes)
@@ -85,7 +88,7 @@ def by_combination(outcomes: Sequence[Outcome]) -> dict[Combination, list[Outcom
 def medians(design: Design, outcomes: Sequence[Outcome]) -> list[list[str]]:
     """For people: a header, then each combination's medians over the runs that did not fail."""
     varied = (axis.key for axis in design.axes)
-    table = [[*varied, "runs", "error", "time", "range", "a round", "traffic", "clock"]]
+    table = [[*varied, "runs", "replica error", "time", "range", "a round", "traffic", "clock"]]
     for combination, all_ in by_combination(outcomes).items():
         good = [outcome for outcome in all_ if not outcome.failed]
         count = str(len(good)) if len(good) == len(all_) else f"{len(good)} of {len(all_)}"
@@ -100,9 +103,8 @@ def _figures(good: Sequence[Outcome]) -> list[str]:
         for key in ("seconds", "seconds_per_round", "bytes_sent")
     )
     errors = [outcome.error for outcome in good if outcome.error is not None]
-    at_most = "≤ " if good[0].error_column == "error_bound" else ""
     return [
-        at_most + number(statistics.median(errors)) if errors else UNKNOWN,
+        good[0].shown_error(statistics.median(errors)) if errors else UNKNOWN,
         duration(statistics.median(seconds)),
         f"{duration(min(seconds))} to {duration(max(seconds))}" if len(good) > 1 else UNKNOWN,
         duration(statistics.median(a_round)),

@@ -4,8 +4,10 @@ import sys
 import time
 from typing import TYPE_CHECKING, Self
 
+from dli.numerics.formatting import at_most
+
 if TYPE_CHECKING:
-    from dli.record.ledger import Row
+    from dli.record.totals import Row
 
 _REFRESH_SECONDS = 0.1
 
@@ -43,10 +45,13 @@ class StepProgress:
     def step(self, row: "Row") -> None:
         if self._bar and time.monotonic() - self._shown_at > _REFRESH_SECONDS:
             self._shown_at = time.monotonic()
-            label, value = (
-                ("error", row.error) if row.error is not None else ("bound", row.error_bound)
+            note = (
+                "" if row.error_bound is None else f"replica error ≤ {at_most(row.error_bound, 3)}"
             )
-            note = "" if value is None else f"{label} {value:.2e}"
+            if row.residual is not None:
+                note = f"residual {row.residual:.2e}"
+            elif row.error is not None:
+                note = f"replica error {row.error:.2e}"
             self._bar.update(self._task, completed=row.step + 1, note=note)
 
     def say(self, line: str) -> None:

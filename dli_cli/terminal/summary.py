@@ -2,13 +2,15 @@
 
 import shlex
 import sys
+import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import typer
 
 from dli.errors import listing
-from dli.numerics.formatting import duration, volume
+from dli.numerics.formatting import at_most, counted, duration, number, volume
+from dli.record.wording import distance_in_words, headline
 from dli_cli.main import FAILED, INTERRUPTED
 
 
@@ -19,11 +21,13 @@ def conclude(summary: Mapping[str, Any], as_json: bool, go_on: str = "") -> None
 
         print(to_json(summary, indent=None))
     else:
-        print(f"{summary['name']}: {summary['status']} after {_count(summary['steps'], 'step')}")
+        print(f"{summary['name']}: {headline(summary)}")
+        for advice in summary.get("advice", ()):
+            print(textwrap.fill(advice, 100, initial_indent="  ", subsequent_indent="  "))
         for label, text in _lines(summary):
-            print(f"  {label:<10} {text}")
+            print(f"  {label:<13} {text}")
         if go_on and summary["status"] == "interrupted":
-            print(f"  {'go on':<10} {go_on} {shlex.quote(summary['folder'])}")
+            print(f"  {'go on':<13} {go_on} {shlex.quote(summary['folder'])}")
     if summary["status"] == "failed":
         print(f"error: {summary['reason']}", file=sys.stderr)
         raise typer.Exit(FAILED)
@@ -31,13 +35,9 @@ def conclude(summary: Mapping[str, Any], as_json: bool, go_on: str = "") -> None
         raise typer.Exit(INTERRUPTED)
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     settings = summary["settings"]
-    rounds = _count(settings["rounds"], "round")
+    rounds = counted(settings["rounds"], "round")
     yield "agents", f"{summary['agents']:,}, dimension {summary['dimension']:,}"
     yield "method", f"{settings['method']}, {rounds} a step"
     if summary["u"] is not None:
@@ -45,16 +45,19 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     for key in ("objective", "violation"):
         if summary[key] is not None:
             yield key, f"{summary[key]:.4g}"
-    errors = {
-        "error_final": "{} at the end",
-        "error_bound": "certified ≤ {}",
-        "error_max": "largest {}",
-    }
-    known = [
-        text.format(f"{summary[k]:.4g}") for k, text in errors.items() if summary[k] is not None
-    ]
+    if summary.get("residual") is not None:
+        yield "residual", f"{summary['residual']:.4g} (relative)"
+    distances = (summary.get(f"solution_error_{kind}") for kind in ("bound", "estimate"))
+    if distance := distance_in_words(*distances):
+        yield "accuracy", f"u is {distance}"
+    errors = (
+        ("error_final", "{} at the end", number),
+        ("error_bound", "certified ≤ {}", at_most),
+        ("error_max", "largest {}", number),
+    )
+    known = [text.format(show(summary[k])) for k, text, show in errors if summary[k] is not None]
     if known:
-        yield "error", ", ".join(known)
+        yield "replica error", ", ".join(known)
     if summary["seconds"] is not None:
         yield "time", _time(summary)
         yield "traffic", f"{volume(summary['bytes_sent'])} between neighbours"

@@ -9,7 +9,8 @@ import numpy as np
 from dli.charts.decisions import Decisions, Followed
 from dli.numerics.arrays import Matrix, Vector
 from dli.record import files
-from dli.record.ledger import Ledger, Row
+from dli.record.ledger import Ledger
+from dli.record.totals import Row
 
 # An endless run shows this many of its latest steps; any other, up to twice as many of them all.
 SHOWN = 1000

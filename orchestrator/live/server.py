@@ -8,7 +8,8 @@ from functools import cache, partial
 from pathlib import Path
 
 from dli.charts.browser import ASSETS, encode, plotly_script
-from dli.record.ledger import Ledger, Row
+from dli.record.ledger import Ledger
+from dli.record.totals import Row
 from dli.runtime.http_server import Page, Route
 from orchestrator.live.history import History
 from orchestrator.live.status import Status, status_of

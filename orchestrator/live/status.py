@@ -48,6 +48,12 @@ class Status:
     u: tuple[float | None, ...] | None
     agents: tuple[AgentStatus, ...]
     settings: Settings
+    # As in the summary. An orchestrator of an earlier release gives none of these.
+    warnings: tuple[str, ...] = ()
+    solution_error_bound: float | None = None
+    solution_error_estimate: float | None = None
+    residual: float | None = None
+    late_steps: int = 0
 
     @property
     def ended(self) -> bool:
@@ -63,6 +69,7 @@ class Status:
 def status_of(ledger: Ledger, run_status: RunStatus) -> Status:
     scenario, totals, topology = ledger.scenario, ledger.totals, ledger.topology
     last, u, errors = totals.last, ledger.u, ledger.errors.tolist()
+    verdict = ledger.verdict
     return Status(
         format=FORMAT,
         name=scenario.name,
@@ -87,6 +94,11 @@ def status_of(ledger: Ledger, run_status: RunStatus) -> Status:
             for n, name in enumerate(scenario.ids)
         ),
         settings=ledger.plan.settings,
+        warnings=tuple(finding.warning for finding in verdict.findings),
+        solution_error_bound=_known(verdict.bound),
+        solution_error_estimate=_known(verdict.estimate),
+        residual=_known(last.residual if last else None),
+        late_steps=totals.late_steps,
     )
 
 

@@ -15,7 +15,16 @@ from orchestrator.live.status import Status
 
 # About a point for each pixel of a chart's width.
 _POINTS = 500
-_ORDER = ("error", "latency", "decisions", "objective", "violation", "vector", "movement")
+_ORDER = (
+    "residual",
+    "error",
+    "latency",
+    "decisions",
+    "objective",
+    "violation",
+    "vector",
+    "movement",
+)
 
 
 class View:

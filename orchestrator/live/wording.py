@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from dli.errors import listing
-from dli.numerics.formatting import duration, number, volume
+from dli.numerics.formatting import at_most, duration, number, volume
 from orchestrator.live.status import Status
 
 
@@ -16,6 +16,8 @@ class Fact(NamedTuple):
 
 def headline(status: Status) -> str:
     """The phase, but `waiting` or `degraded` for a run that is held up or short of agents."""
+    if status.phase in ("completed", "converged") and status.warnings:
+        return f"{status.phase} with warnings"
     if status.phase != "running":
         return status.phase
     if status.who_is("awaited") or status.who_is("missing"):
@@ -30,11 +32,17 @@ def facts(status: Status) -> Iterator[Fact]:
     if not status.ended:
         connected = len(status.who_is("connected")) + len(status.who_is("awaited"))
         yield Fact("agents", f"{connected:,} of {len(status.agents):,}", "connected")
+    if status.residual is not None:
+        yield Fact("residual", number(status.residual), "relative")
+    elif status.solution_error_bound is not None:
+        yield Fact("from the solution", f"≤ {at_most(status.solution_error_bound)}", "certified")
+    elif status.solution_error_estimate is not None:
+        yield Fact("left to move", f"{status.solution_error_estimate:.2g}", "an estimate")
     if settings.telemetry == "scalars":
-        yield Fact("error bound", number(status.error_bound), "telemetry: scalars")
+        yield Fact("replica error bound", at_most(status.error_bound), "telemetry: scalars")
     else:
-        bound = "" if status.error_bound is None else f"certified ≤ {number(status.error_bound)}"
-        yield Fact("error", number(status.error), bound)
+        bound = "" if status.error_bound is None else f"certified ≤ {at_most(status.error_bound)}"
+        yield Fact("replica error", number(status.error), bound)
     for label, value in (("objective", status.objective), ("violation", status.violation)):
         if value is not None:
             yield Fact(label, number(value))
@@ -64,6 +72,9 @@ def alerts(status: Status) -> Iterator[tuple[str, str]]:
     for label, names in groups:
         if names:
             yield label.format(s="s" * (len(names) > 1)), listing(names, 20)
+    # The reason of a run that has come to its end holds these already.
+    if not any(warning in note for note in status.notes for warning in status.warnings):
+        yield from (("warning", warning) for warning in status.warnings)
 
 
 def method(status: Status) -> str:

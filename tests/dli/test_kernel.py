@@ -80,10 +80,10 @@ def test_a_run_that_overflows_fails_naming_the_agent_and_the_step():
 
 
 def test_a_tolerance_ends_the_run_at_the_first_step_that_meets_it():
-    run = dli.simulate(paper("b", {"control.tolerance": 1e-3, "control.steps": 5000}))
-    unsettled = np.maximum(run.steps["delta_u"], run.steps["error_bound"])
+    run = dli.simulate(paper("b", {"control.tolerance": 1e-2, "control.steps": 5000}))
+    earlier = dli.simulate(paper("b", {"control.steps": run.summary["steps"] - 1}))
     assert run.status == "converged"
-    assert unsettled[-1] <= 1e-3 < unsettled[:-1].min()
+    assert run.summary["solution_error_bound"] <= 1e-2 < earlier.summary["solution_error_bound"]
 
 
 @pytest.mark.parametrize("method", ["dli", "chebyshev", "flood"])

@@ -296,3 +296,27 @@ def test_through_any_comings_and_goings_no_block_goes_back_and_no_state_is_lost(
     assert summary(run)["healed"] == []
     # A block is held at the value that was last assembled, which is one before the last committed.
     assert (np.maximum.accumulate(seen) - seen).max() <= 1
+
+
+def test_a_run_that_ends_without_an_agent_says_so_and_claims_no_distance():
+    run = started(runtime__on_loss="continue", steps=400, control__tolerance=1e-3)
+    kill(run, run.agents[2])
+    ended = summary(run.run())
+    assert (ended["status"], ended["warnings"]) == ("converged", ["it ended without agent c"])
+    assert ended["solution_error_bound"] is None
+
+
+def test_a_step_that_a_fault_delays_past_the_period_is_late():
+    run = started(steps=8, control__period=2)
+    kill(run, run.agents[2])
+    run.wait(5).kept_down.clear()
+    assert summary(run.run())["late_steps"] == 1
+
+
+def test_the_three_ways_to_spend_time_cover_the_run():
+    run = started(steps=8)
+    run.slow.add(run.agents[0])
+    run.wait(3).slow.clear()
+    seconds = summary(run.run())["seconds"]
+    assert seconds >= 3
+    assert run.orchestrator.machine.ledger.usage.seconds.sum(axis=1).tolist() == [seconds] * 3

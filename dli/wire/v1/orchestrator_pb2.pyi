@@ -201,7 +201,7 @@ class Round(_message.Message):
     def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., round: _Optional[int] = ..., paced_seconds: _Optional[float] = ...) -> None: ...
 
 class Report(_message.Message):
-    __slots__ = ("attempt", "step", "norms", "blocks", "next_blocks", "replicas", "cold", "compute_seconds", "neighbour_seconds", "barrier_seconds", "traffic", "solver")
+    __slots__ = ("attempt", "step", "norms", "blocks", "next_blocks", "replicas", "cold", "compute_seconds", "neighbour_seconds", "barrier_seconds", "traffic", "solver", "unrepeatable")
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
     NORMS_FIELD_NUMBER: _ClassVar[int]
@@ -214,6 +214,7 @@ class Report(_message.Message):
     BARRIER_SECONDS_FIELD_NUMBER: _ClassVar[int]
     TRAFFIC_FIELD_NUMBER: _ClassVar[int]
     SOLVER_FIELD_NUMBER: _ClassVar[int]
+    UNREPEATABLE_FIELD_NUMBER: _ClassVar[int]
     attempt: int
     step: int
     norms: bytes
@@ -226,7 +227,8 @@ class Report(_message.Message):
     barrier_seconds: float
     traffic: _containers.RepeatedCompositeFieldContainer[Traffic]
     solver: SolverProgress
-    def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., norms: _Optional[bytes] = ..., blocks: _Optional[bytes] = ..., next_blocks: _Optional[bytes] = ..., replicas: _Optional[bytes] = ..., cold: _Optional[bool] = ..., compute_seconds: _Optional[float] = ..., neighbour_seconds: _Optional[float] = ..., barrier_seconds: _Optional[float] = ..., traffic: _Optional[_Iterable[_Union[Traffic, _Mapping]]] = ..., solver: _Optional[_Union[SolverProgress, _Mapping]] = ...) -> None: ...
+    unrepeatable: bool
+    def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., norms: _Optional[bytes] = ..., blocks: _Optional[bytes] = ..., next_blocks: _Optional[bytes] = ..., replicas: _Optional[bytes] = ..., cold: _Optional[bool] = ..., compute_seconds: _Optional[float] = ..., neighbour_seconds: _Optional[float] = ..., barrier_seconds: _Optional[float] = ..., traffic: _Optional[_Iterable[_Union[Traffic, _Mapping]]] = ..., solver: _Optional[_Union[SolverProgress, _Mapping]] = ..., unrepeatable: _Optional[bool] = ...) -> None: ...
 
 class SolverProgress(_message.Message):
     __slots__ = ("residual", "scale", "costs", "prices")

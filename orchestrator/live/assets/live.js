@@ -10,8 +10,10 @@ const drawn = new WeakMap();
 // The last answer, and when it came.
 let last = null;
 
+const classOf = (headline) => headline.replaceAll(" ", "-");
+
 function showHeadline(text) {
-  Object.assign(byId("headline"), { textContent: text, className: text });
+  Object.assign(byId("headline"), { textContent: text, className: classOf(text) });
   document.title = last ? `${last.view.name}: ${text}` : "dli";
 }
 
@@ -32,7 +34,7 @@ function showWords(view) {
   });
   lines.push(...view.notes.map((note) => element("p", "", note)));
   byId("alerts").replaceChildren(...lines);
-  Object.assign(byId("alerts"), { hidden: !lines.length, className: `banner ${view.headline}` });
+  Object.assign(byId("alerts"), { hidden: !lines.length, className: `banner ${classOf(view.headline)}` });
 }
 
 async function showCharts(charts) {

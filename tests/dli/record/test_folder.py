@@ -9,7 +9,8 @@ import pytest
 import dli
 from dli.errors import InputError, RunError
 from dli.record import files, series
-from dli.record.ledger import Ledger, Row
+from dli.record.ledger import Ledger
+from dli.record.totals import Row
 from tests.scenarios import scenario
 
 

@@ -31,7 +31,8 @@ def test_it_prints_who_is_missing_and_who_is_awaited(run, capsys):
         "steps 2 (4 planned)",
         "agents 2 of 3 (connected)",
     ]
-    assert lines[6].startswith(f"error {run.rows[-1].error:.4g} (certified ≤ ")
+    assert lines[6].startswith("from the solution ≤ ")
+    assert lines[7].startswith(f"replica error {run.rows[-1].error:.4g} (certified ≤ ")
 
 
 def test_json_is_what_the_orchestrator_serves(run, capsys):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import dli
-from dli.record.ledger import Totals
+from dli.record.totals import Totals
 from orchestrator.live import Live, history, server
 from orchestrator.run_status import RunStatus
 from tests.orchestrator.live.driven import Driven

@@ -1,0 +1,107 @@
+"""When a run has converged: by a bound, by a rule's own residual, or by an estimate."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dli.certificate.plan import Plan
+from dli.certificate.solution import Evidence, SolutionCertificate, Step
+from dli.numerics.arrays import Vector
+from dli.record.trend import WINDOW, Trend
+
+# The most values of u that its position along a fixed direction is taken from.
+_PROBED = 4096
+
+
+@dataclass
+class Approach:
+    """How near the run has come to the solution, and what that judgement rests on."""
+
+    # Of the distance from u to the solution; at most one of the two is known.
+    bound: float | None = None
+    estimate: float | None = None
+    # The steps in a row whose estimate was within the tolerance.
+    steps_within: int = 0
+    # How the run has disproved the problem's constants, if it has.
+    disproof: str = ""
+    trend: Trend = field(default_factory=Trend)
+    evidence: Evidence = field(default_factory=Evidence)
+
+    def forget(self) -> None:
+        """A fault has moved u or the solution, so earlier steps prove nothing about later ones."""
+        self.steps_within, self.trend, self.evidence = 0, Trend(), Evidence()
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**vars(self), "trend": vars(self.trend), "evidence": vars(self.evidence)}
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Approach":
+        parts: dict[str, Any] = {
+            "trend": Trend(**saved["trend"]),
+            "evidence": Evidence(**saved["evidence"]),
+        }
+        return cls(**saved | parts)
+
+
+class StoppingRule:
+    """Judges each step of a problem that has stopped changing. Its memory is an `Approach`."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._certificate = plan.loop and SolutionCertificate(plan, plan.loop)
+        self._stride = -(-plan.scenario.dimension // _PROBED)
+        # The golden angle, so that no pattern in u is at right angles to this.
+        direction = np.cos(1 + 2.399963 * np.arange(0, plan.scenario.dimension, self._stride))
+        self._direction = direction / np.linalg.norm(direction)
+
+    def position(self, u: Vector | None) -> float | None:
+        """u along a fixed unit vector. A simulation is told no more than an orchestrator is."""
+        if u is None or self._plan.settings.telemetry != "full":
+            return None
+        return float(np.add.reduce(u[:: self._stride] * self._direction))
+
+    def is_met(self, step: Step, residual: float | None, approach: Approach) -> bool:
+        """Whether the run ends with this step, which is added to `approach`."""
+        steady_from, tolerance = (
+            self._plan.scenario.problem.steady_from,
+            self._plan.settings.tolerance,
+        )
+        if steady_from is None or step.number < steady_from:
+            return False
+        if residual is not None:
+            return tolerance is not None and residual <= tolerance
+        self._measure(step, approach)
+        if tolerance is None:
+            return False
+        # A vector that stands still may only be waiting for its replicas to catch up.
+        settled = step.error is not None and max(step.move, step.error) <= tolerance
+        if approach.bound is not None:
+            return settled and approach.bound <= tolerance
+        within = settled and approach.estimate is not None and approach.estimate <= tolerance
+        approach.steps_within = approach.steps_within + 1 if within else 0
+        at_rest = not (step.move or self._plan.scenario.problem.rule.keeps_state)
+        last = step.number + 1 == self._plan.steps
+        # A slow drift hides behind a fast one until that has died away, so look a while longer.
+        return within and (at_rest or last or approach.steps_within > WINDOW)
+
+    def _measure(self, step: Step, approach: Approach) -> None:
+        approach.trend.add(
+            step.move, step.size, step.size if step.position is None else step.position
+        )
+        approach.bound = approach.estimate = None
+        if self._certificate and not approach.disproof:
+            approach.disproof = self._certificate.disproof(step, approach.evidence)
+            approach.bound = None if approach.disproof else self._certificate.distance(step)
+        if approach.bound is None and (remaining := approach.trend.remaining) is not None:
+            approach.estimate = max(
+                remaining, self._moves_implied(approach) * step.move, step.error or 0.0
+            )
+
+    def _moves_implied(self, approach: Approach) -> float:
+        """How many such moves the constants suggest are left, however fast they shrink now."""
+        constants, eta = self._plan.constants, self._plan.settings.eta
+        if approach.disproof:
+            return 0.0
+        slope = max(constants.monotonicity or 0.0, 0.0) or constants.lipschitz
+        return 1 / (eta * slope) if slope and eta * slope else 0.0

@@ -1,0 +1,63 @@
+"""What the record holds of a run: a row for each step, and the running totals."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from dli.certificate.running import BoundMemory
+from dli.record.convergence import Approach
+
+
+class Row(NamedTuple):
+    """A line of steps.csv. The objective, violation and Ψ are taken after the step's update."""
+
+    step: int
+    error: float | None
+    error_bound: float | None
+    delta_u: float
+    objective: float | None
+    violation: float | None
+    seconds: float
+    elapsed_seconds: float
+    bytes_sent: int
+    delta_s: float
+    lyapunov: float | None
+    path_length: float
+    absent_agents: int
+    cut_edges: int
+    # From a rule that judges its own answer: the relative residual of the assembled vector.
+    residual: float | None = None
+
+
+@dataclass
+class Totals:
+    """All that the ledger must know to go on after a restart."""
+
+    steps: int = 0
+    last: Row | None = None
+    error_max: float | None = None
+    converged: bool = False
+    recoveries: int = 0
+    healed: list[str] = field(default_factory=list)
+    # Stretches without some agents or edges: first_step, last_step, absent, cut, alpha, sigma.
+    degraded: list[dict[str, Any]] = field(default_factory=list)
+    bound: BoundMemory = field(default_factory=BoundMemory)
+    approach: Approach = field(default_factory=Approach)
+    # The length that the last step's residual is relative to.
+    residual_scale: float = 1.0
+    late_steps: int = 0
+    # The agents that computed a step again after a fault, and got another result.
+    unrepeatable: list[str] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**vars(self), "bound": vars(self.bound), "approach": self.approach.to_dict()}
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Totals":
+        last = saved["last"] and Row(*saved["last"])
+        approach = Approach.from_dict(saved["approach"]) if "approach" in saved else Approach()
+        parts: dict[str, Any] = {
+            "last": last,
+            "bound": BoundMemory(**saved["bound"]),
+            "approach": approach,
+        }
+        return cls(**saved | parts)

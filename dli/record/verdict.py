@@ -1,0 +1,173 @@
+"""Did the run work? One answer in words, for the summary, the live page and the report."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from dli.certificate.plan import Plan
+from dli.errors import listing
+from dli.graphs.topology import Topology
+from dli.numerics.formatting import at_most, counted, duration
+from dli.record.totals import Totals
+from dli.record.wording import distance_in_words, with_warnings
+from dli.updates.supplied import Supplied
+
+# Where a run has no tolerance, a violation below this is not worth a warning, nor is a move below
+# this share of ‖u‖.
+_NEGLIGIBLE = 1e-6
+
+
+class Finding(NamedTuple):
+    """Something that a user must know before trusting the result."""
+
+    # A clause for the headline, and a sentence or two on what to change.
+    warning: str
+    advice: str = ""
+
+
+class Verdict:
+    """What the totals so far say of a run. `over` is whether it has taken its last step."""
+
+    def __init__(self, plan: Plan, totals: Totals, topology: Topology, over: bool) -> None:
+        self._plan, self._totals, self._topology, self._over = plan, totals, topology, over
+        self._tolerance, self._approach = plan.settings.tolerance, totals.approach
+        self._solves = not isinstance(plan.scenario.problem.rule, Supplied)
+        # Without an agent, the others solve another problem than the one that was stated.
+        known = self._solves and not topology.absent
+        self.bound = totals.approach.bound if known else None
+        shrinking = totals.converged or totals.approach.trend.rate < 1
+        self.estimate = totals.approach.estimate if known and shrinking else None
+
+    @property
+    def tolerance_met(self) -> bool | None:
+        return None if self._tolerance is None else self._totals.converged
+
+    @property
+    def findings(self) -> list[Finding]:
+        return [*self._of_the_result(), *self._of_the_run()]
+
+    def ending(self) -> tuple[str, str]:
+        """The status and reason of a run that is over."""
+        last, status = self._totals.last, "converged"
+        distance = distance_in_words(self.bound, self.estimate)
+        if not self._totals.converged:
+            status, reason = "completed", f"took all {self._totals.steps:,} steps"
+        elif last and last.residual is not None:
+            reason = f"the relative residual fell below {self._tolerance:g}"
+        elif distance:
+            reason = f"u is {distance}, within the tolerance of {self._tolerance:g}"
+        else:
+            reason = f"a step's move and the replica error fell below {self._tolerance:g}"
+        findings = self.findings
+        reason = with_warnings(reason, [finding.warning for finding in findings])
+        advice = " ".join(finding.advice for finding in findings if finding.advice)
+        return status, f"{reason}. {advice}" if advice else reason
+
+    def _of_the_result(self) -> Iterator[Finding]:
+        last, trouble = self._totals.last, self._trouble()
+        if last is None:
+            return
+        if self._over and self.tolerance_met is False:
+            warning = f"the tolerance of {self._tolerance:g} was not met ({self._shortfall()})"
+            yield Finding(warning, "" if trouble else self._way_to_tolerance())
+        if trouble:
+            yield trouble
+        allowed = (self._tolerance or _NEGLIGIBLE) * max(self._totals.residual_scale, 1.0)
+        if self._over and last.violation is not None and last.violation > allowed:
+            advice = (
+                "A penalty always leaves some violation: raise it for less. If that does not help, "
+                "the constraints cannot all be met."
+            )
+            at_rest = self._totals.converged and last.residual is None
+            yield Finding(f"a constraint is broken by {last.violation:.4g}", advice * at_rest)
+        if disproof := self._approach.disproof:
+            blame = disproof.rpartition(", so ")[2]
+            advice = f"The run disproves the stated constants: {disproof}. Correct that."
+            yield Finding(f"the certificate is withdrawn ({blame})", advice)
+
+    def _of_the_run(self) -> Iterator[Finding]:
+        totals, scenario = self._totals, self._plan.scenario
+        if self._over and (absent := scenario.graph.names(sorted(self._topology.absent))):
+            yield Finding(
+                f"it ended without agent{'s' * (len(absent) > 1)} {listing(absent)}",
+                "An absent agent's block is held fixed, so u does not solve the stated problem.",
+            )
+        if totals.unrepeatable:
+            yield Finding(
+                "the result is not exact (the update has hidden state)",
+                f"After a fault, {listing(totals.unrepeatable)} computed a step again and got "
+                "another result. Keep what an update remembers in `state`, seed its random "
+                "numbers by agent and step, and turn a solver's warm start off.",
+            )
+        if totals.late_steps:
+            period = duration(scenario.spec.control.period)
+            share = f"{totals.late_steps:,} of {counted(totals.steps, 'step')}"
+            yield Finding(
+                f"{share} overran the period of {period}",
+                "Lengthen control.period, or lower assembly.rounds.",
+            )
+
+    def _trouble(self) -> Finding | None:
+        plan, trend = self._plan, self._approach.trend
+        if self._totals.converged or not self._solves:
+            return None
+        trouble = trend.trouble(min(self._tolerance or math.inf, _NEGLIGIBLE * trend.size))
+        # Steps also grow for a while on the way down from a saddle point.
+        proven = plan.loop and plan.loop.argument(plan.rounds, plan.settings.eta)
+        if not trouble or (trouble == "grows" and proven and not self._approach.disproof):
+            return None
+        advice = "Make the update rule take smaller steps."
+        if plan.eta is not None:
+            more_rounds = ", or raise assembly.rounds" * (plan.contraction > _NEGLIGIBLE)
+            safe = plan.loop.safe_eta(plan.rounds) if plan.loop else math.inf
+            hint = f" (`auto` picks {safe:.3g})" * (
+                1.01 * safe < plan.eta and not self._approach.disproof
+            )
+            advice = f"Lower control.eta from {plan.eta:g}{hint}{more_rounds}."
+        move = f"{max(trend.moves):.3g}"
+        if trouble == "grows":
+            return Finding(f"u diverges (its steps grow, to {move} so far)", advice)
+        return Finding(f"u oscillates (by {move} per step)", advice)
+
+    def _shortfall(self) -> str:
+        last = self._totals.last
+        assert last
+        if last.residual is not None:
+            return f"the relative residual is {last.residual:.3g}"
+        if self._replicas_lag():
+            error = last.error if last.error_bound is None else last.error_bound
+            return (
+                f"the replica error is {'unknown' if error is None else f'up to {at_most(error)}'}"
+            )
+        distance = self.estimate if self.bound is None else self.bound
+        if distance is None or distance < last.delta_u:
+            return f"the last step moved u by {last.delta_u:.3g}"
+        return f"u is {distance_in_words(self.bound, self.estimate)}"
+
+    def _replicas_lag(self) -> bool:
+        """Whether u has nearly stopped, and the replicas have not caught up."""
+        last = self._totals.last
+        assert last
+        assert self._tolerance
+        error = last.error if last.error_bound is None else last.error_bound
+        return last.delta_u <= self._tolerance and (error is None or error > self._tolerance)
+
+    def _way_to_tolerance(self) -> str:
+        last, approach, tolerance = self._totals.last, self._approach, self._tolerance
+        assert last
+        assert tolerance
+        if last.residual is not None:
+            return (
+                "Raise control.steps. If the residual does not fall, the limits cannot all be met."
+            )
+        if self._replicas_lag():
+            return "Raise control.steps or assembly.rounds."
+        if approach.bound is not None and approach.trend.at_rest:
+            return "Rounding allows no smaller bound, so raise control.tolerance."
+        distance, rate = approach.bound or approach.estimate, approach.trend.rate
+        if not (distance and distance > tolerance and 0 < rate < 1):
+            return "Raise control.steps."
+        steps = last.step + 1 + math.log(tolerance / distance) / math.log(rate)
+        return (
+            f"Raise control.steps: at the present rate it takes about {float(f'{steps:.2g}'):,.0f}."
+        )

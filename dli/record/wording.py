@@ -1,0 +1,23 @@
+"""A verdict's phrases, for those who show a summary and need no numerical library for that."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dli.numerics.formatting import at_most, counted
+
+
+def headline(summary: Mapping[str, Any]) -> str:
+    """A summary's first line, without the name. That of an earlier release has no warnings."""
+    text = f"{summary['status']} after {counted(summary['steps'], 'step')}"
+    return with_warnings(text, summary.get("warnings", []))
+
+
+def with_warnings(text: str, warnings: list[str]) -> str:
+    return f"{text}, but {'; '.join(warnings)}" if warnings else text
+
+
+def distance_in_words(bound: float | None, estimate: float | None) -> str:
+    """How far u is from the solution, or nothing if that is not known."""
+    if bound is not None:
+        return f"at most {at_most(bound)} from the solution"
+    return "" if estimate is None else f"an estimated {estimate:.2g} from where it would settle"
