@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from dli.problems.costs import penalised as penalised
     from dli.problems.definition import Definition as Definition
     from dli.problems.definition import problem as problem
+    from dli.problems.sharing import consensus as consensus
+    from dli.problems.sharing import coupled as coupled
     from dli.record.run import Run as Run
     from dli.record.run import load_run as load_run
     from dli.scenario import Scenario as Scenario
@@ -33,6 +35,8 @@ _HOMES = {
     "RunError": "dli.errors",
     "Scenario": "dli.scenario",
     "build": "dli.scenario.from_python",
+    "consensus": "dli.problems.sharing",
+    "coupled": "dli.problems.sharing",
     "load": "dli.scenario",
     "load_run": "dli.record.run",
     "penalised": "dli.problems.costs",

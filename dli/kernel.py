@@ -75,7 +75,7 @@ class Group:
         self.layout = layout = Layout(topology, members, peers, settings.reach)
         method = method_named(settings.method, settings.reach)
         self.method = method.simulated(layout, settings) if simulated else method(layout, settings)
-        self._exact = method.lag_steps(topology.survivors, settings.rounds) == 0
+        self._delay_steps = self.method.delay_steps()
         self._block_starts = np.array([place.start for place in layout.places.values()])
         self._settled = np.broadcast_to(0.0, (len(members), layout.dimension))
         self._blocks: Vector = np.zeros(layout.kept_sizes.sum())
@@ -175,7 +175,9 @@ class Group:
         try:
             states = private or [self._first_state(agent) for agent in self.layout.members]
             return self._rule.step(
-                StepInputs(step, self._settings, self.layout, blocks, replicas, states, self._exact)
+                StepInputs(
+                    step, self._settings, self.layout, blocks, replicas, states, self._delay_steps
+                )
             )
         except AgentError as error:
             raise RunError(f"{self._blame(error.agent)}: {error}") from error

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from dli import limits
 from dli.certificate.analysis import Analysis
 from dli.certificate.loop import Loop
-from dli.certificate.tuning import GAIN, TOLERANCE, why_no_loop
+from dli.certificate.tuning import GAIN, why_no_loop
 from dli.numerics.formatting import at_least, at_most, counted
 from dli.sets import Projection
 
 
 @dataclass(frozen=True)
 class Statement:
-    # alpha, assembly, tracking, gain or convergence.
+    # alpha, assembly, tracking, gain, update or convergence.
     topic: str
     certified: bool
     text: str
@@ -67,7 +67,7 @@ def _assembly(plan: Analysis) -> tuple[bool, str]:
     text = f"A step of {rounds} multiplies the error by at most {_share(plan.contraction)}."
     assembly = plan.scenario.spec.assembly
     if assembly.rounds == "auto" and (assembly.tolerance or not plan.loop):
-        aim = assembly.tolerance or TOLERANCE
+        aim = assembly.tolerance or plan.scenario.problem.rule.default_contraction
         text += f" These are the fewest rounds that reach {aim:g} (assembly.tolerance)."
     return plan.contraction < 1, f"{text} {plan.theory.advice(plan.rounds_needed)}".rstrip()
 

@@ -14,7 +14,7 @@ from dli.problems import Constants
 from dli.scenario import Scenario
 from dli.settings import Settings
 
-# The contraction that `rounds: auto` aims for where no gain can be worked out.
+# The contraction at which a plan compares the methods.
 TOLERANCE = 1e-6
 # `rounds: auto` brings q_T down to this.
 GAIN = 0.5
@@ -110,7 +110,8 @@ def _rounds(scenario: Scenario, spectrum: Spectrum, loop: Loop | None) -> int:
         return assembly.reach
     method = method_named(assembly.method).tuned_as()
     if assembly.tolerance or loop is None:
-        rounds = method.rounds_to(spectrum, assembly.tolerance or TOLERANCE)
+        aim = assembly.tolerance or scenario.problem.rule.default_contraction
+        rounds = method.rounds_to(spectrum, aim)
     else:
         rounds = _rounds_for_loop(replace(loop, method=method), scenario.spec.control.eta)
     if rounds is None:

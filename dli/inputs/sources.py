@@ -78,6 +78,11 @@ class Sources:
             raise self._misfit(array, f"{width} are needed, or rows of {width}", key)
         return self._noted(array, key)
 
+    def any_shape(self, value: object, key: str, *, finite: bool = True) -> Matrix:
+        """An array whose shape the caller will judge."""
+        array = self._read(value, key, finite, None)
+        return self._noted(array, key).reshape(array.shape)
+
     def pairs(
         self, value: object, key: str, known: Collection[str] | None = None
     ) -> list[tuple[str, str]]:

@@ -1,6 +1,7 @@
 """What every method offers: the arithmetic of a round, and what theory says of a step."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
@@ -96,6 +97,16 @@ class Method(ABC):
     def frame_bytes(self) -> NDArray[np.int64] | int:
         """The size of the frame that each member, alone in a process, would send now."""
         return self._frame_bytes
+
+    def delay_steps(self) -> float:
+        """How many steps a change takes to reach the slowest replica: on average, for diffusion."""
+        settings, graph = self.settings, self.layout.topology.survivors
+        if (lag := self.lag_steps(graph, settings.rounds)) is not None:
+            return lag
+        interval = (settings.spectrum_low, settings.spectrum_high)
+        a = self.contraction(Spectrum(graph, 0.0, settings.alpha, *interval, 0, 0), settings.rounds)
+        # Rounding alone keeps the replicas apart.
+        return max(a / (1 - a), sys.float_info.epsilon) if a < 1 else math.inf
 
     @classmethod
     @abstractmethod

@@ -1,6 +1,7 @@
 """A problem as a user states it in Python, and as it runs once the scenario gives it agents."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias, TypedDict, TypeVar, Unpack
@@ -61,9 +62,22 @@ class ProblemOptions(TypedDict, total=False):
     monotonicity: float | None
 
 
+class Definition(ABC):
+    """A problem as `dli.problem`, `dli.coupled` and their like return it, before it has agents."""
+
+    @property
+    def agent_ids(self) -> tuple[str, ...] | None:
+        """The agents' ids, if the problem names them."""
+        return None
+
+    @abstractmethod
+    def bound_to(self, context: Context) -> Problem:
+        """The problem for the scenario's agents."""
+
+
 @dataclass(frozen=True, eq=False)
-class Definition:
-    """What `dli.problem` and `dli.penalised` return."""
+class MapDefinition(Definition):
+    """The maps g_i or a user's update rule, with the sets and what is known about them."""
 
     block_map: BlockMap | None
     update: Call | None
@@ -82,8 +96,11 @@ class Definition:
     # Those of the options that were given as labelled arrays.
     labels: dict[str, Labels]
 
+    @property
+    def agent_ids(self) -> tuple[str, ...] | None:
+        return self.ids
+
     def bound_to(self, context: Context) -> Problem:
-        """The problem for the scenario's agents."""
         if self.ids and context.ids and self.ids != context.ids:
             raise InputError(
                 f"are {listing(context.ids)}, but the problem's are {listing(self.ids)}; "
@@ -92,7 +109,7 @@ class Definition:
             )
         lists = [given for given in (self.ids, self.sets, self.sizes) if isinstance(given, tuple)]
         count = len(lists[0]) if lists else len(context.partition.sizes)
-        sizes = _for_each(self.sizes or 1, count, "sizes")
+        sizes = for_each(self.sizes or 1, count, "sizes")
         if self.sizes is None and len(context.ids) == count:
             sizes = context.partition.sizes
         partition = Partition(sizes)
@@ -102,7 +119,7 @@ class Definition:
                 f"{partition.dimension}; give one value, or all, and check `sizes`"
             )
         context.sources.labels |= {name: each for name, each in self.labels.items() if each}
-        return _Defined(self, partition, _for_each(self.sets, count, "sets"))
+        return _Defined(self, partition, for_each(self.sets, count, "sets"))
 
 
 def problem(
@@ -174,12 +191,12 @@ def define(
         raise InputError("`potential=True` says that the objective is one; give `objective`")
     sets = options.get("sets", Box())
     require_listed(sets, "`sets`")
-    return Definition(
+    return MapDefinition(
         block_map,
         update,
         first_state,
-        _listed(sets, "sets") if isinstance(sets, Iterable) else sets,
-        _sizes(options.get("sizes")),
+        listed(sets, "sets") if isinstance(sets, Iterable) else sets,
+        read_sizes(options.get("sizes")),
         _ids(options.get("ids")),
         numbers(options.get("start", 0.0), "`start`", most_axes=2),
         objective,
@@ -206,10 +223,10 @@ def _constants(
 def _ids(given: Iterable[object] | None) -> tuple[str, ...] | None:
     if not isinstance(given, Mapping):
         require_listed(given, "`ids`")
-    return None if given is None else tuple(map(str, _listed(given, "ids")))
+    return None if given is None else tuple(map(str, listed(given, "ids")))
 
 
-def _listed(given: Iterable[T], name: str) -> tuple[T, ...]:
+def listed(given: Iterable[T], name: str) -> tuple[T, ...]:
     entries = tuple(given) if np.iterable(given) else ()
     if not entries:
         raise InputError(f"`{name}` should list one for each agent, not {given!r:.60}")
@@ -223,7 +240,7 @@ def _measure(function: Function | None, role: str) -> Measure | None:
     return lambda agents, u, step: call.number(u, step=step)
 
 
-def _sizes(given: int | Sequence[int] | None) -> int | tuple[int, ...] | None:
+def read_sizes(given: int | Sequence[int] | None) -> int | tuple[int, ...] | None:
     if given is None:
         return None
     sizes = numbers(given, "`sizes`")
@@ -232,7 +249,7 @@ def _sizes(given: int | Sequence[int] | None) -> int | tuple[int, ...] | None:
     return tuple(map(int, sizes)) if sizes.ndim else int(sizes)
 
 
-def _for_each(given: T | tuple[T, ...], count: int, name: str) -> tuple[T, ...]:
+def for_each(given: T | tuple[T, ...], count: int, name: str) -> tuple[T, ...]:
     if not isinstance(given, tuple):
         return (given,) * count
     if len(given) != count:
@@ -276,7 +293,7 @@ class _Defined(Problem):
     """A user's problem, once the scenario has given it agents."""
 
     def __init__(
-        self, definition: Definition, partition: Partition, sets: Sequence[FeasibleSet]
+        self, definition: MapDefinition, partition: Partition, sets: Sequence[FeasibleSet]
     ) -> None:
         super().__init__(partition, sets, np.full(partition.dimension, definition.start.ravel()))
         self._definition = definition

@@ -78,8 +78,12 @@ class Code:
         function: Function = names[name]
         return function
 
-    def declare(self, files: Sequence[str], key: str) -> None:
-        paths = (self._sources.file(file, f"{key}.{at}") for at, file in enumerate(files))
+    def declare(self, files: Sequence[str], key: str, optional: bool = False) -> None:
+        paths = (
+            self._sources.file(file, f"{key}.{at}")
+            for at, file in enumerate(files)
+            if not optional or (self._sources.folder / file).exists()
+        )
         self._carry({Path(os.path.normpath(path)) for path in paths})
 
     @contextmanager

@@ -14,8 +14,18 @@ from dli.problems.calls import Call
 from dli.problems.costs import AgentCost
 from dli.problems.definition import Owner, ProblemOptions, define
 from dli.problems.entries import Code, Params, blaming_code, split_entry
+from dli.problems.players import limited_game
 from dli.problems.spec import Context, ProblemSpec
+from dli.problems.usage import (
+    LIMITS,
+    count_rows,
+    limit_values,
+    read_usage,
+    require_limits,
+    shared_limits,
+)
 from dli.sets import Box, BudgetBox, FeasibleSet
+from dli.splitting.limits import SharedLimits
 
 
 class PlayerSpec(Section):
@@ -40,6 +50,10 @@ class GameSpec(ProblemSpec):
     lipschitz: Positive | None = Field(None, description="Of the stacked gradients.")
     monotonicity: NonNegative | None = Field(None, description="Their strong monotonicity, m.")
     files: list[str] = Field([], description="Other files that the costs need during a run.")
+    usage: Array | None = Field(None, description="A_i, for each player or one for all.")
+    at_least: Array | None = Field(None, description="Shared lower limits on Σ A_i x_i.")
+    at_most: Array | None = Field(None, description="Shared upper limits on it.")
+    equal_to: Array | None = Field(None, description="The values that it must have.")
 
     def build(self, context: Context) -> Problem:
         code = Code(context.sources)
@@ -52,13 +66,15 @@ class GameSpec(ProblemSpec):
         digest = shared if self.private else code.digest(budgets, params)
         context.sources.digests |= dict.fromkeys(("problem.players", "problem.files"), digest)
 
-        def block_map(owner: Owner, view: Vector, step: int) -> Vector:
-            cost = costs[owner.agent]
-            if cost is None:
+        def cost_of(player: int) -> AgentCost:
+            if (cost := costs[player]) is None:
                 raise LookupError(
-                    f"this host lacks the cost named in problem.players.{owner.agent}.cost"
+                    f"this host lacks the cost named in problem.players.{player}.cost"
                 )
-            return cost.slope(owner, view, step)
+            return cost
+
+        def block_map(owner: Owner, view: Vector, step: int) -> Vector:
+            return cost_of(owner.agent).slope(owner, view, step)
 
         options = ProblemOptions(
             ids=[player.id for player in self.players],
@@ -71,7 +87,28 @@ class GameSpec(ProblemSpec):
         varies = any(cost and cost.varies for cost in costs)
         with blaming_code("problem"):
             definition = define(block_map, options, varies=varies)
-        return definition.bound_to(context)
+        problem = definition.bound_to(context)
+        if (limits := self._limits(problem.partition.sizes, context)) is None:
+            return problem
+        return limited_game(problem.partition, sets, problem.start, cost_of, limits, not varies)
+
+    def _limits(self, sizes: tuple[int, ...], context: Context) -> SharedLimits | None:
+        stated = [name for name in LIMITS if getattr(self, name) is not None]
+        if not stated and self.usage is None:
+            return None
+        read, given = context.sources.any_shape, self.usage
+        values = {n: read(getattr(self, n), f"problem.{n}", finite=False).squeeze() for n in stated}
+        if isinstance(given, list):
+            # The entries may differ in shape, and each has a digest of its own.
+            context.sources.digests["problem.usage"] = ""
+            given = [read(entry, f"problem.usage.{at}") for at, entry in enumerate(given)]
+        elif given is not None:
+            given = read(given, "problem.usage")
+        with blaming_code("problem"):
+            require_limits(stated)
+            values = {name: limit_values(value, name) for name, value in values.items()}
+            usage = read_usage(given, sizes, count_rows(values))
+            return shared_limits(usage.side_by_side(), values)
 
     def agent_ids(self, problem: Problem) -> tuple[str, ...]:
         return tuple(player.id for player in self.players)

@@ -21,10 +21,11 @@ class PythonSpec(ProblemSpec):
     runs_user_code = True
 
     entry: Annotated[Any, WithJsonSchema({"type": "string"})] = Field(
-        description="FILE.py:FUNCTION, which returns dli.problem(...) or dli.penalised(...)."
+        description="FILE.py:FUNCTION, which returns dli.problem(...) or the like."
     )
     params: Params = Field({}, description="The function's keyword arguments.")
     files: list[str] = Field([], description="Other files that the code needs during a run.")
+    private: bool | None = Field(None, description="Each host needs only its own of the `files`.")
     _ids: tuple[str, ...] | None = PrivateAttr(None)
 
     @field_serializer("entry")
@@ -33,7 +34,7 @@ class PythonSpec(ProblemSpec):
 
     def build(self, context: Context) -> Problem:
         definition = self.entry if isinstance(self.entry, Definition) else self._loaded(context)
-        self._ids = definition.ids
+        self._ids = definition.agent_ids
         with blaming_code("problem"):
             return definition.bound_to(context)
 
@@ -48,7 +49,9 @@ class PythonSpec(ProblemSpec):
                 key=_ENTRY,
             )
         code = Code(context.sources)
-        code.declare(self.files, "problem.files")
+        # Private files travel where they exist, but the processes do not compare them.
+        holder = Code(context.sources) if self.private else code
+        holder.declare(self.files, "problem.files", optional=bool(self.private))
         function = code.function(self.entry, _ENTRY)
         arguments = self._arguments(function, context)
         context.sources.digests["problem.params"] = Code(context.sources).digest(self.params)
@@ -56,8 +59,8 @@ class PythonSpec(ProblemSpec):
             definition = function(**arguments)
         if not isinstance(definition, Definition):
             raise InputError(
-                f"{self.entry} returned {definition!r:.60}; return dli.problem(...) or "
-                "dli.penalised(...)",
+                f"{self.entry} returned {definition!r:.60}; return dli.problem(...), "
+                "dli.coupled(...), dli.consensus(...) or dli.penalised(...)",
                 key=_ENTRY,
             )
         context.sources.digests |= dict.fromkeys((_ENTRY, "problem.files"), code.digest())

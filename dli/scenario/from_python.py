@@ -24,10 +24,10 @@ def build(
     """A checked scenario. The keywords are the keys of a scenario file. Raises `InputError`.
 
     `graph` is a networkx graph or a `graph:` section. Its nodes become the agents, in the order
-    of `graph.nodes`, with blocks of `sizes` values. `problem` comes from `dli.problem` or
-    `dli.penalised`, or is a `problem:` section, whose arrays may be numpy's.
+    of `graph.nodes`, with blocks of `sizes` values. `problem` comes from `dli.coupled`,
+    `dli.problem` or their like, or is a `problem:` section, whose arrays may be numpy's.
     """
-    ids = problem.ids if isinstance(problem, Definition) else None
+    ids = problem.agent_ids if isinstance(problem, Definition) else None
     if isinstance(problem, Definition):
         problem = {"kind": "python", "entry": problem}
     nodes: list[str] = []

@@ -71,6 +71,8 @@ def assemble(
     problem = problem_spec.build(Context(sources, ids, sizes, feeder, lambda: graph_of(ids)))
     spec = _with_defaults(spec, problem)
     _check_reach(spec, problem)
+    if problem.rule.needs_assembly and (why := method_named(spec.assembly.method).why_no_assembly):
+        raise InputError(f"{why}, which this problem needs; use flood", key="assembly.method")
     if not agents:
         agents = _checked([AgentSpec.read({"id": i}) for i in problem_spec.agent_ids(problem)])
     _check_fit(agents, problem)

@@ -1,1 +1,1 @@
-"""The solver for private costs under hard shared limits: Douglas-Rachford splitting."""
+"""The parts of operator splitting: shared limits, each agent's own problem, and acceleration."""

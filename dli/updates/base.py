@@ -58,8 +58,8 @@ class StepInputs(NamedTuple):
     # These two have one entry per member.
     replicas: Matrix
     states: Sequence[PrivateState]
-    # Whether the method leaves every replica equal to the vector.
-    exact: bool
+    # About how many steps the replicas are behind the vector. Zero if they are all equal to it.
+    delay_steps: float
 
     def views(self, feasible: Product) -> Iterable[Vector]:
         """Each replica projected on U, with the agent's own block, and NaN beyond the reach."""
@@ -125,6 +125,10 @@ class UpdateRule(ABC):
     default_tolerance: ClassVar[float | None] = None
     # Whether it has private state, which may move the blocks again after they have stood still.
     keeps_state = False
+    # The contraction that `rounds: auto` aims for, where the paper's gain does not decide.
+    default_contraction: ClassVar[float] = 1e-6
+    # Whether the rule cannot even begin under a method that does not assemble the vector.
+    needs_assembly: ClassVar[bool] = False
 
     @abstractmethod
     def step(self, inputs: StepInputs) -> StepResult:

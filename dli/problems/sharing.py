@@ -1,0 +1,175 @@
+"""`dli.coupled` and `dli.consensus`: problems in which agents share limits, or one decision."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dli.errors import InputError, RunError, describe
+from dli.graphs.blocks import Partition
+from dli.inputs.containers import Labels, labels_of, require_listed
+from dli.numerics.arrays import Vector
+from dli.problems.base import Problem
+from dli.problems.calls import Call, Function
+from dli.problems.coupled import Coupled
+from dli.problems.definition import Definition, for_each, listed, read_sizes
+from dli.problems.own_parts import OwnParts
+from dli.problems.spec import Context
+from dli.problems.usage import (
+    LIMITS,
+    count_rows,
+    limit_values,
+    read_usage,
+    require_limits,
+    shared_limits,
+)
+from dli.sets import Box, FeasibleSet
+from dli.sets.product import Product
+from dli.splitting.limits import Agreement, SharedSet
+
+
+def coupled(
+    cost: Function | None = None,
+    *,
+    gradient: Function | None = None,
+    prox: Function | None = None,
+    model: Function | None = None,
+    sets: FeasibleSet | Sequence[FeasibleSet] | None = None,
+    sizes: int | Sequence[int] | None = None,
+    usage: ArrayLike | Sequence[ArrayLike] | None = None,
+    at_most: ArrayLike | Function | None = None,
+    at_least: ArrayLike | Function | None = None,
+    equal_to: ArrayLike | Function | None = None,
+) -> Definition:
+    """The problem min Σ f_i(x_i), with x_i in U_i and at_least ≤ Σ A_i x_i ≤ at_most.
+
+    The costs and sets must be convex. There is nothing to tune, and `run.prices` has the
+    multipliers of the limits.
+
+    >>> dli.coupled(lambda i, x: (i + 1) * x**2, sets=[dli.sets.Box(0, 2)] * 3, equal_to=3)
+
+    State agent i's part in one of three ways. Only that agent's process calls it.
+
+    cost: `cost(i, x)` of its own decision, smooth, with `sets` and perhaps `gradient(i, x)`.
+    prox: `prox(i, v, t)`, the minimiser of f_i(x) + ‖x − v‖² / 2t over U_i.
+    model: `model(i)`, which returns a cvxpy `(variable, cost, constraints)`.
+
+    sizes: the values in each block, where the sets, the usage or the limits do not show it.
+    usage: A_i, as a list with one for each agent, or one for all. By default the blocks add up.
+    at_most, at_least, equal_to: one value per row of the usage, or one for all.
+
+    A function may also take `step`, and a limit may be a function of `step`.
+    """
+    parts = OwnParts.of(cost, gradient, prox, model, sets is not None)
+    stated = zip(LIMITS, (at_least, at_most, equal_to), strict=True)
+    limits = {
+        name: Call(value, f"{name}()") if callable(value) else limit_values(value, name)
+        for name, value in stated
+        if value is not None
+    }
+    require_limits(list(limits))
+    labels = {"sets": labels_of(sets), "sizes": labels_of(sizes)}
+    return _Sharing(parts, _sets(sets), read_sizes(sizes), usage, limits, labels)
+
+
+def consensus(
+    cost: Function | None = None,
+    *,
+    gradient: Function | None = None,
+    prox: Function | None = None,
+    model: Function | None = None,
+    size: int | None = None,
+    sets: FeasibleSet | Sequence[FeasibleSet] | None = None,
+) -> Definition:
+    """The problem min Σ f_i(w) over one w of `size` values. Each agent's block is its copy of w.
+
+    >>> dli.consensus(lambda i, w: np.sum((samples[i] @ w - labels[i]) ** 2), size=3)
+
+    An agent's part is stated as in `dli.coupled`, and w must lie in every agent's set.
+    """
+    if np.ndim(size or 1):
+        raise InputError(f"`size` is the one size of all copies, not {size!r:.60}")
+    parts = OwnParts.of(cost, gradient, prox, model, sets is not None)
+    return _Sharing(parts, _sets(sets), read_sizes(size), None, None, {"sets": labels_of(sets)})
+
+
+def _sets(given: Any) -> FeasibleSet | tuple[FeasibleSet, ...]:
+    require_listed(given, "`sets`")
+    if isinstance(given, Iterable):
+        return listed(given, "sets")
+    return Box() if given is None else given
+
+
+@dataclass(frozen=True, eq=False)
+class _Sharing(Definition):
+    parts: OwnParts
+    sets: FeasibleSet | tuple[FeasibleSet, ...]
+    sizes: int | tuple[int, ...] | None
+    usage: Any
+    # None for a consensus.
+    limits: dict[str, Vector | Call] | None
+    labels: dict[str, Labels]
+
+    def bound_to(self, context: Context) -> Problem:
+        context.sources.labels |= {name: each for name, each in self.labels.items() if each}
+        count = self._count(context)
+        sets = for_each(self.sets, count, "sets")
+        sizes: Sequence[int | None] = list(map(_size_of, sets))
+        if self.sizes is not None:
+            sizes = for_each(self.sizes, count, "sizes")
+        elif len(context.sizes) == count:
+            sizes = [given or shown for given, shown in zip(context.sizes, sizes, strict=True)]
+        partition, limits = self._shared(sizes)
+        feasible = Product(sets, partition.sizes)
+        if not feasible.convex:
+            raise InputError("the sets must be convex; for on-off decisions, use dli.problem")
+        parts = list(map(self.parts.for_agent, range(count), partition.sizes, sets))
+        steady = isinstance(limits, SharedSet) and not self.parts.takes
+        start = feasible.project(np.zeros(partition.dimension))
+        return Coupled(partition, parts, limits, steady=steady, start=start)
+
+    def _count(self, context: Context) -> int:
+        lists = [given for given in (self.sets, self.sizes) if isinstance(given, tuple)]
+        if not (lists or context.ids) and isinstance(self.usage, list | tuple):
+            return len(self.usage)
+        return len(lists[0]) if lists else len(context.partition.sizes)
+
+    def _shared(
+        self, sizes: Sequence[int | None]
+    ) -> tuple[Partition, SharedSet | Callable[[int], SharedSet]]:
+        if self.limits is None:
+            known = set(filter(None, sizes)) or {1}
+            if len(known) > 1:
+                raise InputError(f"all copies must have one size, not {sorted(known)}")
+            return Partition((known.pop(),) * len(sizes)), Agreement(len(sizes))
+        usage = read_usage(self.usage, sizes, count_rows(self._values(0)))
+        matrix = usage.side_by_side()
+        first = shared_limits(matrix, self._values(0))
+        if not any(isinstance(limit, Call) for limit in self.limits.values()):
+            return Partition(usage.sizes), first
+
+        @lru_cache(maxsize=1)
+        def limits_at(step: int) -> SharedSet:
+            try:
+                return shared_limits(matrix, self._values(step))
+            except Exception as error:
+                raise RunError(f"the limits failed at step {step}: {describe(error)}") from error
+
+        return Partition(usage.sizes), limits_at
+
+    def _values(self, step: int) -> dict[str, Vector]:
+        return {
+            name: limit_values(limit(step=step), name) if isinstance(limit, Call) else limit
+            for name, limit in (self.limits or {}).items()
+        }
+
+
+def _size_of(feasible: object) -> int | None:
+    """The size of block that a set's own arrays show."""
+    arrays = (
+        getattr(feasible, name, 0) for name in ("lower", "upper", "center", "normal", "matrix")
+    )
+    return next((np.shape(array)[-1] for array in arrays if np.ndim(array)), None)

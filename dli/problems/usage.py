@@ -1,0 +1,128 @@
+"""The shared limits as a user states them: each agent's usage A_i, and bounds on Σ A_i x_i."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dli.errors import InputError
+from dli.numerics.arrays import Matrix, Vector
+from dli.sets.parameters import numbers
+from dli.splitting.limits import SharedLimits
+
+LIMITS = ("at_least", "at_most", "equal_to")
+
+
+class Usage(NamedTuple):
+    """A matrix per agent. One with no axes is that multiple of the identity."""
+
+    matrices: list[Matrix]
+    sizes: tuple[int, ...]
+    rows: int
+
+    def side_by_side(self) -> Any:
+        """[A_1 … A_N] as a sparse matrix."""
+        from scipy import sparse
+
+        identity = sparse.eye_array(self.rows, format="csr")
+        parts: list[Any] = [
+            sparse.csr_array(each) if each.ndim else identity * each for each in self.matrices
+        ]
+        matrix = sparse.hstack(parts, format="csr")
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def read_usage(given: Any, sizes: Sequence[int | None], rows: int | None) -> Usage:
+    """`given` is one A for all agents or one for each, whichever fits the `sizes` and the `rows`.
+
+    A size that is None is taken from the usage, and so is the number of rows.
+    """
+    given = 1.0 if given is None else _dense(given)
+    listed = isinstance(given, list | tuple)
+    readings, faults = [], []
+    candidates = [[given] * len(sizes)]
+    if (listed or np.ndim(given)) and len(given) == len(sizes):
+        candidates.insert(0, list(given))
+    for each in candidates:
+        try:
+            readings.append(_fitted(each, sizes, rows))
+        except InputError as error:
+            faults.append(error)
+    if not readings:
+        raise faults[0]
+    if len(readings) > 1 and not listed:
+        raise InputError(
+            f"`usage` of shape {np.shape(given)} could be one matrix for all agents or one entry "
+            "for each; give a list with an entry for each agent"
+        )
+    return readings[0]
+
+
+def _dense(matrix: Any) -> Any:
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+
+
+def _fitted(each: Sequence[Any], sizes: Sequence[int | None], rows: int | None) -> Usage:
+    read = {id(given): numbers(_dense(given), "`usage`", most_axes=2) for given in each}
+    matrices, found = [], []
+    for agent, (given, size) in enumerate(zip(each, sizes, strict=True)):
+        matrix = read[id(given)]
+        if matrix.ndim == 1:
+            column = size == 1 or (size is None and len(matrix) == rows)
+            matrix = matrix[:, np.newaxis] if column else matrix[np.newaxis]
+        height, width = matrix.shape or (size or rows or 1,) * 2
+        rows = rows or height
+        if width != (size or width):
+            raise InputError(
+                f"the usage of agent {agent} has {width} columns, and its block {size} values; "
+                "give one column per value"
+            )
+        if height != rows:
+            fault = f"has {height} rows" if matrix.ndim else f"is its block of {height} values"
+            raise InputError(
+                f"the usage of agent {agent} {fault}, but there are {rows} limits; give `usage` "
+                "with one row per limit"
+            )
+        matrices.append(matrix)
+        found.append(width)
+    return Usage(matrices, tuple(found), rows or 1)
+
+
+def require_limits(given: Sequence[str]) -> None:
+    """`given` names those of `LIMITS` that the user has stated."""
+    if not given:
+        raise InputError("there is no shared limit; give `at_most`, `at_least` or `equal_to`")
+    if "equal_to" in given and len(given) > 1:
+        raise InputError(
+            "`equal_to` cannot go with `at_most` or `at_least`; to mix the kinds, give those two, "
+            "with the same value in the rows that are equations"
+        )
+
+
+def limit_values(value: Any, name: str) -> Vector:
+    return numbers(value, f"`{name}`", finite=name == "equal_to")
+
+
+def count_rows(values: dict[str, Vector]) -> int | None:
+    """The number of limits, unless each is one number that stands for all."""
+    lengths = {len(value) for value in values.values() if value.ndim}
+    if len(lengths) > 1:
+        raise InputError("`at_least` and `at_most` differ in length; give one value per limit")
+    return lengths.pop() if lengths else None
+
+
+def shared_limits(matrix: Any, values: dict[str, Vector]) -> SharedLimits:
+    rows = matrix.shape[0]
+    if (count := count_rows(values)) not in (None, rows):
+        raise InputError(f"there are {count} limits, but the usage has {rows} rows")
+    lower = np.full(rows, values.get("equal_to", values.get("at_least", -math.inf)))
+    upper = np.full(rows, values.get("equal_to", values.get("at_most", math.inf)))
+    if (empty := (lower > upper) | (lower == math.inf) | (upper == -math.inf)).any():
+        row = int(empty.argmax())
+        raise InputError(
+            f"limit {row} cannot be met: no number is at least {lower[row]:g} and at most "
+            f"{upper[row]:g}"
+        )
+    return SharedLimits(matrix, lower, upper)
