@@ -50,7 +50,8 @@ def neighbourly(i, u, blocks):
 
 @pytest.mark.parametrize(("reach", "spare_rounds"), [(None, 0), (None, 2), (1, 0), (2, 1), (99, 0)])
 @pytest.mark.parametrize(
-    "graph", [nx.path_graph(5), nx.star_graph(4), nx.connected_watts_strogatz_graph(70, 3, 0.3, 1)]
+    "graph",
+    [nx.path_graph(5), nx.star_graph(4), nx.connected_watts_strogatz_graph(70, 3, 0.3, seed=1)],
 )
 def test_the_simulators_shortcut_gives_the_bits_bytes_and_times_of_real_flooding(
     monkeypatch, graph, reach, spare_rounds
