@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from dli.charts.feeder import feeder_charts, feeder_facts, inverter_table
 from dli.charts.look import Chart
 from dli.charts.page import PageSection, PageTable
-from dli.charts.runs import clock_of, labels, own_charts, settings_of, shared_charts
+from dli.charts.runs import clock_of, labels, one_per_run, own_charts, settings_of, shared_charts
 from dli.errors import listing
 from dli.numerics.arrays import Vector
 from dli.numerics.formatting import at_most, duration, volume
@@ -26,6 +27,7 @@ _PLAN_FIGURES = {
 }
 # A scenario with large arrays inline would swamp the page.
 _SCENARIO_CHARACTERS = 50_000
+_SHORT_TABLE = 16
 
 
 def report_title(runs: Sequence[Run]) -> str:
@@ -48,12 +50,40 @@ def report_sections(runs: Sequence[Run]) -> list[PageSection]:
         for label, run in named.items()
         if (text := _scenario(run))
     }
+    inverters = _inverters(named)
+    # A long table would push all else out of sight.
+    short = sum(len(section.tables[0].rows) for section in inverters) <= _SHORT_TABLE
     return [
+        *_feeder(named),
+        *inverters * short,
         PageSection("Result", remarks, [results]),
         PageSection("Steps", () if shared else "No step was committed.", figures=shared),
         _costs(named, own),
+        *inverters * (not short),
         _certificate(named),
         PageSection("Settings", tables=[settings], listings=scenarios),
+    ]
+
+
+def _feeder(named: Mapping[str, Run]) -> Iterator[PageSection]:
+    charts = one_per_run(list(named.values()), feeder_charts)
+    facts = _side_by_side({label: feeder_facts(run) for label, run in named.items()})
+    if charts:
+        text = (
+            "From the AC power flow: before is with no control, and after is with the run's "
+            "decisions. Of a profile, this is the period that was furthest outside the limits."
+        )
+        yield PageSection("Feeder", text, [facts], charts)
+    elif any(run.description.get("problem") == "inverters" for run in named.values()):
+        text = "To see the feeder here, run `dli grid check` on the run's folder, and report again."
+        yield PageSection("Feeder", text)
+
+
+def _inverters(named: Mapping[str, Run]) -> list[PageSection]:
+    return [
+        PageSection("Inverters" + (f" of {label}" if len(named) > 1 else ""), tables=[table])
+        for label, run in named.items()
+        if (table := inverter_table(run))
     ]
 
 

@@ -1,6 +1,6 @@
 """The charts of recorded runs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -8,10 +8,10 @@ import numpy as np
 
 from dli.charts.costs import time_chart
 from dli.charts.decisions import Decisions, Followed, decision_charts
+from dli.charts.feeder import feeder_charts
 from dli.charts.look import POINTS, Chart, plain
 from dli.charts.network import NetworkChart
 from dli.charts.steps import Course, error_chart, step_charts
-from dli.charts.voltages import voltage_chart
 from dli.graphs.graph import Graph
 from dli.record.run import Run
 
@@ -28,11 +28,11 @@ def run_figures(runs: Sequence[Run]) -> dict[str, "Figure"]:
     """The report's charts by name. A chart that the runs have no data for is left out.
 
     Several runs are laid over each other. The charts that can show only one (`graph`, `time`,
-    `voltages`) then come once a run, as `graph-1`, `graph-2` and so on.
+    a feeder's) then come once per run, as `graph-1`, `graph-2` and so on.
     """
     from plotly.graph_objects import Figure
 
-    charts = shared_charts(runs) | own_charts(runs)
+    charts = shared_charts(runs) | own_charts(runs) | one_per_run(runs, feeder_charts)
     return {name: Figure(chart, skip_invalid=True) for name, chart in charts.items()}
 
 
@@ -46,10 +46,17 @@ def shared_charts(runs: Sequence[Run]) -> dict[str, Chart]:
 
 
 def own_charts(runs: Sequence[Run]) -> dict[str, Chart]:
-    charts = {}
-    for name, draw in (("graph", _graph), ("time", _time), ("voltages", _voltages)):
-        for number, (run, label) in enumerate(zip(runs, labels(runs), strict=True), 1):
-            if chart := draw(run):
+    return one_per_run(runs, lambda run: {"graph": _graph(run), "time": _time(run)})
+
+
+def one_per_run(
+    runs: Sequence[Run], draw: Callable[[Run], Mapping[str, Chart | None]]
+) -> dict[str, Chart]:
+    """Charts that can show only one run. Those of the same name stand together."""
+    drawn, charts = list(map(draw, runs)), {}
+    for name in dict.fromkeys(name for own in drawn for name in own):
+        for number, (own, label) in enumerate(zip(drawn, labels(runs), strict=True), 1):
+            if chart := own.get(name):
                 charts[name if len(runs) == 1 else f"{name}-{number}"] = chart
                 if len(runs) > 1:
                     chart["layout"]["title"]["subtitle"] = {"text": plain(label)}
@@ -146,7 +153,3 @@ def _time(run: Run) -> Chart | None:
         return None
     seconds = np.column_stack([run.agents[column] for column in _TIME_COLUMNS])
     return time_chart(run.ids, seconds, clock_of(run))
-
-
-def _voltages(run: Run) -> Chart | None:
-    return voltage_chart(run.folder)

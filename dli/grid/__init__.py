@@ -1,18 +1,23 @@
 """Real feeders: from a grid model to a scenario, and from a run back into the AC power flow.
 
-Only `dli grid` imports this package. Agents run `dli.problems.inverters`, which needs numpy alone.
+`model.Grid` is the one interface to a grid. `balanced` implements it with pandapower, and `opendss`
+with OpenDSS. Only `dli grid` imports this package: the agents run `dli.problems.inverters`, which
+needs neither.
 """
 
 from importlib.util import find_spec
 
 from dli.errors import InputError
 
+# Before the code of one of SimBench's grids, in place of a file.
+SIMBENCH = "simbench:"
 
-def require(*packages: str) -> None:
-    """Raise `InputError` unless these packages of the `grid` extra are installed."""
+
+def require(*packages: str, extra: str = "grid") -> None:
+    """Raise `InputError` unless these packages of the extra are installed."""
     for package in packages:
         if find_spec(package) is None:
             raise InputError(
-                f"this needs {package}, which is missing; install dli-assembly[grid]"
-                " (in a clone: pip install '.[grid]')"
+                f"this needs {package}, which is missing; install dli-assembly[{extra}]"
+                f" (in a clone: pip install '.[{extra}]')"
             )

@@ -1,21 +1,129 @@
 """The optimum of a period, found by one solver that sees everything."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
+import clarabel
 import numpy as np
+from scipy import sparse
 
-from dli.numerics.arrays import Vector
-from dli.problems.inverters import Period
+from dli.errors import InputError
+from dli.numerics.arrays import Indices, Vector
+from dli.problems.inverters.limits import LimitedPeriod
+from dli.problems.inverters.penalty import PenalisedPeriod
 
+# A limit is given up where all that the inverters can do would gain less than this, in p.u. It then
+# gets this much room beyond the best that was found, so that its price stays moderate.
+MARGIN_PU = 1e-4
+# Where not every limit can be held, a loading of 1% too much counts as 0.001 p.u. outside the band.
+PU_PER_CURRENT = 0.1
+# And a limit that held without control counts this much more than one that did not.
+_INTACT_WEIGHT = 100
+_ROWS_PER_PASS = 100
+_TOLERANCE = 1e-10
+# As a share of the largest rating.
+_SMALLEST_UNIT = 1e-3
 # Steps for each √κ: the error then has shrunk by e^(−40), if nothing stopped it sooner.
 _STEPS = 80
 
 
-def optimum(period: Period, start: Vector | None = None, tolerance: float = 1e-7) -> Vector:
+def optimum(period: LimitedPeriod | PenalisedPeriod) -> Vector:
+    """The decisions with the least objective."""
+    if isinstance(period, PenalisedPeriod):
+        return _penalised_optimum(period)
+    return _limited_optimum(period, None)
+
+
+def within_reach(period: LimitedPeriod, intact: np.ndarray) -> tuple[LimitedPeriod, Vector]:
+    """The period with an allowance for each limit that cannot be held, and its optimum.
+
+    `intact` tells which limits hold without control. They are the last to be given up.
+    """
+    units = np.repeat([1, PU_PER_CURRENT], [len(period.baseline), len(period.currents)])
+    everything = period.cost(np.abs(period.box).max(axis=0))
+    prices = everything / MARGIN_PU * units * np.where(intact, _INTACT_WEIGHT, 1)
+    period = replace(period, allowance=np.zeros(len(units)))
+    u = _limited_optimum(period, prices)
+    left = np.zeros(len(units))
+    np.maximum.at(left, period.limit_of_row, period.excess(u))
+    if not (broken := left > 100 * _TOLERANCE).any():
+        return period, u
+    period = replace(period, allowance=np.where(broken, left + MARGIN_PU / units, 0))
+    return period, _limited_optimum(period, None)
+
+
+def relative_gap(objective: float, best: float) -> float | None:
+    """None where the best is zero and the objective is not.
+
+    Decisions that break a hard limit can cost less than the best, and that is a gap too.
+    """
+    if best > 0:
+        return abs(objective - best) / best
+    return None if objective > 0 else 0.0
+
+
+def _limited_optimum(period: LimitedPeriod, prices: Vector | None) -> Vector:
+    """Few rows ever bind, so each pass adds only the worst of those that are broken."""
+    u: Vector = period.project(np.zeros((1, len(period.weights))))[0]
+    chosen = np.zeros(0, np.int64)
+    while True:
+        excess = period.excess(u)
+        excess[chosen] = 0
+        worst = np.argsort(-excess)[:_ROWS_PER_PASS]
+        if not len(added := worst[excess[worst] > _TOLERANCE]):
+            return u
+        chosen = np.union1d(chosen, added)
+        u = _cone_programme(period, chosen, prices)
+
+
+def _cone_programme(period: LimitedPeriod, chosen: Indices, prices: Vector | None) -> Vector:
+    """The least cost under these rows. With `prices`, each limit may be broken at its price."""
+    (matrix, lower, upper), size = period.rows(chosen), len(period.weights)
+    limits, owners = np.unique(period.limit_of_row[chosen], return_inverse=True)
+    slacks = 0 if prices is None else len(limits)
+    relief = sparse.eye_array(len(limits), slacks, format="csr")[owners]
+    # In units of the decisions that are to be expected, so that the tolerances suit kW and GW.
+    unit = period.limits[0].max()
+    if prices is None:
+        ways = np.maximum(lower, -upper) / np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
+        unit = np.clip(ways.max(), _SMALLEST_UNIT * unit, unit)
+    bounded, each = np.isfinite(lower), sparse.eye_array(size)
+    blocks: list[list[Any]] = [
+        [sparse.csr_array(matrix * unit), -relief],
+        [sparse.csr_array(-matrix[bounded] * unit), -relief[bounded]],
+        [None, -sparse.eye_array(slacks)],
+        [each, None],
+        [-each, None],
+        # For each inverter, (rating, P, Q) lies in a second-order cone.
+        [sparse.kron(sparse.eye_array(size // 2), -np.eye(3)[:, 1:]), None],
+    ]
+    circles = np.column_stack([period.limits[0], period.uncontrolled.reshape(-1, 2)]).ravel()
+    powers = np.concatenate([period.box[1], -period.box[0], circles]) / unit
+    bounds = np.concatenate([upper, -lower[bounded], np.zeros(slacks), powers])
+    cones = [clarabel.NonnegativeConeT(len(bounds) - len(circles))]
+    cones += [clarabel.SecondOrderConeT(3)] * (size // 2)
+    curvature = sparse.diags_array(np.concatenate([period.weights, np.zeros(slacks)]), format="csc")
+    slope = np.concatenate([np.zeros(size), [] if prices is None else prices[limits] / unit**2])
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-14, _TOLERANCE, _TOLERANCE
+    constraints = sparse.block_array(blocks, format="csc")
+    found = clarabel.DefaultSolver(curvature, slope, constraints, bounds, cones, settings).solve()
+    if not str(found.status).endswith("Solved"):
+        raise InputError(
+            f"no decisions were found that hold the linear model's limits ({found.status}); "
+            "import again with wider limits"
+        )
+    u: Vector = period.project(unit * np.array([found.x[:size]]))[0]
+    return u
+
+
+def _penalised_optimum(period: PenalisedPeriod, tolerance: float = 1e-7) -> Vector:
     """Nesterov's projected gradient with restarts, to about `tolerance` relative to ‖u‖."""
     lipschitz = period.lipschitz()
     condition = lipschitz / float(period.weights.min())
-    u = ahead = np.zeros_like(period.weights) if start is None else start
+    u = ahead = np.zeros_like(period.weights)
     run = 0
     for _ in range(math.ceil(_STEPS * math.sqrt(condition))):
         new: Vector = period.project((ahead - period.gradient(ahead) / lipschitz)[np.newaxis])[0]
@@ -26,10 +134,3 @@ def optimum(period: Period, start: Vector | None = None, tolerance: float = 1e-7
         run = 0 if move @ (new - u) < 0 else run + 1
         u, ahead = new, new + run / (run + 3) * (new - u)
     return u
-
-
-def relative_gap(objective: float, best: float) -> float | None:
-    """None where the best is zero and the objective is not."""
-    if best > 0:
-        return max(objective - best, 0.0) / best
-    return None if objective > 0 else 0.0

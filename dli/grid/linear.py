@@ -1,70 +1,145 @@
-"""The linear model of a grid, and the penalty that holds its voltages in the band."""
+"""The linear model of a grid, refined until it agrees with the AC power flow at its optimum."""
 
-import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from dli import limits
 from dli.errors import InputError
-from dli.grid.central import optimum
-from dli.grid.flow import Grid
+from dli.grid.central import PU_PER_CURRENT, within_reach
+from dli.grid.model import Grid, Reading
 from dli.numerics.arrays import Matrix, Vector
-from dli.problems.inverters import Period
+from dli.problems.inverters.limits import LimitedPeriod, polygon_norm
 
-# A penalty always leaves some excess, and the steps needed grow as one over it.
-EXCESS_PU = 0.001
-# Reactive power wastes no energy, so it is the cheaper; but the steps needed grow as it cheapens.
+# Reactive power wastes no energy, so it is the cheaper.
 REACTIVE_COST = 0.25
-# A stiffer penalty than this would take tens of thousands of steps.
-_MOST_DIVISION = 2000
-_PASSES = 3
-_ROUGHLY = 1e-2
+# The refinement ends once the model is this near the power flow, in p.u.
+_AGREEMENT_PU = 1e-6
+# After the first of the passes, new sensitivities gain little and can make the optimum swing.
+_PASSES, _PASSES_WITH_SENSITIVITIES = 12, 5
+_HALVINGS = 8
 
 
-def linearise(
-    grid: Grid, generators: Matrix, before: Matrix, v_min: float, v_max: float
-) -> list[Period]:
-    """Periods whose voltages agree with the AC power flow where their optimum lies.
+@dataclass(frozen=True)
+class Limits:
+    """A band in p.u., and a loading in percent where that is limited too."""
 
-    `before` has each period's uncontrolled voltages. All share the sensitivities and the
-    penalty of the one that is furthest out of the band.
+    v_min: float
+    v_max: float
+    max_loading: float | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.v_min < self.v_max < 2:
+            raise InputError(
+                f"{self.v_min:g} to {self.v_max:g} is no voltage band; give p.u., as in "
+                "--v-min 0.95 --v-max 1.05"
+            )
+        if self.max_loading is not None and not 2 <= self.max_loading < np.inf:
+            message = f"is {self.max_loading:g}; give percent of the rating, such as 100"
+            raise InputError(message, key="--max-loading")
+
+    def excess(self, reading: Reading) -> Vector:
+        """How far each node, and then each limited terminal, is outside: in p.u., or as good as."""
+        outside = np.maximum(reading.voltages - self.v_max, self.v_min - reading.voltages)
+        if self.max_loading is None:
+            return outside
+        over = (reading.loadings - self.max_loading) / 100
+        return np.concatenate([outside, PU_PER_CURRENT * over])
+
+
+class Fit(NamedTuple):
+    """A period's model, and the AC power flow at its optimum if that converges."""
+
+    period: LimitedPeriod
+    after: Reading | None
+    error_pu: float
+
+
+def linearise(grid: Grid, table: Matrix, before: Sequence[Reading], wanted: Limits) -> list[Fit]:
+    """A model for each period, whose uncontrolled power flow is in `before`.
+
+    All share the sensitivities of the period that is furthest outside its limits.
     """
-    worst = int(np.maximum(before - v_max, v_min - before).max(axis=1).argmax())
-    (_, sensitivity), available = grid.linearised(worst), grid.available(worst)
-    model = Period(
-        sensitivity, before[worst], v_min, v_max, generators, available, REACTIVE_COST, 0
-    )
-    for _ in range(_PASSES):
-        model, u = _with_penalty(model)
-        if not u.any():
-            break
-        baseline, sensitivity = grid.linearised(worst, u)
-        model = replace(model, baseline=baseline, sensitivity=sensitivity)
-    periods = []
-    for at, voltages in enumerate(before):
-        period = replace(model, baseline=voltages, available=grid.available(at))
-        if at != worst and (u := optimum(period, tolerance=_ROUGHLY)).any():
-            period = replace(period, baseline=grid.voltages(at, u) - period.sensitivity @ u)
-        periods.append(model if at == worst else period)
-    return periods
-
-
-def _with_penalty(period: Period) -> tuple[Period, Vector]:
-    """The least penalty that leaves `EXCESS_PU` or past which little changes, and its optimum."""
-    # Were a bus alone out of the band, ρ would divide its excess by 1 + 2ρ · reach.
-    reach = np.square(period.sensitivity) @ (1 / period.weights)
-    if not reach.any():
+    worst = int(np.argmax([wanted.excess(reading).max() for reading in before]))
+    count, loaded = len(wanted.excess(before[worst])), wanted.max_loading is not None
+    if (1 + loaded) * count * 2 * len(table) > limits.ARRAY_NUMBERS:
+        raise InputError(
+            f"{count:,} limits and {len(table):,} agents are too many for one model; import a "
+            "part of the grid, or make fewer generators controllable"
+        )
+    grid.solve(worst)
+    voltages, currents = grid.sensitivities(loaded)
+    if not voltages.any() and not currents.any():
         raise InputError("nothing to control: every generator stands where the voltage is held")
-    u = np.zeros_like(period.weights)
-    pressed = reach[period.excess(u) != 0]
-    most = _MOST_DIVISION / (2 * reach.max())
-    penalty = min(0.5 / pressed.max(), most) if pressed.any() else 10 / reach.max()
-    left = []
-    while True:
-        period = replace(period, penalty=float(f"{penalty:.3g}"))
-        u = optimum(period, u, _ROUGHLY)
-        left.append(period.excess(u))
-        stalled = len(left) > 4 and np.abs(left[-5] - left[-1]).max() < EXCESS_PU / 2
-        if period.violation(u) <= EXCESS_PU or stalled or penalty >= most:
-            return period, u
-        penalty *= math.sqrt(2)
+    shape = LimitedPeriod(
+        generators=table,
+        available=grid.available(worst),
+        reactive_cost=REACTIVE_COST,
+        sensitivity=voltages,
+        baseline=before[worst].voltages,
+        v_min=wanted.v_min,
+        v_max=wanted.v_max,
+        current_sensitivity=currents,
+        currents=before[worst].currents[: len(currents)],
+        max_current=(wanted.max_loading or 100) / 100,
+        allowance=np.zeros(count),
+    )
+    first = _refined(grid, worst, shape, before[worst], wanted, _PASSES_WITH_SENSITIVITIES)
+    return [
+        first if at == worst else _refined(grid, at, first.period, reading, wanted, 0)
+        for at, reading in enumerate(before)
+    ]
+
+
+def _refined(
+    grid: Grid, at: int, period: LimitedPeriod, reading: Reading, wanted: Limits, renewals: int
+) -> Fit:
+    """Solve the model, move it to the power flow at that optimum, and repeat."""
+    period = replace(period, available=grid.available(at))
+    intact = wanted.excess(reading) <= 0
+    u, fits = np.zeros_like(period.weights), []
+    for done in range(_PASSES):
+        period, goal = within_reach(_through(period, u, reading), intact)
+        if np.array_equal(goal, u):
+            return Fit(period, reading, 0.0)
+        u, reading = _towards(grid, at, u, goal)
+        if u is goal:
+            fits.append(Fit(period, reading, _error(period, u, reading)))
+        else:
+            fits.append(Fit(period, None, np.inf))
+        if fits[-1].error_pu < _AGREEMENT_PU:
+            break
+        if done < renewals:
+            voltages, currents = grid.sensitivities(bool(len(period.currents)))
+            period = replace(period, sensitivity=voltages, current_sensitivity=currents)
+    return min(fits, key=lambda fit: fit.error_pu)
+
+
+def _through(period: LimitedPeriod, u: Vector, reading: Reading) -> LimitedPeriod:
+    """The same slopes, moved so that they give this reading at `u`."""
+    currents = reading.currents[: len(period.currents)]
+    # Shrunk a little, so that the polygon is reached just when the circle is.
+    currents = currents * np.abs(currents) / np.maximum(polygon_norm(currents), 1e-300)
+    return replace(
+        period,
+        baseline=reading.voltages - period.sensitivity @ u,
+        currents=currents - period.current_sensitivity @ u,
+    )
+
+
+def _error(period: LimitedPeriod, u: Vector, reading: Reading) -> float:
+    true = _through(period, u, reading)
+    currents = np.abs(true.currents - period.currents).max(initial=0)
+    return float(max(np.abs(true.baseline - period.baseline).max(), PU_PER_CURRENT * currents))
+
+
+def _towards(grid: Grid, at: int, start: Vector, goal: Vector) -> tuple[Vector, Reading]:
+    """`goal`, or a point on the way there at which the power flow still converges."""
+    for _ in range(_HALVINGS):
+        try:
+            return goal, grid.solve(at, goal)
+        except InputError:
+            goal = (start + goal) / 2
+    return goal, grid.solve(at, goal)

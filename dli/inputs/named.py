@@ -19,13 +19,26 @@ _MOST_TITLES = 50
 
 def read_columns(path: Path, names: Sequence[str]) -> Matrix:
     """The finite numbers under these lower-case headings. Other columns may hold anything."""
-    table = read_table(path)
-    header, rows = _split_headings(table, names)
+    return _named_columns(read_table(path), names, None)[1]
+
+
+def read_labelled_columns(
+    path: Path, label: str, names: Sequence[str]
+) -> tuple[list[tuple[str, int]], Matrix]:
+    """As `read_columns`, after each row's text under the heading `label`, with its line."""
+    return _named_columns(read_table(path), names, label)
+
+
+def _named_columns(
+    table: TextTable, names: Sequence[str], label: str | None
+) -> tuple[list[tuple[str, int]], Matrix]:
+    needed = [label, *names] if label else names
+    header, rows = _split_headings(table, needed)
     headings = [cell.casefold() for cell in header.cells]
     # R leaves out the corner above its row numbers.
     if len(rows) > 1 and all(len(row.cells) == len(headings) + 1 for row in rows):
         headings = ["", *headings] if counts([row.cells[0] for row in rows]) else headings
-    if repeated := [name for name in names if headings.count(name) > 1]:
+    if repeated := [name for name in needed if headings.count(name) > 1]:
         raise table.error(f"there is a second column named {repeated[0]!r}; keep one", header)
     columns = [headings.index(name) for name in names]
     for column in set(range(len(headings))).difference(columns):
@@ -33,7 +46,8 @@ def read_columns(path: Path, names: Sequence[str]) -> Matrix:
     numbers = _numbers(table, header, rows, columns, len(headings))
     for row, column in np.argwhere(np.isinf(numbers))[:1]:
         raise table.error(f"{names[column]} is infinite; write a finite number", rows[row])
-    return numbers
+    labels = [(row.cell(headings.index(label)), row.line) for row in rows] if label else []
+    return labels, numbers
 
 
 def read_labelled_matrix(path: Path) -> tuple[list[str], Matrix]:

@@ -10,6 +10,7 @@ from dli.errors import InputError
 Vector: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int64]
+Phasors: TypeAlias = NDArray[np.complex128]
 
 
 def lost_in_conversion(value: object) -> str:

@@ -16,7 +16,7 @@ KINDS = {
     "external": "dli.problems.supplied:ExternalSpec",
     "game": "dli.problems.game:GameSpec",
     "python": "dli.problems.python:PythonSpec",
-    "inverters": "dli.problems.inverters:InvertersSpec",
+    "inverters": "dli.problems.inverters.spec:InvertersSpec",
 }
 
 

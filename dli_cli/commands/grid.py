@@ -27,12 +27,25 @@ def import_(
         str,
         typer.Argument(
             metavar="SOURCE",
-            help="A pandapower .json or .xlsx, a MATPOWER .m or .mat, or `simbench:CODE`.",
+            help="A pandapower .json or .xlsx, a MATPOWER .m or .mat, an OpenDSS .dss, or "
+            "`simbench:CODE`.",
         ),
     ],
     out: Annotated[Path, typer.Option("--out", metavar="DIR", help="Where to write.")],
     v_min: Annotated[float, typer.Option(metavar="PU", help="The lower voltage limit.")] = 0.95,
     v_max: Annotated[float, typer.Option(metavar="PU", help="The upper voltage limit.")] = 1.05,
+    max_loading: Annotated[
+        float | None,
+        typer.Option(metavar="PERCENT", help="Limit the loading of lines and transformers too."),
+    ] = None,
+    pv: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Add inverters from a table headed `bus` and `kw`."),
+    ] = None,
+    pv_share: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="Add an inverter at every load, with X times its power."),
+    ] = None,
     profile: Annotated[
         str | None,
         typer.Option(
@@ -43,25 +56,30 @@ def import_(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write DIR/scenario.yaml: an agent for each controllable generator, tuned for this feeder."""
-    require("pandapower")
+    """Write DIR/scenario.yaml: an agent for each controllable generator."""
+    require("clarabel")
     from dli.grid.importing import import_grid
+    from dli.grid.linear import Limits
+    from dli.grid.pv import AddedPv
     from dli.record.files import to_json
 
+    wanted = Limits(v_min, v_max, max_loading)
     with redirect_stdout(sys.stderr):
-        done = import_grid(source, out, v_min, v_max, profile, print)
+        done = import_grid(source, out, wanted, AddedPv(pv_share, pv), profile, print)
         for note in done.notes:
             print(f"note: {note}")
     if as_json:
         print(to_json({"format": _FORMAT, **asdict(done), "scenario": str(done.scenario)}, None))
         return
     choice = done.choice
-    each = f" for each of {done.periods} periods" if done.periods > 1 else ""
+    each = f" for each of {done.periods} periods" if done.periods > 1 else " at most"
     workers = " --workers 2" if done.agents > _MANY_AGENTS else ""
     print(f"wrote {done.scenario}")
     print(f"  agents     {done.agents}, on a feeder of {done.buses} buses")
     print(f"  voltages   {done.v_min_before:.4f} to {done.v_max_before:.4f} p.u., uncontrolled")
-    print(f"  method     {choice.method}, rounds {choice.rounds}, η {choice.eta:g}")
+    if done.loading_max_before is not None:
+        print(f"  loading    up to {done.loading_max_before:.1f}%, uncontrolled")
+    print(f"  method     {choice.method}, rounds {choice.rounds}")
     print(f"  steps      {choice.steps:,}{each}")
     print(f"next: dli run {shlex.quote(str(done.scenario))}{workers}")
 
@@ -73,26 +91,30 @@ def check(
 ) -> None:
     """Put a run's decisions into the AC power flow, and compare them with the central optimum.
 
-    Writes RUN/voltages.csv, which `dli report` draws.
+    Writes voltages.csv, loadings.csv and inverters.csv into RUN, which `dli report` draws.
     """
-    require("pandapower")
-    from dli.grid.checking import VOLTAGES, check_run
+    require("clarabel")
+    from dli.grid.checking import check_run
     from dli.record.files import to_json
 
     with redirect_stdout(sys.stderr):
         found = check_run(run)
+        for warning in found.warnings:
+            print(f"warning: {warning}")
     if as_json:
         print(to_json({"format": _FORMAT, **asdict(found)}, None))
         return
     gap = found.optimality_gap
     over = f", over {found.periods} periods" if found.periods > 1 else ""
+    before, after = (
+        "" if loading is None else f", loading up to {loading:.1f}%"
+        for loading in (found.loading_max_before, found.loading_max_after)
+    )
     print(f"AC power flow, for a band of {found.v_min:g} to {found.v_max:g} p.u.{over}")
-    print(f"  before     {found.v_min_before:.4f} to {found.v_max_before:.4f} p.u.")
-    print(f"  after      {found.v_min_after:.4f} to {found.v_max_after:.4f} p.u.")
+    print(f"  before     {found.v_min_before:.4f} to {found.v_max_before:.4f} p.u.{before}")
+    print(f"  after      {found.v_min_after:.4f} to {found.v_max_after:.4f} p.u.{after}")
     print(f"  curtailed  {found.curtailed_mw:.4g} of {found.available_mw:.4g} MW")
     print(f"  reactive   {found.reactive_mvar:.4g} Mvar")
-    above = (
-        "above a central optimum of 0" if gap is None else f"{gap:.3%} above the central optimum"
-    )
+    above = "above a central optimum of 0" if gap is None else f"{gap:.3%} from the central optimum"
     print(f"  objective  {found.objective:.4g}, {above}")
-    print(f"wrote {run / VOLTAGES}")
+    print(f"next: dli report {shlex.quote(str(run))}")

@@ -4,6 +4,8 @@ import shutil
 import pytest
 
 import dli
+from dli.grid.linear import Limits
+from dli.grid.pv import AddedPv
 
 
 @pytest.fixture(scope="session")
@@ -43,11 +45,12 @@ def checked(tmp_path):
     from dli.grid.checking import check_run
     from dli.grid.importing import import_grid
 
-    def check(source, v_max=1.05, profile=None):
+    def check(source, v_max=1.05, profile=None, max_loading=None, share=None, table=None):
         if not isinstance(source, str):
             pandapower.to_json(source, str(tmp_path / "net.json"))
             source = str(tmp_path / "net.json")
-        imported = import_grid(source, tmp_path / "in", 0.95, v_max, profile)
+        wanted, pv = Limits(0.95, v_max, max_loading), AddedPv(share, table)
+        imported = import_grid(source, tmp_path / "in", wanted, pv, profile)
         dli.simulate(imported.scenario, out=tmp_path / "run")
         shutil.rmtree(tmp_path / "in")
         return imported, check_run(tmp_path / "run")

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from dli.errors import InputError
-from dli.grid import flow
-from dli.grid.conversion import to_network
-from dli.grid.formats import quietly
-from dli.grid.matpower import Case, read_case
-from dli.grid.reference import reference_voltages, require_agreement
+from dli.grid.balanced import flow
+from dli.grid.balanced.conversion import to_network
+from dli.grid.balanced.matpower import Case, read_case
+from dli.grid.balanced.reference import reference_voltages, require_agreement
+from dli.grid.opening import quietly
 
 DATA = Path(matpower.path_matpower) / "data"
 MOST_BYTES = np.inf if os.environ.get("DLI_ALL_MATPOWER_CASES") else 100_000

@@ -4,8 +4,9 @@ import pytest
 from scipy.io import savemat
 
 from dli.errors import InputError
-from dli.grid import flow
-from dli.grid.formats import quietly, read_grid
+from dli.grid.balanced import flow
+from dli.grid.balanced.formats import read_grid
+from dli.grid.opening import quietly
 
 TABLES = {
     "bus": [

@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 
 import dli
-from dli.grid import flow
-from dli.grid.generators import enlist
 from dli.grid.importing import import_grid
+from dli.grid.linear import Limits
+from dli.grid.opening import open_grid
+from dli.grid.pv import AddedPv
 
 CASE = """function mpc = three
 mpc.version = '2';
@@ -35,12 +36,16 @@ mpc.branch = [
     ("code", "agents", "before"),
     [("1-LV-rural1--2-no_sw", 8, 1.059), ("1-MV-rural--2-no_sw", 102, 1.070)],
 )
-def test_simbench_feeders_end_in_the_band_and_near_the_optimum(checked, code, agents, before):
+def test_simbench_feeders_end_in_the_band_and_near_the_optimum(
+    checked, tmp_path, code, agents, before
+):
     imported, check = checked(f"simbench:{code}")
     assert (imported.agents, round(check.v_max_before, 3)) == (agents, before)
-    assert 0.95 <= check.v_min_after < check.v_max_after <= 1.052
-    assert check.optimality_gap <= 0.01
-    assert imported.choice.steps * imported.choice.rounds < 2500
+    assert 0.95 <= check.v_min_after < check.v_max_after <= 1.05001
+    assert check.optimality_gap <= 1e-6
+    run = dli.load_run(tmp_path / "run")
+    assert run.status == "converged"
+    assert run.steps["objective"][:15][-1] == pytest.approx(check.objective_central, rel=1e-6)
 
 
 def test_an_awkward_feeder_is_honoured_and_the_check_is_pandapowers(feeder, checked, tmp_path):
@@ -66,25 +71,25 @@ def test_an_awkward_feeder_is_honoured_and_the_check_is_pandapowers(feeder, chec
     expected = np.column_stack([before.index, before, after])
     np.testing.assert_allclose(np.array(rows, float)[:, :3], expected, atol=1e-7)
     assert check.v_max_before > 1.07
-    assert check.v_max_after == pytest.approx(after.max()) == pytest.approx(1.051, abs=1e-3)
+    assert check.v_max_after == pytest.approx(after.max()) == pytest.approx(1.05, abs=1e-5)
     assert check.curtailed_mw == pytest.approx(0.09 - powers[:, 0].sum())
 
 
-def test_sensitivities_are_the_power_flows_derivatives(feeder):
+def test_sensitivities_are_the_power_flows_derivatives(feeder, tmp_path):
     pp.create_gen(feeder, 61, 0.01, vm_pu=1.03, controllable=False)
-    flow.solve(feeder)
-    buses = flow.supplied_buses(feeder)
-    ids = [generator.id for generator in enlist(feeder, buses)]
-    grid = flow.Grid(feeder, ids, buses, flow.powers_of(feeder)[np.newaxis])
-    steps = 1e-3 * np.eye(6)
-    differences = [(grid.voltages(0, u) - grid.voltages(0, -u)) / 2e-3 for u in steps]
-    np.testing.assert_allclose(grid.linearised(0)[1].T, differences, atol=1e-4)
+    pp.to_json(feeder, str(tmp_path / "net.json"))
+    grid = open_grid(str(tmp_path / "net.json"))
+    pairs = [(grid.solve(0, u), grid.solve(0, -u)) for u in 1e-4 * np.eye(6)]
+    grid.solve()
+    for slopes, name in zip(grid.sensitivities(True), ("voltages", "currents"), strict=True):
+        differences = [(getattr(a, name) - getattr(b, name)) / 2e-4 for a, b in pairs]
+        np.testing.assert_allclose(slopes.T, differences, atol=1e-3)
 
 
 def test_the_lower_limit_holds_on_the_cigre_feeder(checked):
     _, check = checked(pandapower.networks.create_cigre_network_mv("all"))
     assert check.v_min_before < 0.945
-    assert check.v_min_after >= 0.948
+    assert check.v_min_after >= 0.94999
     assert check.optimality_gap <= 0.01
 
 
@@ -93,7 +98,7 @@ def test_feeders_with_separate_supplies_make_one_graph(feeder, checked):
     pp.create_ext_grid(feeder, 17, vm_pu=1.04)
     imported, check = checked(feeder)
     assert imported.agents == 3
-    assert check.v_max_after <= 1.052 < check.v_max_before
+    assert check.v_max_after <= 1.05001 < check.v_max_before
 
 
 def test_a_matpower_case_keeps_its_bus_numbers_and_its_regulator_becomes_an_agent(
@@ -104,7 +109,7 @@ def test_a_matpower_case_keeps_its_bus_numbers_and_its_regulator_becomes_an_agen
     agents = dli.load(tmp_path / "run" / "scenario.yaml").agents
     assert [(agent.id, agent.bus) for agent in agents] == [("sgen0", "4"), ("gen0", "7")]
     assert check.v_max_before == pytest.approx(1.08)
-    assert check.v_max_after <= 1.052
+    assert check.v_max_after <= 1.05001
 
 
 def test_an_excel_file_inside_the_band_is_left_alone(feeder, checked, tmp_path):
@@ -132,7 +137,7 @@ def test_the_baseline_follows_a_profile(feeder, checked, tmp_path, kind):
     pp.runpp(feeder, numba=False)
     assert (check.periods, check.available_mw) == (3, pytest.approx(0.09 * 1.8 / 3))
     assert check.v_max_before == pytest.approx(feeder.res_bus.vm_pu.max())
-    assert check.v_max_after <= 1.052
+    assert check.v_max_after <= 1.05001
     assert check.optimality_gap <= 0.01
 
 
@@ -167,5 +172,5 @@ def test_a_grid_that_cannot_work_says_why(feeder, checked, tmp_path, table, colu
 def test_a_file_that_cannot_be_used_says_why(tmp_path, name, text, message):
     (tmp_path / name).write_text(text)
     with pytest.raises(dli.InputError, match=message):
-        import_grid(str(tmp_path / name), tmp_path, 0.95, 1.05)
+        import_grid(str(tmp_path / name), tmp_path, Limits(0.95, 1.05), AddedPv())
     assert [path.read_text() for path in tmp_path.iterdir()] == [text]

@@ -4,13 +4,15 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dli.errors import listing
-from dli.grid.formats import Net
+from dli.grid.balanced.formats import Net
 
 _THREE_PHASE = ("asymmetric_load", "asymmetric_sgen")
+_CONVERTERS = ("svc", "ssc", "tcsc", "vsc")
 
 
 def assumptions(net: Net, buses: Sequence[int], v_min: float, v_max: float) -> Iterator[str]:
     """A note for each. `buses` are those that are supplied."""
+    stored = net.get("user_pf_options") or {}
     yield from _taps(net)
     if len(controllers := _in_service(net, "controller")):
         kinds = listing(dict.fromkeys(type(each).__name__ for each in controllers.object))
@@ -33,8 +35,16 @@ def assumptions(net: Net, buses: Sequence[int], v_min: float, v_max: float) -> I
         yield f"no supply reaches bus {listing(dead, 3)}, so all that stands there is left out"
     if len(storage := _in_service(net, "storage")):
         yield f"storage {listing(storage.index, 3)} is not controlled"
-    if options := net.get("user_pf_options"):
-        stated = listing(f"{name}={value}" for name, value in options.items())
+    if len(machines := _in_service(net, "gen")) and not stored.get("enforce_q_lims"):
+        yield f"gen {listing(machines.index, 3)} holds its voltage with no limit on reactive power"
+    loads = _in_service(net, "load").filter(like="const_")
+    if loads.to_numpy().any() or any(len(_in_service(net, name)) for name in _CONVERTERS):
+        yield (
+            "loads that depend on the voltage, and FACTS devices, count in the power flow but not "
+            "in the sensitivities, so the limits are held at slightly more than the least cost"
+        )
+    if stored:
+        stated = listing(f"{name}={value}" for name, value in stored.items())
         yield f"the power flow uses the options stored in the file: {stated}"
 
 
@@ -58,5 +68,5 @@ def _taps(net: Net) -> Iterator[str]:
 
 
 def _in_service(net: Net, name: str) -> Any:
-    table = net[name]
+    table = net.get(name, ())
     return table[table.in_service.astype(bool)] if len(table) else table

@@ -1,22 +1,17 @@
 """Grid files and SimBench codes, read into a pandapower network."""
 
-import logging
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from dli.errors import InputError, listing, suggestion
-from dli.grid import require
-from dli.grid.matpower import read_case
+from dli.grid import SIMBENCH, require
+from dli.grid.balanced.matpower import read_case
 from dli.inputs import read_text
 
 Net: TypeAlias = Any
 
-_SIMBENCH = "simbench:"
 # Where a network that was converted keeps its `Case`, until the conversion has been checked.
 CASE = "dli_case"
 # Stored options that choose how to solve and not what. The sensitivities need Newton's method.
@@ -40,26 +35,9 @@ _NEEDED = {
 }
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    """pandapower's advice on numba and on its own deprecations is of no use to our user."""
-    before = logging.root.manager.disable
-    logging.disable(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logging.disable(before)
-
-
-def name_of(source: str) -> str:
-    return source[len(_SIMBENCH) :] if _is_simbench(source) else Path(source).stem
-
-
 def read_grid(source: str) -> Net:
-    require("pandapower")
-    if _is_simbench(source):
-        return _simbench(name_of(source).strip())
+    if source.lower().startswith(SIMBENCH):
+        return _simbench(source[len(SIMBENCH) :].strip())
     path = Path(source)
     reader = _READERS.get(path.suffix.lower())
     if path.suffix.lower() in (".xml", ".zip", ".rdf"):
@@ -67,7 +45,7 @@ def read_grid(source: str) -> Net:
     if reader is None:
         raise InputError(
             "is no grid that dli reads; give a pandapower .json or .xlsx file, a MATPOWER .m or "
-            ".mat case, or simbench:CODE",
+            ".mat case, an OpenDSS .dss script, or simbench:CODE",
             file=source,
         )
     if not path.is_file():
@@ -85,10 +63,6 @@ def read_grid(source: str) -> Net:
     for option in _SOLVER_OPTIONS:
         net.get("user_pf_options", {}).pop(option, None)
     return net
-
-
-def _is_simbench(source: str) -> bool:
-    return source.lower().startswith(_SIMBENCH)
 
 
 def _simbench(code: str) -> Net:
@@ -119,7 +93,7 @@ def _excel(path: Path) -> Net:
 
 
 def _matpower(path: Path) -> Net:
-    from dli.grid.conversion import to_network
+    from dli.grid.balanced.conversion import to_network
 
     case = read_case(path)
     net = to_network(case)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dli.errors import InputError, listing
-from dli.grid.matlab import tables_of_script
+from dli.grid.balanced.matlab import tables_of_script
 from dli.numerics.arrays import Matrix
 
 # With the columns that a power flow needs.

@@ -6,20 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from dli.errors import InputError
-from dli.grid.flow import POWERS, powers_of
-from dli.grid.formats import Net
-from dli.inputs import read_columns
+from dli.grid.balanced.flow import POWERS, powers_of
+from dli.grid.balanced.formats import Net
+from dli.grid.factors import read_factors
 from dli.numerics.arrays import Matrix
 
 _KEY = "--profile"
-_COLUMNS = ("load", "generation")
 _SUFFIXES = {("load", "p_mw"): "_pload", ("load", "q_mvar"): "_qload"}
 
 
-def periods_of(net: Net, profile: str | None) -> Matrix:
-    """A row a period, in the order of `POWERS`."""
-    if profile is None:
-        return powers_of(net)[np.newaxis]
+def periods_of(net: Net, profile: str) -> Matrix:
+    """A row for each period, in the order of `POWERS`."""
     try:
         day = date.fromisoformat(profile)
     except ValueError:
@@ -28,13 +25,7 @@ def periods_of(net: Net, profile: str | None) -> Matrix:
 
 
 def _from_file(net: Net, path: Path) -> Matrix:
-    if not path.is_file():
-        raise InputError(
-            f"{str(path)!r} is neither a file nor a day; give a CSV file with the columns load "
-            "and generation, or a SimBench day such as 2016-05-29",
-            key=_KEY,
-        )
-    load, generation = read_columns(path, _COLUMNS).T
+    load, generation = read_factors(path).T
     factors = {"load": load, "sgen": generation, "gen": generation, "storage": np.ones_like(load)}
     return np.column_stack([factors[table] for table, _ in POWERS for _ in net[table].index])
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandapower
 
-from dli.grid.matpower import Case
+from dli.grid.balanced.matpower import Case
 from dli.numerics.arrays import Vector
 
 # Columns of `net.bus` with the voltages from which the power flow starts.

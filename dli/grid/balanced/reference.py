@@ -1,7 +1,7 @@
 """A second power flow for MATPOWER cases, against which each conversion is checked.
 
 It is Newton's method in rectangular coordinates on the case's own tables, with the branch model of
-MATPOWER's manual. It must share no code with `dli.grid.conversion` or with pandapower.
+MATPOWER's manual. It must share no code with `dli.grid.balanced.conversion` or with pandapower.
 """
 
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
 from dli.errors import InputError
-from dli.grid.matpower import Case
+from dli.grid.balanced.matpower import Case
 
 _ITERATIONS = 40
 # The iteration ends once no voltage moves by more than this, in p.u.

@@ -1,0 +1,1 @@
+"""Balanced grids, from pandapower, MATPOWER and SimBench, solved by pandapower."""

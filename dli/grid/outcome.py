@@ -1,0 +1,76 @@
+"""Notes on what the agents will achieve, and on why they cannot achieve more."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dli.errors import listing
+from dli.grid.central import MARGIN_PU, PU_PER_CURRENT
+from dli.grid.linear import Fit, Limits
+from dli.grid.model import Layout, Reading
+
+# A loading counts as above its limit once it shows so with one decimal.
+_LOADING_ROUNDING = 0.05
+
+
+def overloads(layout: Layout, readings: Sequence[Reading], limit: float = 100) -> str | None:
+    """The branches that are above `limit` percent in any reading, the worst first."""
+    loadings = np.fmax.reduce([layout.by_branch(reading.loadings) for reading in readings])
+    over = [at for at in np.argsort(-loadings) if loadings[at] > limit + _LOADING_ROUNDING]
+    named = {layout.branches[at].name: loadings[at] for at in over}
+    return listing((f"{name} at {value:.1f}%" for name, value in named.items()), 3) or None
+
+
+def outcome(
+    layout: Layout, before: Sequence[Reading], fits: Sequence[Fit], wanted: Limits
+) -> Iterator[str]:
+    """Each is from the AC power flow at the model's optimum, where a run ends."""
+    if max(wanted.excess(reading).max() for reading in before) <= 0:
+        yield "the grid is inside its limits already, so the agents have nothing to correct"
+    after = [fit.after for fit in fits if fit.after is not None]
+    if len(after) < len(fits):
+        yield (
+            "the generators cannot hold the limits: the AC power flow does not converge with the "
+            "powers that the linear model asks for; widen the limits"
+        )
+        return
+    yield from _band(layout, before, fits, after, wanted)
+    if wanted.max_loading is None:
+        if over := overloads(layout, after):
+            yield f"loading is not limited, and will end with {over}; add --max-loading 100"
+    elif not len(layout.terminals):
+        yield "--max-loading has no effect, as no line or transformer has a rating"
+    elif over := overloads(layout, after, wanted.max_loading + 100 * MARGIN_PU / PU_PER_CURRENT):
+        yield (
+            f"the generators cannot hold the loading, and will leave {over}: they cannot relieve "
+            "that enough, or not without breaking another limit"
+        )
+
+
+def _band(
+    layout: Layout,
+    before: Sequence[Reading],
+    fits: Sequence[Fit],
+    after: Sequence[Reading],
+    wanted: Limits,
+) -> Iterator[str]:
+    excess = np.array([wanted.excess(reading)[: len(layout.nodes)] for reading in after])
+    if excess.max() <= MARGIN_PU:
+        return
+    at, node = divmod(int(excess.argmax()), excess.shape[1])
+    period, voltage = fits[at].period, after[at].voltages[node]
+    inwards = period.sensitivity[node] * (-1 if voltage > wanted.v_max else 1)
+    reach = (inwards * period.box).max(axis=0).sum()
+    if not period.allowance[node]:
+        why = "the linear model is too coarse for a change this large"
+    elif reach < 10 * MARGIN_PU:
+        why = "a supply, a regulator or a tap sets that voltage, and they can hardly move it"
+    elif reach < wanted.excess(before[at])[node]:
+        why = f"all of them together can move it by {reach:.4f} p.u. at most"
+    else:
+        why = "to move it further would exceed their ratings, or break another limit"
+    others = int((excess.max(axis=0) > MARGIN_PU).sum()) - 1
+    yield (
+        f"the generators cannot hold the band: bus {layout.nodes[node]} stays at {voltage:.4f} "
+        f"p.u., because {why}" + (f"; {others} more stay outside" if others else "")
+    )

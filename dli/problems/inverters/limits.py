@@ -1,0 +1,98 @@
+"""A feeder's limits on voltage and loading, as linear limits on the inverters' decisions."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dli.numerics.arrays import Indices, Matrix, Phasors, Vector
+from dli.problems.inverters.fleet import Fleet
+
+# A limit on a current is a circle around 0. A regular polygon with its corners on the circle stands
+# in for it, and with this many sides is at most 0.5% inside it.
+SIDES = 32
+_NORMALS = np.exp(2j * np.pi * np.arange(SIDES) / SIDES) / math.cos(math.pi / SIDES)
+
+
+def polygon_norm(currents: Phasors) -> Vector:
+    """For each current, the radius of the polygon that passes through it."""
+    return np.asarray(_along_normals(currents).max(axis=1))
+
+
+def _along_normals(currents: Phasors) -> Matrix:
+    return np.outer(currents, _NORMALS.conj()).real
+
+
+class Rows(NamedTuple):
+    """lower ≤ matrix u ≤ upper."""
+
+    matrix: Matrix
+    lower: Vector
+    upper: Vector
+
+
+@dataclass(frozen=True)
+class LimitedPeriod(Fleet):
+    """The problem while loads and weather stand still: the least cost that holds every limit.
+
+    There is a limit for each node and then one for each terminal. A node's limit is one row, and a
+    terminal's is one row for each side of its polygon.
+    """
+
+    # The nodes' voltages are baseline + sensitivity u, in p.u.
+    sensitivity: Matrix
+    baseline: Vector
+    v_min: float
+    v_max: float
+    # The terminals' currents likewise, as shares of their ratings. Empty if loading is free.
+    current_sensitivity: Phasors
+    currents: Phasors
+    max_current: float
+    # How far each limit is widened, because the inverters cannot hold it.
+    allowance: Vector
+
+    @cached_property
+    def limit_of_row(self) -> Indices:
+        nodes, terminals = len(self.baseline), len(self.currents)
+        return np.concatenate([np.arange(nodes), nodes + np.arange(terminals).repeat(SIDES)])
+
+    def name_of_row(self, row: int) -> str:
+        limit, nodes = self.limit_of_row[row], len(self.baseline)
+        if limit < nodes:
+            return f"the change of node {limit + 1}'s voltage"
+        return f"the change of terminal {limit - nodes + 1}'s current"
+
+    def objective(self, u: Vector) -> float:
+        return self.cost(u)
+
+    def excess(self, u: Vector) -> Vector:
+        """How far each row is broken at `u`. Negative where it has room."""
+        voltages = self.baseline + self.sensitivity @ u
+        currents = _along_normals(self.currents + self.current_sensitivity @ u).ravel()
+        outside = np.maximum(voltages - self.v_max, self.v_min - voltages)
+        excess = np.concatenate([outside, currents - self.max_current])
+        return np.asarray(excess - self.allowance[self.limit_of_row])
+
+    def rows(self, chosen: Indices) -> Rows:
+        """These rows, which are in rising order."""
+        count = len(self.baseline)
+        nodes = chosen[chosen < count]
+        terminals, sides = np.divmod(chosen[chosen >= count] - count, SIDES)
+        turn = _NORMALS[sides].conj()
+        facets = (turn[:, np.newaxis] * self.current_sensitivity[terminals]).real
+        room = self.max_current - (turn * self.currents[terminals]).real
+        lower = np.concatenate([self.v_min - self.baseline[nodes], np.full(len(room), -np.inf)])
+        upper = np.concatenate([self.v_max - self.baseline[nodes], room])
+        allowance = self.allowance[self.limit_of_row[chosen]]
+        matrix = np.vstack([self.sensitivity[nodes], facets])
+        return Rows(matrix, lower - allowance, upper + allowance)
+
+    def breakable(self) -> Indices:
+        """The rows that some decision in the inverters' `box` breaks. The rest can be left out."""
+        lower, upper = self.box
+        middle, half = (lower + upper) / 2, (upper - lower) / 2
+        by_side = [np.abs((n.conj() * self.current_sensitivity).real) @ half for n in _NORMALS]
+        swing = np.concatenate([np.abs(self.sensitivity) @ half, np.transpose(by_side).ravel()])
+        return np.flatnonzero(self.excess(middle) + swing > 0)
