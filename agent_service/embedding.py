@@ -95,6 +95,8 @@ class _Embedded:
 
 
 class Agent(_Embedded):
+    """A controller's agent, from `connect`. `blocks[id]` is that agent's slice of a replica."""
+
     async def assemble(self, block: ArrayLike) -> Replica:
         """Offer this agent's block, and return its replica once the step has committed.
 
@@ -104,6 +106,8 @@ class Agent(_Embedded):
 
 
 class BlockingAgent(_Embedded):
+    """As `Agent`, from `connect_blocking`."""
+
     def assemble(self, block: ArrayLike) -> Replica:
         """As `Agent.assemble`."""
         return _submit(self._assemble(block)).result()

@@ -63,7 +63,8 @@ class SolutionCertificate:
         elif least:
             self._rate = math.sqrt(max(1 - 2 * least + most * most, 0.0))
         descends = loop.argument(plan.rounds, eta) == "kl"
-        self._descends = descends and not plan.theory.why_no_assembly
+        # Each step lowers Ψ by at least c̃_u times its squared move.
+        self._descent = plan.descent if descends and not plan.theory.why_no_assembly else None
 
     def distance(self, step: Step) -> float | None:
         """A bound on ‖u^{k+1} − u*‖, where g is strongly monotone."""
@@ -78,7 +79,7 @@ class SolutionCertificate:
     def disproof(self, step: Step, evidence: Evidence) -> str:
         """Why this step contradicts the constants, or nothing. It is added to the `evidence`."""
         evidence.scale = max(evidence.scale, step.size, step.move)
-        found = self._too_long(step, evidence) or self._rise(step, evidence)
+        found = self._too_long(step, evidence) or self._too_little_descent(step, evidence)
         found = found or self._out_of_bounds(step, evidence)
         evidence.move, evidence.error, evidence.lyapunov = step.move, step.error, step.lyapunov
         return found
@@ -98,15 +99,19 @@ class SolutionCertificate:
                 )
         return ""
 
-    def _rise(self, step: Step, before: Evidence) -> str:
-        if not self._descends or step.lyapunov is None or before.lyapunov is None:
+    def _too_little_descent(self, step: Step, before: Evidence) -> str:
+        if not self._descent or step.lyapunov is None or before.lyapunov is None:
             return ""
         curvature = self._loop.lipschitz * before.scale * before.scale
-        if step.lyapunov - before.lyapunov <= _NOISE * (abs(before.lyapunov) + 1e-3 * curvature):
+        noise = _NOISE * (abs(before.lyapunov) + 1e-3 * curvature)
+        due = self._descent.c_u_tilde * step.move * step.move
+        # Half of what is due leaves room for noise in g, which grows with the move.
+        if step.lyapunov - before.lyapunov <= noise - due / 2:
             return ""
         return (
-            f"Ψ rose from {before.lyapunov:.6g} to {step.lyapunov:.6g} at step {step.number:,}, so "
-            f"{self._lipschitz}, or `potential` is not that of g"
+            f"Ψ went from {before.lyapunov:.6g} to {step.lyapunov:.6g} at step {step.number:,} "
+            f"where it had to fall by {due:.3g}, so {self._lipschitz}, or `potential` is not that "
+            "of g"
         )
 
     def _out_of_bounds(self, step: Step, evidence: Evidence) -> str:

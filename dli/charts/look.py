@@ -69,6 +69,7 @@ def plain(text: str, most: int = 60) -> str:
 
 
 def colour(number: int) -> str:
+    """The colour of the series with this number. The palette repeats."""
     return PALETTE[number % len(PALETTE)]
 
 

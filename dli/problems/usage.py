@@ -14,7 +14,7 @@ from dli.splitting.limits import SharedLimits
 LIMITS = ("at_least", "at_most", "equal_to")
 
 
-class Usage(NamedTuple):
+class UsageMatrices(NamedTuple):
     """A matrix per agent. One with no axes is that multiple of the identity."""
 
     matrices: list[Matrix]
@@ -34,7 +34,7 @@ class Usage(NamedTuple):
         return matrix
 
 
-def read_usage(given: Any, sizes: Sequence[int | None], rows: int | None) -> Usage:
+def read_usage(given: Any, sizes: Sequence[int | None], rows: int | None) -> UsageMatrices:
     """`given` is one A for all agents or one for each, whichever fits the `sizes` and the `rows`.
 
     A size that is None is taken from the usage, and so is the number of rows.
@@ -64,7 +64,7 @@ def _dense(matrix: Any) -> Any:
     return matrix.toarray() if hasattr(matrix, "toarray") else matrix
 
 
-def _fitted(each: Sequence[Any], sizes: Sequence[int | None], rows: int | None) -> Usage:
+def _fitted(each: Sequence[Any], sizes: Sequence[int | None], rows: int | None) -> UsageMatrices:
     read = {id(given): numbers(_dense(given), "`usage`", most_axes=2) for given in each}
     matrices, found = [], []
     for agent, (given, size) in enumerate(zip(each, sizes, strict=True)):
@@ -87,7 +87,7 @@ def _fitted(each: Sequence[Any], sizes: Sequence[int | None], rows: int | None) 
             )
         matrices.append(matrix)
         found.append(width)
-    return Usage(matrices, tuple(found), rows or 1)
+    return UsageMatrices(matrices, tuple(found), rows or 1)
 
 
 def require_limits(given: Sequence[str]) -> None:

@@ -13,7 +13,7 @@ from dli.record.totals import Row
 from dli.runtime.http_server import Page, Route
 from orchestrator.live.history import History
 from orchestrator.live.status import Status, status_of
-from orchestrator.live.view import View
+from orchestrator.live.view import LiveView
 from orchestrator.run_status import RunStatus
 
 # However many watch, an answer is built no more often than this.
@@ -34,7 +34,7 @@ class Live:
         self._ledger = ledger
         self._run_status = run_status
         self._history = History(ledger, folder)
-        view = View(ledger, self._history)
+        view = LiveView(ledger, self._history)
         self._answers = {
             "/status": _Shared(lambda: self._status().to_json()),
             "/view": _Shared(lambda: encode(view.of(self._status()))),

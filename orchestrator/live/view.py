@@ -27,7 +27,7 @@ _ORDER = (
 )
 
 
-class View:
+class LiveView:
     def __init__(self, ledger: Ledger, history: History) -> None:
         self._ledger = ledger
         self._history = history

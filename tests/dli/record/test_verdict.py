@@ -68,15 +68,17 @@ def test_an_infeasible_problem_says_that_its_constraint_is_broken():
     assert headline(run.summary).endswith("but a constraint is broken by 7")
 
 
-def quadratic(slope, **stated):
+def quadratic(slope, centre=0.3, **stated):
     box = dli.sets.Box(-1, 1)
-    return dli.penalised(lambda i, u: slope / 2 * (u[i] - 0.3) ** 2, sets=box, **stated)
+    return dli.penalised(lambda i, u: slope / 2 * (u[i] - centre) ** 2, sets=box, **stated)
 
 
 @pytest.mark.parametrize(
     ("problem", "blamed"),
     [
         (quadratic(10, lipschitz=1, potential=True), "`lipschitz` = 1 is too small"),
+        # This one flips between two points with the same Ψ.
+        (quadratic(10, 0, start=1, lipschitz=1, potential=True), "`lipschitz` = 1 is too small"),
         (quadratic(10, lipschitz=1, monotonicity=1), "`lipschitz` = 1 is too small"),
         (quadratic(0.01, lipschitz=1, monotonicity=0.5), "`monotonicity` = 0.5 is too large"),
         (quadratic(1, lipschitz=4, potential=lambda u: u.sum()), "`potential` is not that of g"),

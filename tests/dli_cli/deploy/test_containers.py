@@ -3,7 +3,6 @@
 import json
 import math
 import shutil
-import site
 import sys
 import time
 from pathlib import Path
@@ -216,7 +215,7 @@ def installed(tmp_path_factory):
     run(sys.executable, "-m", "venv", "--without-pip", folder / "env")
     run(*pip, "--python", folder / "env/bin/python", "install", "--no-deps", *folder.glob("*.whl"))
     [packages] = folder.glob("env/lib/*/site-packages")
-    (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+    (packages / "borrowed.pth").write_text("\n".join(p for p in sys.path if "site-packages" in p))
     return folder / "env/bin/dli"
 
 
