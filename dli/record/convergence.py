@@ -18,15 +18,22 @@ _PROBED = 4096
 class Approach:
     """How near the run has come to the solution, and what that judgement rests on."""
 
-    # Of the distance from u to the solution; at most one of the two is known.
+    # Of the distance from u to the solution. Without one, the least that an estimate may say.
     bound: float | None = None
-    estimate: float | None = None
+    least_estimate: float | None = None
     # The steps in a row whose estimate was within the tolerance.
     steps_within: int = 0
     # How the run has disproved the problem's constants, if it has.
     disproof: str = ""
     trend: Trend = field(default_factory=Trend)
     evidence: Evidence = field(default_factory=Evidence)
+
+    @property
+    def estimate(self) -> float | None:
+        """Of the distance, where it has no bound. Worked out on demand, as most steps need none."""
+        if self.least_estimate is None or (remaining := self.trend.remaining) is None:
+            return None
+        return max(remaining, self.least_estimate)
 
     def forget(self) -> None:
         """A fault has moved u or the solution, so earlier steps prove nothing about later ones."""
@@ -78,7 +85,7 @@ class StoppingRule:
         settled = step.error is not None and max(step.move, step.error) <= tolerance
         if approach.bound is not None:
             return settled and approach.bound <= tolerance
-        within = settled and approach.estimate is not None and approach.estimate <= tolerance
+        within = settled and (estimate := approach.estimate) is not None and estimate <= tolerance
         approach.steps_within = approach.steps_within + 1 if within else 0
         at_rest = not (step.move or self._plan.scenario.problem.rule.keeps_state)
         last = step.number + 1 == self._plan.steps
@@ -89,14 +96,13 @@ class StoppingRule:
         approach.trend.add(
             step.move, step.size, step.size if step.position is None else step.position
         )
-        approach.bound = approach.estimate = None
+        approach.bound = approach.least_estimate = None
         if self._certificate and not approach.disproof:
             approach.disproof = self._certificate.disproof(step, approach.evidence)
             approach.bound = None if approach.disproof else self._certificate.distance(step)
-        if approach.bound is None and (remaining := approach.trend.remaining) is not None:
-            approach.estimate = max(
-                remaining, self._moves_implied(approach) * step.move, step.error or 0.0
-            )
+        if approach.bound is None:
+            implied = self._moves_implied(approach) * step.move
+            approach.least_estimate = max(implied, step.error or 0.0)
 
     def _moves_implied(self, approach: Approach) -> float:
         """How many such moves the constants suggest are left, however fast they shrink now."""

@@ -298,6 +298,8 @@ def test_the_tutorial_ends_in_containers(images, image, tmp_path, monkeypatch):
 
     def only_files_and_containers(text):
         skipped = text.startswith("dli") and "docker" not in text
+        # A fifth of the rounds. tests/test_manual.py runs the page's own method.
+        text = text.replace("{method: chebyshev}", "{method: flood}")
         return "" if skipped else text.replace("docker compose", "docker-compose")
 
     try:
