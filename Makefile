@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
-PACKAGES := dli dli_cli agent_service orchestrator
+PACKAGES := dli dli_cli agent_service orchestrator plant_service
 
 .PHONY: demo test check lint generate bench pins
 
@@ -22,10 +22,11 @@ lint: .venv/installed-dev  ## style, types, imports, the wire contract, and stal
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/buf lint proto
 	@fresh=$$(mktemp -d) && trap 'rm -r $$fresh' EXIT && $(call protoc,$$fresh) && \
-	diff -r -x '__*' $$fresh/dli/v1 dli/wire/v1 || { echo 'stale: run `make generate`'; exit 1; }
+	diff -r -x '__*' $$fresh/dli/v1 dli/wire/v1 && cmp proto/dli/v1/plant.proto examples/plant.proto || { echo 'stale: run `make generate`'; exit 1; }
 
 generate: .venv/installed-dev  ## the generated code, the JSON Schema, the dashboard and compose.yaml
 	fresh=$$(mktemp -d) && $(call protoc,$$fresh) && cp $$fresh/dli/v1/* dli/wire/v1 && rm -r $$fresh
+	cp proto/dli/v1/plant.proto examples
 	$(BIN)/python -m dli.scenario.schema > docs/scenario.schema.json
 	$(BIN)/python deploy/grafana/dashboard.py > deploy/grafana/dashboards/dli.json
 	rm -f compose.yaml && $(BIN)/dli deploy compose examples/live.yaml --out .

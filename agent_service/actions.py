@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, TypeAlias
 
 from dli.kernel import Group, State
+from dli.numerics.arrays import Vector
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 
@@ -26,6 +27,16 @@ class Update(NamedTuple):
     """Call `group.finish()`, which may take long, and answer with `updated` or `leave`."""
 
     group: Group
+
+
+class Measure(NamedTuple):
+    """Give the plant the decisions and `group.measure` its answer. Then `measured`, or `leave`."""
+
+    group: Group
+    run: str
+    step: int
+    decisions: list[Vector]
+    timeout_seconds: float
 
 
 class Pause(NamedTuple):
@@ -105,6 +116,7 @@ Action: TypeAlias = (
     SendToOrchestrator
     | SendFrames
     | Update
+    | Measure
     | Pause
     | Save
     | Welcomed

@@ -126,6 +126,7 @@ class Attempt:
         self._phases.on(Event.LAST_STEP_DONE if last else Event.STEP_DONE)
         if self._settings.telemetry != "full":
             return [Save(state), SendToOrchestrator(request.SerializeToString())]
+        report.measured.extend(values.tobytes() for values in state.measured)
         messages = with_vectors(request, state.blocks, state.next_blocks, state.replicas)
         early = [self._arrival()] if len(messages[0]) > EARLY_ARRIVAL_BYTES else []
         return [Save(state), *early, *map(SendToOrchestrator, messages)]

@@ -161,6 +161,10 @@ class AgentMachine:
             return []
         return self._attempt.updated(state, norms) + self._begin()
 
+    def measured(self, group: Group) -> list[Action]:
+        """The `Measure` that was asked for is done. That of an abandoned attempt is ignored."""
+        return self._attempt.begin() if self._attempt and self._attempt.group is group else []
+
     def resume(self) -> list[Action]:
         """Go on after a `Pause`."""
         return self._attempt.advance() if self._attempt else []
@@ -302,6 +306,10 @@ class AgentMachine:
         attempt = self._attempt
         if not attempt or self._phases.state is not Phase.AWAITING_BLOCKS:
             return []
+        if self.scenario.plant:
+            self._phases.on(Event.PLANT_CALLED)
+            group, step, timeout = attempt.group, attempt.step, self._timeouts.timeout_seconds
+            return [do.Measure(group, self.run, step, group.decisions(step), timeout)]
         if not self._awaited:
             return attempt.begin()
         if attempt.step != self.next_step or len(self._offered) < len(self._awaited):

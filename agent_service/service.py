@@ -14,12 +14,13 @@ from typing import TYPE_CHECKING
 from agent_service.actions import Exit
 from agent_service.controller_gateway import ControllerGateway
 from agent_service.counters import Counters
+from agent_service.plant_client import PlantClient
 from agent_service.session import Host, Session
 from agent_service.state_store import StateStore
 from dli.errors import InputError, suggestion
 from dli.record.files import DONE
 from dli.runtime import identity
-from dli.runtime.address import Address
+from dli.runtime.address import PLANT_PORT, Address
 from dli.runtime.http_server import PageServer, monitoring_routes
 from dli.runtime.main_thread import MainThread
 from dli.runtime.memory_budget import require_memory, require_messages_fit
@@ -45,6 +46,7 @@ class AgentOptions:
     insecure: bool = False
     stay: bool = False
     join_timeout_seconds: float | None = None
+    plant: str | None = None
 
 
 class AgentService:
@@ -145,6 +147,8 @@ class AgentService:
             stack.enter_context(tempfile.TemporaryDirectory(prefix="dli-"))
         )
         join_timeout = options.join_timeout_seconds or self.scenario.join_timeout_seconds
+        if plant := self._plant_client(join_timeout):
+            stack.push_async_callback(plant.close)
         self._host = Host(
             self.scenario,
             self.members,
@@ -159,6 +163,7 @@ class AgentService:
             self.gateway.deliver,
             self.gateway.redeliver,
             self._keep_result,
+            plant,
         )
         self._session = Session(self._host)
         if options.http:
@@ -175,6 +180,16 @@ class AgentService:
             self._advertised = Address.parse(options.advertise, "--advertise", self._bound.port)
             if self._advertised.is_wildcard:
                 raise InputError("must be an address that peers can dial", key="--advertise")
+
+    def _plant_client(self, join_timeout_seconds: float) -> PlantClient | None:
+        plant, given = self.scenario.plant, self._options.plant
+        if plant is None:
+            if given:
+                raise InputError("is for a scenario with a `plant` only; remove it", key="--plant")
+            return None
+        text = given or plant.spec.address or "127.0.0.1"
+        address = Address.parse(text, "--plant" if given else "plant.address", PLANT_PORT)
+        return PlantClient(self.scenario, address, self.transport, join_timeout_seconds)
 
     def _listen(self) -> Address:
         if self._options.listen:

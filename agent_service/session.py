@@ -12,6 +12,7 @@ from agent_service import actions as do
 from agent_service.counters import Counters
 from agent_service.machine import AgentMachine
 from agent_service.peers import Peers, redial_pauses
+from agent_service.plant_client import PlantClient
 from agent_service.state_store import StateStore
 from dli.errors import PeerError, RunError
 from dli.kernel import Group, State
@@ -49,6 +50,7 @@ class Host:
     redeliver: Callable[[do.Deliver], None]
     # Keeps the result of a run that has ended. Gives the reason if it can't.
     keep_result: Callable[[do.Exit], str]
+    plant: PlantClient | None = None
 
 
 class Session:
@@ -67,6 +69,7 @@ class Session:
         self._control: Stream | None = None
         # Known once the run has ended, while the goodbye is on its way.
         self._ending: do.Exit | None = None
+        self._measuring: asyncio.Task[None] | None = None
         self._tasks: set[asyncio.Task[None]] = set()
         self._exit: asyncio.Future[do.Exit] = asyncio.get_running_loop().create_future()
 
@@ -163,6 +166,11 @@ class Session:
                 host.main.submit(group.finish, partial(self._updated, group))
             case do.Update(group):
                 self._updated(group, outcome_of(group.finish))
+            case do.Measure():
+                if self._measuring:
+                    self._measuring.cancel()
+                self._measuring = asyncio.create_task(self._measure(action))
+                self.watch(self._measuring)
             case do.Save():
                 self._save(action)
             case do.Pause():
@@ -205,6 +213,27 @@ class Session:
             self._crash(outcome)
         else:
             self.feed(self.machine.updated, group, *outcome)
+
+    async def _measure(self, asked: do.Measure) -> None:
+        def taken(outcome: BaseException | None) -> None:
+            if isinstance(outcome, RunError):
+                self.feed(self.machine.leave, str(outcome))
+            elif outcome:
+                self._crash(outcome)
+            else:
+                self.feed(self.machine.measured, asked.group)
+
+        host = self._host
+        assert host.plant
+        try:
+            take = partial(asked.group.measure, asked.step, await host.plant.measure(asked))
+        except RunError as error:
+            taken(error)
+            return
+        if host.main:
+            host.main.submit(take, taken)
+        else:
+            taken(outcome_of(take))
 
     def _save(self, action: do.Save) -> None:
         host = self._host

@@ -63,6 +63,7 @@ class StateStore:
         if any(state.private):
             facts["private"], private = pack_states(state.private)
             arrays |= private
+        arrays |= {f"measured{row}": values for row, values in enumerate(state.measured)}
         (self._aside if aside else self._slots).write(Snapshot(state.steps, facts, arrays))
 
     def load(self, steps: int) -> State | None:
@@ -74,7 +75,9 @@ class StateStore:
         blocks, next_blocks, replicas, memory = vectors
         # A state that has been emptied must not be taken for one that is yet to be made.
         private = unpack_states(facts.get("private", [{}] * len(self._members)), arrays)
-        return State(steps, tuple(facts["kept"]), blocks, next_blocks, replicas, memory, private)
+        measured = [arrays[name].copy() for name in arrays if name.startswith("measured")]
+        kept = tuple(facts["kept"])
+        return State(steps, kept, blocks, next_blocks, replicas, memory, private, None, measured)
 
     def conclude(self, steps: int, folder: Path | None, for_good: bool) -> Path | None:
         """Write the result into `folder`, if any. The state goes if the run is over `for_good`.

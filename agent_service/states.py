@@ -17,6 +17,8 @@ class Phase(Enum):
     IDLE = auto()
     # Before a step. Only an outside controller makes a group stay here.
     AWAITING_BLOCKS = auto()
+    # The plant has the decisions, and has yet to answer.
+    MEASURING = auto()
     # Exchanging frames, and waiting for the barrier.
     ROUNDS = auto()
     # The update rule is running.
@@ -29,6 +31,7 @@ class Event(Enum):
     WELCOMED = "Welcome"
     DISCONNECTED = "the stream to the orchestrator ends"
     STARTED = "Start, with every peer linked"
+    PLANT_CALLED = "there is a plant"
     BLOCKS_READY = "the blocks are ready"
     ROUNDS_DONE = "the step's last round"
     STEP_DONE = "saved and reported"
@@ -36,12 +39,13 @@ class Event(Enum):
     ABANDONED = "a stream ends, a newer Start, or Leave"
 
 
-_IN_ATTEMPT = (Phase.AWAITING_BLOCKS, Phase.ROUNDS, Phase.UPDATING, Phase.DONE)
+_IN_ATTEMPT = (Phase.AWAITING_BLOCKS, Phase.MEASURING, Phase.ROUNDS, Phase.UPDATING, Phase.DONE)
 TRANSITIONS: dict[Event, tuple[tuple[Phase, ...], Phase]] = {
     Event.WELCOMED: ((Phase.CONNECTING,), Phase.IDLE),
     Event.DISCONNECTED: ((Phase.IDLE,), Phase.CONNECTING),
     Event.STARTED: ((Phase.IDLE,), Phase.AWAITING_BLOCKS),
-    Event.BLOCKS_READY: ((Phase.AWAITING_BLOCKS,), Phase.ROUNDS),
+    Event.PLANT_CALLED: ((Phase.AWAITING_BLOCKS,), Phase.MEASURING),
+    Event.BLOCKS_READY: ((Phase.AWAITING_BLOCKS, Phase.MEASURING), Phase.ROUNDS),
     Event.ROUNDS_DONE: ((Phase.ROUNDS,), Phase.UPDATING),
     Event.STEP_DONE: ((Phase.UPDATING,), Phase.AWAITING_BLOCKS),
     Event.LAST_STEP_DONE: ((Phase.UPDATING,), Phase.DONE),
@@ -50,6 +54,7 @@ TRANSITIONS: dict[Event, tuple[tuple[Phase, ...], Phase]] = {
 # What the others are told, in the states in which the group itself holds the run up.
 BUSY_WITH = {
     Phase.AWAITING_BLOCKS: "is waiting for its controller's block",
+    Phase.MEASURING: "is waiting for the plant",
     Phase.UPDATING: "is computing its update",
 }
 

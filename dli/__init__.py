@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from dli.certificate.plan import plan as plan
     from dli.errors import InputError as InputError
     from dli.errors import RunError as RunError
+    from dli.plants.plant import plant as plant
     from dli.problems.costs import penalised as penalised
     from dli.problems.definition import Definition as Definition
     from dli.problems.definition import problem as problem
@@ -41,6 +42,7 @@ _HOMES = {
     "load_run": "dli.record.run",
     "penalised": "dli.problems.costs",
     "plan": "dli.certificate.plan",
+    "plant": "dli.plants.plant",
     "problem": "dli.problems.definition",
     "simulate": "dli.simulator",
 }

@@ -1,7 +1,8 @@
 """Errors, sorted by whose fault they are. Anything else that escapes is a bug in dli."""
 
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
 from types import TracebackType
@@ -87,3 +88,13 @@ class _NoExit:
         if isinstance(stop, SystemExit):
             deed = f"called sys.exit({'' if stop.code is None else stop.code})"
         raise RuntimeError(f"the code {deed}").with_traceback(trace) from None
+
+
+@contextmanager
+def blamed_on(path: Path | None) -> Iterator[None]:
+    """Names the scenario's file in input errors that name none."""
+    try:
+        yield
+    except InputError as error:
+        error.file = error.file or path
+        raise

@@ -41,6 +41,8 @@ class State:
     private: Sequence[PrivateState] = ()
     # What the rule said of the last step. It is reported, and not saved.
     progress: Progress | None = None
+    # What each member measured for the last step, where there is a plant.
+    measured: Sequence[Vector] = ()
 
 
 class SavedStep(NamedTuple):
@@ -53,6 +55,8 @@ class SavedStep(NamedTuple):
 
 class Group:
     """The agents of one process. A step is `begin`, `advance` once per round, then `finish`.
+
+    With a plant, `decisions` and `measure` come before `begin`.
 
     The method moves the replicas and the problem's rule moves the blocks. The group holds what
     both work on, and `State` is all of it: a group that is restored goes on with the same bits.
@@ -90,6 +94,7 @@ class Group:
             self._riders[problem.decided] = False
             self._riders = self._riders[problem.partition.coordinates(layout.kept)]
         self._step = 0
+        self._measured: Sequence[Vector] = ()
         self._cold = False
         # Whether the rule gave two results for the same inputs, and the check that is due.
         self.unrepeatable = False
@@ -122,6 +127,22 @@ class Group:
         self._check_due = True
         self._saved_step = saved if saved and saved.after.kept == self.layout.kept else None
 
+    def decisions(self, step: int) -> list[Vector]:
+        """What the members ask of the plant in `step`. No values if the group has lost them."""
+        layout, sizes = self.layout, self._problem.decisions.sizes
+        blocks = self._rule.blocks_at(step, layout, self._next_blocks)
+        return [blocks[layout.places[a]][: 0 if self._cold else sizes[a]] for a in layout.members]
+
+    def measure(self, step: int, measured: Sequence[Vector]) -> None:
+        """Take the plant's answer to those decisions. This may run a user's code."""
+        self._step, self._measured = step, measured
+        try:
+            self._next_blocks = self._rule.with_measurements(
+                step, self.layout, self._next_blocks, measured
+            )
+        except AgentError as error:
+            raise RunError(f"{self._blame(error.agent)}: {error}") from error
+
     def begin(self, step: int, offered: Mapping[int, Vector] | None = None) -> None:
         """Start a step. `offered` has the blocks that outside controllers give."""
         self._step, self._earlier_blocks = step, self._blocks
@@ -152,7 +173,7 @@ class Group:
             if self._check_due:
                 self.unrepeatable = not self._repeats(replicas)
             self._next_blocks, self._private, progress = self._updated(
-                self._step, self._blocks, replicas, self._private
+                self._step, self._blocks, replicas, self._private, self._measured
             )
             norms = self._norms(replicas)
         self._refuse_non_finite(norms)
@@ -166,19 +187,22 @@ class Group:
             self.method.memory.copy(),
             self._private,
             progress,
+            self._measured,
         )
         return state, norms
 
     def _updated(
-        self, step: int, blocks: Vector, replicas: Matrix, private: Sequence[PrivateState]
+        self,
+        step: int,
+        blocks: Vector,
+        replicas: Matrix,
+        private: Sequence[PrivateState],
+        measured: Sequence[Vector],
     ) -> StepResult:
         try:
             states = private or [self._first_state(agent) for agent in self.layout.members]
-            return self._rule.step(
-                StepInputs(
-                    step, self._settings, self.layout, blocks, replicas, states, self._delay_steps
-                )
-            )
+            known = (blocks, replicas, states, self._delay_steps, measured)
+            return self._rule.step(StepInputs(step, self._settings, self.layout, *known))
         except AgentError as error:
             raise RunError(f"{self._blame(error.agent)}: {error}") from error
 
@@ -187,10 +211,11 @@ class Group:
         if saved:
             after = saved.after
             # Copied, since an array in a file's bytes is not aligned, which can change BLAS's bits.
-            inputs = (after.steps - 1, after.blocks.copy(), after.replicas.copy(), saved.private)
+            vectors = after.blocks.copy(), after.replicas.copy()
+            inputs = (after.steps - 1, *vectors, saved.private, after.measured)
             first = StepResult(after.next_blocks, after.private)
         else:
-            inputs = (self._step, self._blocks, replicas, self._private)
+            inputs = (self._step, self._blocks, replicas, self._private, self._measured)
             first = self._updated(*inputs)
         try:
             again = self._updated(*inputs)

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from dli.certificate.plan import Plan, plan
-from dli.errors import InputError, RunError, describe
+from dli.errors import InputError, RunError, blamed_on, describe
 from dli.forecast.virtual_clock import VirtualClock
 from dli.kernel import Group
 from dli.methods import method_named
-from dli.numerics.arrays import is_repeated
+from dli.numerics.arrays import Vector, is_repeated
 from dli.numerics.blas import one_thread
 from dli.progress import counting
 from dli.record import files
@@ -70,6 +70,8 @@ class Simulation:
                 file=scenario.path,
                 key="problem.kind",
             )
+        with blamed_on(scenario.path):
+            self._plant = scenario.plant.plant if scenario.plant else None
         # Exact flooding holds a single replica, and its plan is quick.
         early = (
             None if method_named(scenario.spec.assembly.method).needs_spectrum else plan(scenario)
@@ -124,7 +126,14 @@ class Simulation:
         clock = VirtualClock(scenario, settings, usage) if scenario.network.emulated else None
         period = scenario.spec.control.period
         committed_at = time.perf_counter()
+        plant_state = self._plant.first_state if self._plant else b""
+        measured: list[Vector] = []
         while not ledger.finished:
+            if self._plant:
+                step, sizes = ledger.totals.steps, list(map(len, measured))
+                decisions = dict(zip(scenario.ids, group.decisions(step), strict=True))
+                measured, plant_state = self._plant.respond(step, decisions, plant_state, sizes)
+                group.measure(step, measured)
             group.begin(ledger.totals.steps)
             sent: Any = 0
             for _ in counting(settings.rounds, "the rounds of this step"):
@@ -137,7 +146,9 @@ class Simulation:
             now = time.perf_counter()
             seconds, committed_at = clock.step() if clock else now - committed_at, now
             replicas = state.replicas if is_repeated(state.replicas) else state.replicas.copy()
-            vectors = Vectors(coordinates, state.blocks, state.next_blocks, replicas)
+            vectors = Vectors(
+                coordinates, state.blocks, state.next_blocks, replicas, state.measured
+            )
             reports = [Report(members, norms, vectors, progress=state.progress)]
             # Before signals are held, so that Ctrl-C still stops an objective that hangs.
             seen = ledger.observe(reports)

@@ -23,7 +23,14 @@ from types import ModuleType
 from typing import Any, ClassVar
 
 _RENAMED = "_dli_"
-_RESERVED = {*sys.stdlib_module_names, "__main__", "agent_service", "dli_cli", "orchestrator"}
+_RESERVED = {
+    *sys.stdlib_module_names,
+    "__main__",
+    "agent_service",
+    "dli_cli",
+    "orchestrator",
+    "plant_service",
+}
 
 
 def keep_visible() -> None:
@@ -185,7 +192,7 @@ class CodeFolder:
         return self._has_source(name) or getattr(find_spec(name), "origin", None) is None
 
     def _imported_by(self, path: Path) -> Iterator[Path]:
-        for level, parts in _imports_in(path):
+        for level, parts in imports_in(path):
             if level > len(path.parents) or not (level or self._holds(parts[0])):
                 continue
             place = path.parents[level - 1] if level else self._folder
@@ -218,7 +225,7 @@ class CodeFolder:
             return builtins.__import__(name, globals, locals, fromlist or (), level)
 
 
-def _imports_in(path: Path) -> Iterator[tuple[int, list[str]]]:
+def imports_in(path: Path) -> Iterator[tuple[int, list[str]]]:
     """The level and the dotted name of all that the file imports."""
     try:
         tree = ast.parse(path.read_bytes())

@@ -19,7 +19,7 @@ from dli_cli import signals, streams
 COMMANDS = {
     "Run a scenario": ("init", "plan", "simulate", "run", "sweep", "reproduce"),
     "Look at results": ("status", "report"),
-    "Run on other machines": ("deploy", "certs", "orchestrator", "agent", "task"),
+    "Run on other machines": ("deploy", "certs", "orchestrator", "agent", "plant", "task"),
     "Real feeders": ("grid",),
 }
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130

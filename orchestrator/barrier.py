@@ -47,7 +47,10 @@ class _Seat:
                 _sized(message.blocks, len(self.coordinates)),
                 _sized(message.next_blocks, len(self.coordinates)),
                 _sized(replicas, count * self.dimension).reshape(count, -1),
+                [_sized(each, len(each) // 8) for each in message.measured],
             )
+            if len(vectors.measured) not in (0, count):
+                raise PeerError("a report without all its agents' measurements")
         progress = to_progress(message.solver, count) if message.HasField("solver") else None
         return Report(self.agents, norms, vectors, message.cold, progress, message.unrepeatable)
 

@@ -3,10 +3,14 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from orchestrator.machine import OrchestratorMachine
+
+# Of more limits than this, only the strongest prices get a series.
+_MOST_PRICES = 100
 
 
 def collect(machine: OrchestratorMachine) -> Iterator[Metric]:
@@ -29,7 +33,16 @@ def collect(machine: OrchestratorMachine) -> Iterator[Metric]:
     yield errors
     yield connected
 
+    prices = GaugeMetricFamily(
+        "dli_price", "The multiplier of a shared limit, by its number.", labels=["limit"]
+    )
+    if (values := ledger.prices) is not None:
+        for row in np.argsort(-np.abs(values), kind="stable")[:_MOST_PRICES].tolist():
+            prices.add_metric([str(row)], values[row])
+    yield prices
+
     gauges = (
+        ("dli_residual", "The relative residual of a coupled problem.", last and last.residual),
         (
             "dli_replica_error_bound",
             "Certified bound on the error of all replicas together.",

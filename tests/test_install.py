@@ -34,7 +34,7 @@ def test_the_wheel_and_a_git_install_each_run_the_papers_experiment(tmp_path):
         summary = json.loads(run(dli, "run", "paper-b.yaml", "--json", cwd=folder))
         assert round(summary["objective"], 4) == 0.1216
         [site] = (tmp_path / "env/lib").glob("*/site-packages")
-        for package in ("dli", "dli_cli", "agent_service", "orchestrator"):
+        for package in ("dli", "dli_cli", "agent_service", "orchestrator", "plant_service"):
             assert (site / package / "py.typed").exists()
         run(*pip, "uninstall", "--yes", "dli-assembly")
         assert not dli.exists()

@@ -54,6 +54,10 @@ def test_the_page_on_controllers(tmp_path):
     assert "plant: completed after 3 steps" in printed
 
 
+def test_the_page_on_plants(tmp_path):
+    assert follow("docs/plants.md", tmp_path).endswith("[2.]\n")
+
+
 def test_the_reference_pages(tmp_path):
     shell("dli init paper-b", tmp_path)
     assert "three-sites: converged" in follow("docs/scenario.md", tmp_path)
@@ -65,6 +69,10 @@ def test_the_reference_pages(tmp_path):
 def test_every_example_runs_as_init_writes_it(tmp_path, example):
     shell(f"dli init {example}", tmp_path)
     scenario = dli.load(tmp_path / f"{example}.yaml")
+    if scenario.plant and scenario.plant.is_outside:
+        with pytest.raises(dli.InputError, match="only a run on a network"):
+            dli.simulate(scenario)
+        return
     if scenario.spec.control.steps == "forever":
         scenario = dli.load(scenario.path, {"control.steps": 300})
     run = dli.simulate(scenario)

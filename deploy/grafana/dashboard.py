@@ -120,6 +120,26 @@ def accuracy() -> Iterator[timeseries.Panel]:
     )
 
 
+def shared_limits() -> Iterator[timeseries.Panel]:
+    logarithmic = common.ScaleDistributionConfig().type(kinds.ScaleDistribution.LOG).log(10)
+    yield (
+        chart(
+            "Residual",
+            "How far a problem with shared limits is from optimal, relative to its own size.",
+            "sci",
+            {"residual": "max(dli_residual)"},
+        )
+        .scale_distribution(logarithmic)
+        .span(12)
+    )
+    yield chart(
+        "Prices",
+        "The strongest multipliers of the shared limits. Positive at an upper limit.",
+        "none",
+        {"limit {{limit}}": f"dli_price and topk({MOST}, abs(dli_price))"},
+    ).span(12)
+
+
 def timing() -> Iterator[timeseries.Panel]:
     rounds = rate("dli_round_duration_seconds_bucket", "le")
     yield chart(
@@ -213,7 +233,7 @@ def build() -> str:
         .refresh("5s")
         .tooltip(parts.DashboardCursorSync.CROSSHAIR)
     )
-    charts = [*accuracy(), *timing(), *network(), *health()]
+    charts = [*accuracy(), *timing(), *network(), *health(), *shared_limits()]
     panels: list[stat.Panel | timeseries.Panel] = [*figures(), *charts]
     for number, panel in enumerate(panels, start=1):
         board.with_panel(panel.id(number))

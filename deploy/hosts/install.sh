@@ -20,4 +20,5 @@ esac
 clear=
 [ "$(version "$here/venv/bin/python" 2>/dev/null)" = "$found" ] || clear=--clear
 "$python" -m venv ${clear:+"$clear"} "$here/venv"
-"$here/venv/bin/pip" install --constraint "$here/source/constraints.txt" "$here/source" "$@"
+"$here/venv/bin/pip" install --constraint "$here/source/constraints.txt" "$here/source" \
+    --requirement "$here/requirements.txt" "$@"

@@ -9,12 +9,11 @@ from dli.certificate.analysis import Analysis
 from dli.certificate.loop import Loop
 from dli.certificate.statements import Statement, statements
 from dli.certificate.tuning import TOLERANCE, checked_spectrum, settle, spectra
-from dli.errors import InputError
+from dli.errors import InputError, blamed_on
 from dli.graphs.spectrum import Modes
 from dli.methods import method_named
 from dli.numerics.blas import one_thread
 from dli.scenario import Scenario, load
-from dli.scenario.loading import blamed_on
 
 FORMAT = 1
 # The attributes that `to_dict` lists under their own names.

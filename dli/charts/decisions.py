@@ -46,17 +46,31 @@ def decision_charts(
     courses: Sequence[Course], decisions: Sequence[Decisions], points: int
 ) -> dict[str, Chart | None]:
     return {
-        "decisions": _history_chart(courses, decisions, points),
+        "decisions": _history_chart(
+            courses, decisions, points, "Decisions", "u", "The agents' own blocks."
+        ),
         "vector": _vector_chart(courses, decisions, points),
     }
 
 
+def measured_chart(
+    courses: Sequence[Course], measured: Sequence[Decisions | None], points: int
+) -> Chart | None:
+    words = "Measurements", "measured", "The first value that each agent measures."
+    return _history_chart(courses, measured, points, *words)
+
+
 def _history_chart(
-    courses: Sequence[Course], decisions: Sequence[Decisions], points: int
+    courses: Sequence[Course],
+    decisions: Sequence[Decisions | None],
+    points: int,
+    title: str,
+    y_title: str,
+    about: str,
 ) -> Chart | None:
     traces, note = [], ""
     for number, (course, run) in enumerate(zip(courses, decisions, strict=True)):
-        if not np.isfinite(run.values).any():
+        if run is None or not np.isfinite(run.values).any():
             continue
         names = run.followed.names
         if len(names) < run.followed.dimension:
@@ -74,7 +88,7 @@ def _history_chart(
             traces.append(trace)
     if not traces:
         return None
-    chart = figure(traces, "Decisions", "step", "u", note=f"The agents' own blocks.{note}")
+    chart = figure(traces, title, "step", y_title, note=about + note)
     return over_steps(chart, courses)
 
 

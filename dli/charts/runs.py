@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dli.charts.costs import time_chart
-from dli.charts.decisions import Decisions, Followed, decision_charts
+from dli.charts.decisions import Decisions, Followed, decision_charts, measured_chart
 from dli.charts.feeder import feeder_charts
 from dli.charts.look import POINTS, Chart, plain
 from dli.charts.network import NetworkChart
+from dli.charts.prices import price_chart
 from dli.charts.steps import Course, error_chart, step_charts
 from dli.graphs.graph import Graph
 from dli.record.run import Run
@@ -40,6 +41,8 @@ def shared_charts(runs: Sequence[Run]) -> dict[str, Chart]:
     courses = [_course(run, label) for run, label in zip(runs, labels(runs), strict=True)]
     charts = step_charts(courses, POINTS)
     charts |= decision_charts(courses, [_decisions(run) for run in runs], POINTS)
+    charts["prices"] = price_chart(labels(runs), [run.prices for run in runs], POINTS)
+    charts["measured"] = measured_chart(courses, [_measured(run) for run in runs], POINTS)
     if len(runs) > 1:
         charts |= dict(_cost_comparisons(courses))
     return {name: chart for name, chart in charts.items() if chart}
@@ -115,6 +118,18 @@ def _decisions(run: Run) -> Decisions:
     last = run.trajectory[-1] if run.u is None and len(run.trajectory) > 1 else run.u
     values = run.trajectory[:, followed.coordinates]
     return Decisions(followed, run.trajectory_steps.astype(float), values, last)
+
+
+def _measured(run: Run) -> Decisions | None:
+    if not (run.measured and run.measured_steps is not None):
+        return None
+    # Each agent's first value, since the others are usually of another kind.
+    firsts = {name: rows[:, 0] for name, rows in run.measured.items() if rows.shape[1]}
+    if not firsts:
+        return None
+    followed = Followed.among(list(firsts), [1] * len(firsts))
+    values = np.column_stack(list(firsts.values()))[:, followed.coordinates]
+    return Decisions(followed, run.measured_steps.astype(float), values, None)
 
 
 def _cost_comparisons(courses: Sequence[Course]) -> Iterator[tuple[str, Chart]]:

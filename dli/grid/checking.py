@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dli.errors import InputError
+from dli.errors import InputError, blamed_on
 from dli.grid.central import MARGIN_PU, optimum, relative_gap
 from dli.grid.linear import Limits
 from dli.grid.model import Grid, Reading, extremes
@@ -21,7 +21,6 @@ from dli.problems.inverters.spec import InvertersSpec
 from dli.record import feeder_tables, files
 from dli.record.run import Run, load_run
 from dli.scenario import Scenario, load
-from dli.scenario.loading import blamed_on
 from dli.scenario.saving import FILE
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from jinja2 import Template
 
-from dli.errors import InputError, listing
+from dli.errors import InputError, blamed_on, listing
 from dli.grid.linear import Limits, linearise
 from dli.grid.model import Grid, extremes
 from dli.grid.opening import name_of, open_grid, quietly
@@ -22,7 +22,6 @@ from dli.problems.inverters.fleet import COLUMNS
 from dli.problems.inverters.limits import LimitedPeriod
 from dli.record.files import to_csv
 from dli.scenario import load
-from dli.scenario.loading import blamed_on
 
 _SCENARIO = "scenario.yaml"
 # A run ends sooner, once it has converged. A profile's periods each take a fixed number of steps.

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,10 +12,13 @@ from numpy.typing import NDArray
 from dli.errors import InputError, no_exit
 from dli.numerics.arrays import Matrix, Vector, lost_in_conversion
 from dli.problems.views import OUT_OF_REACH, View
+from dli.updates.measurements import current_measurements
 from dli.updates.state import checked_state
 from dli.user_modules import current_folder
 
 Function: TypeAlias = Callable[..., Any]
+# What any function that runs in an agent's update may ask for.
+AGENT_OFFERS = ("step", "measured")
 
 
 def parameters_of(function: Function) -> Mapping[str, inspect.Parameter]:
@@ -31,11 +34,18 @@ def asks_for(function: Function, name: str) -> bool:
     return bool(parameter and (parameter.default is parameter.empty or parameter.default is None))
 
 
+def require_plant(calls: Iterable["Call | None"], has_plant: bool) -> None:
+    for call in calls:
+        if call and call.needs_plant and not has_plant:
+            raise InputError(f"{call.name} takes `measured`, but the scenario has no `plant`")
+
+
 class Call:
     """`function` in a `role` such as "block_map(i, u)", with the keywords `fixed`.
 
     Of the `offers`, it is passed those that it names among its parameters. Where the role has a
-    view `u`, a parameter named `blocks` gets that view cut into the agents' blocks.
+    view `u`, a parameter named `blocks` gets that view cut into the agents' blocks. An offer of
+    `measured` is filled from the update that is running.
     """
 
     def __init__(
@@ -53,8 +63,12 @@ class Call:
         code = getattr(function, "__code__", None)
         place = f" ({Path(code.co_filename).name}, line {code.co_firstlineno})" if code else ""
         self.name = role + place
-        named, count = parameters_of(function), role.count(",") + 1
+        named, count = parameters_of(function), 0 if role.endswith("()") else role.count(",") + 1
         self.takes = tuple(name for name in offers if name in named and name not in self._fixed)
+        if not asks_for(function, "measured") or "measured" in list(named)[:count]:
+            self.takes = tuple(name for name in self.takes if name != "measured")
+        # With `measured=None`, it runs with or without a plant.
+        self.needs_plant = "measured" in self.takes and named["measured"].default is not None
         self._has_view = role.endswith("u)")
         cut = self._has_view and asks_for(function, "blocks") and "blocks" not in self._fixed
         in_place_of_u = cut and list(named).index("blocks") < count
@@ -75,6 +89,8 @@ class Call:
 
     def __call__(self, *arguments: object, **offered: object) -> Any:
         """What the function returns for copies of the arguments, unchecked."""
+        if "measured" in self.takes:
+            offered["measured"] = current_measurements()
         keywords = {name: offered[name] for name in self.takes}
         if self._takes_blocks or self._misnamed:
             keywords |= self._blocks_of(arguments[-1])

@@ -7,7 +7,7 @@ import numpy as np
 
 from dli.errors import InputError
 from dli.numerics.arrays import Vector
-from dli.problems.calls import Call, Function
+from dli.problems.calls import AGENT_OFFERS, Call, Function
 from dli.problems.definition import Definition, Owner, ProblemOptions, define
 from dli.problems.differences import differences
 from dli.sets.parameters import at_least_zero
@@ -87,20 +87,32 @@ def penalised(
     """
     if (constraints is None) != (penalty is None) or (jacobian is not None and constraints is None):
         raise InputError("dli.penalised takes `constraints` and their `penalty` together")
-    costs = AgentCost(Call(cost, "cost(i, u)"), _optional(gradient, "gradient(i, u)"))
+    costs = AgentCost(Call(cost, "cost(i, u)", AGENT_OFFERS), _optional(gradient, "gradient(i, u)"))
+    calls = [costs.value, costs.gradient]
+    # The record is worked out where no agent's measurements are at hand.
+    recorded = not costs.value.needs_plant
     if constraints is None or penalty is None:
-        return define(costs.slope, options, varies=costs.varies, default_objective=costs.total)
-    weight = at_least_zero(penalty, "`penalty`")
-    term = Penalty(Call(constraints, "constraints(u)"), _optional(jacobian, "jacobian(u)"), weight)
-    if options.get("violation") is None:
+        total = costs.total if recorded else None
+        return define(costs.slope, options, calls, varies=costs.varies, default_objective=total)
+    term = Penalty(
+        Call(constraints, "constraints(u)", AGENT_OFFERS),
+        _optional(jacobian, "jacobian(u)"),
+        at_least_zero(penalty, "`penalty`"),
+    )
+    if options.get("violation") is None and not term.constraints.needs_plant:
         options["violation"] = lambda u, step: term.excess(u, step).max(initial=0.0)
+
+    def objective(count: int, u: Vector, step: int) -> float:
+        return costs.total(count, u, step) + term.value(u, step)
+
     return define(
         lambda owner, view, step: costs.slope(owner, view, step) + term.slope(owner, view, step),
         options,
+        [*calls, term.constraints, term.jacobian],
         varies=costs.varies or term.varies,
-        default_objective=lambda count, u, step: costs.total(count, u, step) + term.value(u, step),
+        default_objective=objective if recorded and not term.constraints.needs_plant else None,
     )
 
 
 def _optional(function: Function | None, role: str) -> Call | None:
-    return None if function is None else Call(function, role)
+    return None if function is None else Call(function, role, AGENT_OFFERS)

@@ -14,7 +14,7 @@ from dli.graphs.blocks import Partition
 from dli.inputs.containers import Labels, labels_of, require_listed
 from dli.numerics.arrays import Vector
 from dli.problems.base import Problem
-from dli.problems.calls import Call, Function, asks_for, parameters_of
+from dli.problems.calls import AGENT_OFFERS, Call, Function, asks_for, parameters_of, require_plant
 from dli.problems.spec import Context
 from dli.problems.views import View
 from dli.sets import Box, FeasibleSet
@@ -93,6 +93,8 @@ class MapDefinition(Definition):
     lipschitz: float | None
     monotonicity: float | None
     varies: bool
+    # The functions that run in an agent's update.
+    calls: tuple[Call | None, ...]
     # Those of the options that were given as labelled arrays.
     labels: dict[str, Labels]
 
@@ -119,7 +121,10 @@ class MapDefinition(Definition):
                 f"{partition.dimension}; give one value, or all, and check `sizes`"
             )
         context.sources.labels |= {name: each for name, each in self.labels.items() if each}
-        return _Defined(self, partition, for_each(self.sets, count, "sets"))
+        require_plant(self.calls, context.has_plant)
+        measures = context.has_plant and any(c and "measured" in c.takes for c in self.calls)
+        stated = replace(self, varies=self.varies or measures)
+        return _Defined(stated, partition, for_each(self.sets, count, "sets"))
 
 
 def problem(
@@ -133,7 +138,8 @@ def problem(
 
     Or give `update(i, block, u)`, which returns agent i's next block. `i` counts from 0, and `u`
     is the agent's view of the whole vector. A function gets more by naming it as a parameter:
-    `blocks` (the view as a list of blocks), `step`, and for an update `eta` and `state`.
+    `blocks` (the view as a list of blocks), `step`, `measured` (its own, from the plant),
+    and for an update `eta` and `state`.
 
     >>> dli.problem(lambda i, u, blocks: blocks[i] - np.mean(blocks, axis=0), sizes=2)
 
@@ -156,16 +162,18 @@ def problem(
         # In the first three places, a parameter has its meaning from its place and not its name.
         has_state = asks_for(update, "state") and "state" not in list(parameters_of(update))[:3]
         optional = has_state and parameters_of(update)["state"].default is None
-        offers = ("step", "eta", *["state"] * (state is not None or (has_state and not optional)))
+        stateful = state is not None or (has_state and not optional)
+        offers = (*AGENT_OFFERS, "eta", *["state"] * stateful)
         rule = Call(update, "update(i, block, u)", offers)
         first_state = None if state is None else Call(state, "state(i)", ())
         varies = "step" in rule.takes
-        return define(None, options, update=rule, first_state=first_state, varies=varies)
+        return define(None, options, [rule], update=rule, first_state=first_state, varies=varies)
     assert block_map is not None
-    call = Call(block_map, "block_map(i, u)")
+    call = Call(block_map, "block_map(i, u)", AGENT_OFFERS)
     return define(
         lambda owner, view, step: call.vector(owner.size, owner.agent, view, step=step),
         options,
+        [call],
         varies="step" in call.takes,
     )
 
@@ -173,6 +181,7 @@ def problem(
 def define(
     block_map: BlockMap | None,
     options: ProblemOptions,
+    calls: Iterable[Call | None],
     *,
     varies: bool,
     update: Call | None = None,
@@ -204,6 +213,7 @@ def define(
         objective if potential is True else _measure(potential, "potential(u)"),
         *_constants(options.get("lipschitz"), options.get("monotonicity")),
         varies,
+        tuple(calls),
         {name: labels_of(options.get(name)) for name in ("sets", "sizes", "start")},
     )
 

@@ -1,6 +1,7 @@
 """Functions that a scenario names as `FILE.py:FUNCTION`, and the files that they depend on."""
 
 import hashlib
+import inspect
 import json
 import os
 import sys
@@ -8,6 +9,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import chdir, contextmanager
 from contextvars import ContextVar
+from copy import deepcopy
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
@@ -19,9 +21,12 @@ import dli
 from dli.errors import InputError, describe, no_exit, suggestion
 from dli.inputs import typed
 from dli.inputs.sources import Sources
-from dli.problems.calls import Function
+from dli.problems.calls import Function, asks_for, parameters_of
+from dli.problems.spec import Context
 from dli.user_modules import CodeFolder
 
+# What a saved scenario has for a problem or a plant that lived only in a process's memory.
+IN_MEMORY = "<built in memory, so its code is not saved>"
 _opened: ContextVar[list[str] | None] = ContextVar("opened", default=None)
 # The working directory belongs to the whole process.
 _one_at_a_time = threading.RLock()
@@ -52,6 +57,38 @@ def split_entry(entry: object, key: str) -> tuple[str, str]:
     return file, name.strip()
 
 
+def require_saved(entry: object, key: str) -> None:
+    if entry == IN_MEMORY:
+        raise InputError(
+            f"this {key.partition('.')[0]} was built in memory, so its code was not saved; put it "
+            "in a file and name it here as FILE.py:FUNCTION",
+            key=key,
+        )
+
+
+def arguments_for(
+    function: Function, entry: object, params: Mapping[str, Any], context: Context, section: str
+) -> dict[str, Any]:
+    """The `params` of an entry in that `section`, with `ids` and `graph` if it names them."""
+    named, arguments = parameters_of(function), deepcopy(dict(params))
+    if not any(each.kind is inspect.Parameter.VAR_KEYWORD for each in named.values()):
+        for name in arguments.keys() - named.keys():
+            way_out = suggestion(name, named) if named else "remove it"
+            raise InputError(
+                f"{entry} has no such parameter; {way_out}", key=f"{section}.params.{name}"
+            )
+    if "ids" in named and context.ids:
+        arguments.setdefault("ids", context.ids)
+    if asks_for(function, "graph") and "graph" not in arguments and context.ids:
+        arguments["graph"] = context.graph().to_networkx()
+    for name, each in named.items():
+        collects = each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+        if name not in arguments and each.default is each.empty and not collects:
+            key = "agents" if name in ("ids", "graph") else f"{section}.params.{name}"
+            raise InputError(f"is missing, and {entry} needs it; add it", key=key)
+    return arguments
+
+
 class Code:
     """A user's code, with every file that must travel with it."""
 
@@ -59,9 +96,10 @@ class Code:
         self._sources = sources
         self._folders: dict[Path, CodeFolder] = {}
         self._entries: dict[str, tuple[Path, str]] = {}
-        self._files: set[Path] = set()
+        self.files: set[Path] = set()
 
-    def function(self, entry: object, key: str) -> Function:
+    def locate(self, entry: object, key: str) -> tuple[Path, str]:
+        """The entry's file and function name. Its modules are noted, and none is run."""
         file, name = split_entry(entry, key)
         path = Path(os.path.normpath(self._sources.file(file, key)))
         self._sources.suffixes[key] = f":{name}"
@@ -69,8 +107,13 @@ class Code:
         if path.parent not in self._folders:
             self._folders[path.parent] = CodeFolder(path.parent)
         with self.running(key):
-            names = vars(self._folders[path.parent].load(path))
             self._carry(self._folders[path.parent].files_behind(path))
+        return path, name
+
+    def function(self, entry: object, key: str) -> Function:
+        path, name = self.locate(entry, key)
+        with self.running(key):
+            names = vars(self._folders[path.parent].load(path))
         if not callable(names.get(name)):
             functions = [known for known, value in names.items() if callable(value)]
             way_out = suggestion(name, functions) if functions else "define it"
@@ -100,14 +143,14 @@ class Code:
 
     def digest(self, *values: object) -> str:
         """Of the code, its data and `values`, wherever they lie and whatever their line ends."""
-        root = os.path.commonpath([path.parent for path in self._files] or [Path()])
-        contents = {os.path.relpath(path, root): _content_digest(path) for path in self._files}
+        root = os.path.commonpath([path.parent for path in self.files] or [Path()])
+        contents = {os.path.relpath(path, root): _content_digest(path) for path in self.files}
         entries = [(os.path.relpath(path, root), name) for path, name in self._entries.values()]
         whole = json.dumps([contents, entries, values], sort_keys=True)
         return hashlib.sha256(whole.encode()).hexdigest()
 
     def _carry(self, paths: set[Path]) -> None:
-        self._files |= paths
+        self.files |= paths
         self._sources.companions |= paths
 
 

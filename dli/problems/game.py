@@ -10,7 +10,7 @@ from dli.errors import InputError
 from dli.inputs.fields import Array, Count, Finite, Name, NonNegative, Positive, Section
 from dli.numerics.arrays import Vector
 from dli.problems.base import Problem
-from dli.problems.calls import Call
+from dli.problems.calls import AGENT_OFFERS, Call, require_plant
 from dli.problems.costs import AgentCost
 from dli.problems.definition import Owner, ProblemOptions, define
 from dli.problems.entries import Code, Params, blaming_code, split_entry
@@ -85,8 +85,12 @@ class GameSpec(ProblemSpec):
             monotonicity=self.monotonicity,
         )
         varies = any(cost and cost.varies for cost in costs)
+        calls = [call for cost in costs if cost for call in (cost.value, cost.gradient)]
+        # A host that lacks a private cost cannot tell whether that takes measurements.
+        varies = varies or context.has_plant
         with blaming_code("problem"):
-            definition = define(block_map, options, varies=varies)
+            require_plant(calls, context.has_plant)
+            definition = define(block_map, options, calls, varies=varies)
         problem = definition.bound_to(context)
         if (limits := self._limits(problem.partition.sizes, context)) is None:
             return problem
@@ -127,7 +131,7 @@ class GameSpec(ProblemSpec):
         def call(entry: str, role: str) -> Call:
             function = code.function(entry, f"{key}.{role}")
             with code.running(f"{key}.{role}"):
-                return Call(function, f"{role}(i, u)", fixed=deepcopy(player.params))
+                return Call(function, f"{role}(i, u)", AGENT_OFFERS, deepcopy(player.params))
 
         value = call(player.cost, "cost")
         return AgentCost(value, call(player.gradient, "gradient") if player.gradient else None)

@@ -7,15 +7,13 @@ from importlib.util import find_spec
 
 from dli.errors import InputError
 from dli.numerics.arrays import Vector
-from dli.problems.calls import Call, Function
+from dli.problems.calls import AGENT_OFFERS, Call, Function
 from dli.problems.definition import Owner
 from dli.problems.differences import differences
 from dli.sets import FeasibleSet
 from dli.splitting.local import Answer, LocalProblem, Request, Situation
 from dli.splitting.modelled import Modelled
 from dli.splitting.smooth import Smooth
-
-_OFFERS = ("step", "measured")
 
 
 @dataclass(frozen=True)
@@ -46,16 +44,20 @@ class OwnParts:
             raise InputError("`model` needs cvxpy; install dli with its extra, as in '.[cvxpy]'")
         roles = ("cost(i, x)", "gradient(i, x)", "prox(i, v, t)", "model(i)")
         functions = zip((cost, gradient, prox, model), roles, strict=True)
-        return cls(*(None if f is None else Call(f, role, _OFFERS) for f, role in functions))
+        return cls(*(None if f is None else Call(f, role, AGENT_OFFERS) for f, role in functions))
+
+    @property
+    def calls(self) -> list[Call]:
+        return list(filter(None, vars(self).values()))
 
     @property
     def takes(self) -> set[str]:
         """Which of `step` and `measured` the parts depend on."""
-        return {name for call in vars(self).values() if call for name in call.takes}
+        return {name for call in self.calls for name in call.takes}
 
     def for_agent(self, agent: int, size: int, feasible: FeasibleSet) -> LocalProblem:
         if model := self.model:
-            return Modelled(lambda now: model(agent, **now.offers()), size, not self.takes)
+            return Modelled(lambda now: model(agent, step=now.step), size, not self.takes)
         if self.prox:
             return _Proximal(agent, self.prox, self.cost)
         assert self.cost
@@ -63,12 +65,12 @@ class OwnParts:
 
         def gradient(x: Vector, now: Situation) -> Vector:
             if self.gradient:
-                return self.gradient.vector(size, agent, x, **now.offers())
-            value = partial(cost.as_computed, 1, agent, **now.offers())
+                return self.gradient.vector(size, agent, x, step=now.step)
+            value = partial(cost.as_computed, 1, agent, step=now.step)
             return differences(value, owner, x).ravel()
 
         return Smooth(
-            lambda x, now: cost.number(agent, x, **now.offers()), gradient, feasible, not self.takes
+            lambda x, now: cost.number(agent, x, step=now.step), gradient, feasible, not self.takes
         )
 
 
@@ -79,7 +81,7 @@ class _Proximal(LocalProblem):
         self._agent, self._prox, self._cost = agent, prox, cost
 
     def prox(self, request: Request) -> Answer:
-        offered = request.situation.offers()
-        x = self._prox.vector(len(request.v), self._agent, request.v, request.t, **offered)
-        cost = self._cost.number(self._agent, x, **offered) if self._cost else math.nan
+        step = request.situation.step
+        x = self._prox.vector(len(request.v), self._agent, request.v, request.t, step=step)
+        cost = self._cost.number(self._agent, x, step=step) if self._cost else math.nan
         return Answer(x, request.v, cost)

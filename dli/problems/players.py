@@ -83,7 +83,7 @@ class _Player(Smooth):
 
     def _own_cost(self, x: Vector, now: Situation) -> float:
         cost = self._cost_of(self._owner.agent).value
-        return cost.number(self._owner.agent, self._with(x, now), **now.offers())
+        return cost.number(self._owner.agent, self._with(x, now), step=now.step)
 
     def _own_gradient(self, x: Vector, now: Situation) -> Vector:
         return self._cost_of(self._owner.agent).slope(self._owner, self._with(x, now), now.step)

@@ -1,19 +1,15 @@
 """A problem that a user's Python function builds."""
 
-import inspect
 from typing import Annotated, Any
 
 from pydantic import Field, PrivateAttr, WithJsonSchema, field_serializer
 
-from dli.errors import InputError, suggestion
+from dli.errors import InputError
 from dli.problems.base import Problem
-from dli.problems.calls import Function, asks_for, parameters_of
 from dli.problems.definition import Definition
-from dli.problems.entries import Code, Params, blaming_code
+from dli.problems.entries import IN_MEMORY, Code, Params, arguments_for, blaming_code, require_saved
 from dli.problems.spec import Context, ProblemSpec
 
-# What a saved scenario has for a problem that lived only in a process's memory.
-IN_MEMORY = "<built in memory, so its code is not saved>"
 _ENTRY = "problem.entry"
 
 
@@ -42,18 +38,13 @@ class PythonSpec(ProblemSpec):
         return self._ids or super().agent_ids(problem)
 
     def _loaded(self, context: Context) -> Definition:
-        if self.entry == IN_MEMORY:
-            raise InputError(
-                "this problem was built in memory, so its code was not saved; put it in a file "
-                "and name it here as FILE.py:FUNCTION",
-                key=_ENTRY,
-            )
+        require_saved(self.entry, _ENTRY)
         code = Code(context.sources)
         # Private files travel where they exist, but the processes do not compare them.
         holder = Code(context.sources) if self.private else code
         holder.declare(self.files, "problem.files", optional=bool(self.private))
         function = code.function(self.entry, _ENTRY)
-        arguments = self._arguments(function, context)
+        arguments = arguments_for(function, self.entry, self.params, context, "problem")
         context.sources.digests["problem.params"] = Code(context.sources).digest(self.params)
         with code.running(_ENTRY):
             definition = function(**arguments)
@@ -65,23 +56,3 @@ class PythonSpec(ProblemSpec):
             )
         context.sources.digests |= dict.fromkeys((_ENTRY, "problem.files"), code.digest())
         return definition
-
-    def _arguments(self, function: Function, context: Context) -> dict[str, Any]:
-        named = parameters_of(function)
-        arguments = dict(self.model_copy(deep=True).params)
-        if not any(each.kind is inspect.Parameter.VAR_KEYWORD for each in named.values()):
-            for name in arguments.keys() - named.keys():
-                way_out = suggestion(name, named) if named else "remove it"
-                raise InputError(
-                    f"{self.entry} has no such parameter; {way_out}", key=f"problem.params.{name}"
-                )
-        if "ids" in named and context.ids:
-            arguments.setdefault("ids", context.ids)
-        if asks_for(function, "graph") and "graph" not in arguments and context.ids:
-            arguments["graph"] = context.graph().to_networkx()
-        for name, each in named.items():
-            collects = each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
-            if name not in arguments and each.default is each.empty and not collects:
-                key = "agents" if name in ("ids", "graph") else f"problem.params.{name}"
-                raise InputError(f"is missing, and {self.entry} needs it; add it", key=key)
-        return arguments

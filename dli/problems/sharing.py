@@ -13,9 +13,10 @@ from dli.graphs.blocks import Partition
 from dli.inputs.containers import Labels, labels_of, require_listed
 from dli.numerics.arrays import Vector
 from dli.problems.base import Problem
-from dli.problems.calls import Call, Function
+from dli.problems.calls import AGENT_OFFERS, Call, Function, require_plant
 from dli.problems.coupled import Coupled
 from dli.problems.definition import Definition, for_each, listed, read_sizes
+from dli.problems.measured_limits import MeasuredLimits
 from dli.problems.own_parts import OwnParts
 from dli.problems.spec import Context
 from dli.problems.usage import (
@@ -28,6 +29,7 @@ from dli.problems.usage import (
 )
 from dli.sets import Box, FeasibleSet
 from dli.sets.product import Product
+from dli.splitting.coupling import Coupling
 from dli.splitting.limits import Agreement, SharedSet
 
 
@@ -61,12 +63,15 @@ def coupled(
     usage: A_i, as a list with one for each agent, or one for all. By default the blocks add up.
     at_most, at_least, equal_to: one value per row of the usage, or one for all.
 
-    A function may also take `step`, and a limit may be a function of `step`.
+    A function may also take `step` and `measured`, and a limit may be a function of those two.
+    Each agent then works the limit out from its own measurements, and the tightest holds.
     """
     parts = OwnParts.of(cost, gradient, prox, model, sets is not None)
     stated = zip(LIMITS, (at_least, at_most, equal_to), strict=True)
     limits = {
-        name: Call(value, f"{name}()") if callable(value) else limit_values(value, name)
+        name: Call(value, f"{name}()", AGENT_OFFERS)
+        if callable(value)
+        else limit_values(value, name)
         for name, value in stated
         if value is not None
     }
@@ -115,6 +120,7 @@ class _Sharing(Definition):
 
     def bound_to(self, context: Context) -> Problem:
         context.sources.labels |= {name: each for name, each in self.labels.items() if each}
+        require_plant([*self.parts.calls, *self._limit_calls], context.has_plant)
         count = self._count(context)
         sets = for_each(self.sets, count, "sets")
         sizes: Sequence[int | None] = list(map(_size_of, sets))
@@ -122,7 +128,7 @@ class _Sharing(Definition):
             sizes = for_each(self.sizes, count, "sizes")
         elif len(context.sizes) == count:
             sizes = [given or shown for given, shown in zip(context.sizes, sizes, strict=True)]
-        partition, limits = self._shared(sizes)
+        partition, limits = self._shared(sizes, context.has_plant)
         feasible = Product(sets, partition.sizes)
         if not feasible.convex:
             raise InputError("the sets must be convex; for on-off decisions, use dli.problem")
@@ -131,6 +137,10 @@ class _Sharing(Definition):
         start = feasible.project(np.zeros(partition.dimension))
         return Coupled(partition, parts, limits, steady=steady, start=start)
 
+    @property
+    def _limit_calls(self) -> list[Call]:
+        return [limit for limit in (self.limits or {}).values() if isinstance(limit, Call)]
+
     def _count(self, context: Context) -> int:
         lists = [given for given in (self.sets, self.sizes) if isinstance(given, tuple)]
         if not (lists or context.ids) and isinstance(self.usage, list | tuple):
@@ -138,17 +148,21 @@ class _Sharing(Definition):
         return len(lists[0]) if lists else len(context.partition.sizes)
 
     def _shared(
-        self, sizes: Sequence[int | None]
-    ) -> tuple[Partition, SharedSet | Callable[[int], SharedSet]]:
+        self, sizes: Sequence[int | None], has_plant: bool
+    ) -> tuple[Partition, Coupling | SharedSet | Callable[[int], SharedSet]]:
         if self.limits is None:
             known = set(filter(None, sizes)) or {1}
             if len(known) > 1:
                 raise InputError(f"all copies must have one size, not {sorted(known)}")
             return Partition((known.pop(),) * len(sizes)), Agreement(len(sizes))
+        if has_plant and any("measured" in call.takes for call in self._limit_calls):
+            fixed = {n: limit for n, limit in self.limits.items() if not isinstance(limit, Call)}
+            usage = read_usage(self.usage, sizes, count_rows(fixed))
+            return Partition(usage.sizes), MeasuredLimits(usage.side_by_side(), self.limits)
         usage = read_usage(self.usage, sizes, count_rows(self._values(0)))
         matrix = usage.side_by_side()
         first = shared_limits(matrix, self._values(0))
-        if not any(isinstance(limit, Call) for limit in self.limits.values()):
+        if not self._limit_calls:
             return Partition(usage.sizes), first
 
         @lru_cache(maxsize=1)

@@ -29,6 +29,7 @@ class Context:
     maybe_feeder: Feeder | None
     # Builds the graph, which needs `ids`.
     graph: Callable[[], Graph]
+    has_plant: bool = False
 
     @property
     def partition(self) -> Partition:

@@ -22,6 +22,8 @@ STEPS = "steps.csv"
 EARLIER_STEPS = "steps.earlier.csv"
 FINAL = "final.npz"
 TRAJECTORY = "trajectory.npy"
+# With a plant: the measurements in the form of the trajectory, and how many each agent has.
+MEASURED, MEASURED_SIZES = "measured.npy", "measured.json"
 AGENTS = "agents.csv"
 EDGES = "edges.csv"
 # Under `dli run`: each group's saved state, and with `telemetry: scalars` its result.

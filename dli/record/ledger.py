@@ -36,6 +36,8 @@ class Vectors(NamedTuple):
     blocks: Vector
     next_blocks: Vector
     replicas: Matrix
+    # Each member's measurements, where there is a plant.
+    measured: Sequence[Vector] = ()
 
 
 class Report(NamedTuple):
@@ -70,6 +72,8 @@ class Ledger:
         self.u: Vector | None = None
         # The multipliers of the shared limits, for a problem that has them.
         self.prices: Vector | None = None
+        # By agent, what those that took part in the last step measured, under full telemetry.
+        self.measured: dict[int, Vector] = {}
         self._reaches: dict[bytes, Reach] = {}
         self.errors = np.full(len(scenario.ids), np.nan)
         self._reports: Sequence[Report] = ()
@@ -116,6 +120,14 @@ class Ledger:
         seen = seen or self.observe(reports)
         if seen.errors is not None:
             self.u, self._reports, self.errors = seen.u, reports, seen.errors
+            self.measured = {
+                agent: values
+                for report in reports
+                if report.vectors and report.vectors.measured
+                for agent, values in zip(
+                    report.members.tolist(), report.vectors.measured, strict=True
+                )
+            }
         squares = np.zeros((len(self.scenario.ids), len(Norm)))
         for report in reports:
             squares[report.members] = report.norms

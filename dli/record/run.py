@@ -45,6 +45,9 @@ class Run:
     # u after each of `trajectory_steps` steps, from 0. Long runs are thinned.
     trajectory: Matrix | None
     trajectory_steps: Indices | None
+    # With a plant: by id, what the agent measured in each of `measured_steps`, a row per step.
+    measured: dict[str, Matrix] | None = None
+    measured_steps: Indices | None = None
 
     @cached_property
     def replicas(self) -> Matrix | None:
@@ -122,11 +125,12 @@ def _read(folder: Path, description: dict[str, Any]) -> Run:
     if (folder / files.FINAL).exists():
         with np.load(folder / files.FINAL) as archive:
             final = dict(archive)
-    points = None
-    if (folder / files.TRAJECTORY).exists():
-        points = np.load(folder / files.TRAJECTORY)
-        points = points[points[:, 0] <= done]
-        points = points[np.argsort(points[:, 0])]
+    points = _points(folder / files.TRAJECTORY, 0, done)
+    measured = measured_steps = None
+    if (rows := _points(folder / files.MEASURED, 1, done)) is not None:
+        cuts = np.cumsum(_json(folder / files.MEASURED_SIZES)["sizes"])[:-1]
+        measured = dict(zip(description["ids"], np.hsplit(rows[:, 1:], cuts), strict=True))
+        measured_steps = rows[:, 0].astype(np.int64) - 1
     return Run(
         folder,
         summary,
@@ -139,7 +143,18 @@ def _read(folder: Path, description: dict[str, Any]) -> Run:
         final,
         None if points is None else points[:, 1:],
         None if points is None else points[:, 0].astype(np.int64),
+        measured,
+        measured_steps,
     )
+
+
+def _points(path: Path, first: int, last: int) -> Matrix | None:
+    """The rows of a trajectory that were written after this many steps, in order."""
+    if not (path.exists() and path.stat().st_size):
+        return None
+    points: Matrix = np.load(path)
+    points = points[(first <= points[:, 0]) & (points[:, 0] <= last)]
+    return points[np.argsort(points[:, 0])]
 
 
 def _json(path: Path) -> dict[str, Any]:

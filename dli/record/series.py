@@ -1,7 +1,9 @@
-"""The two files that grow as a run goes. Both stay bounded on an endless run."""
+"""The files that grow as a run goes. All stay bounded on an endless run."""
 
 import io
+import json
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -92,11 +94,11 @@ class Trajectory:
     A point's place follows from its step, so a step that is repeated overwrites itself.
     """
 
-    def __init__(self, folder: Path, dimension: int, steps: int | None) -> None:
+    def __init__(self, path: Path, dimension: int, steps: int | None) -> None:
         self._width = dimension + 1
         self._capacity = max(TRAJECTORY_BYTES // (8 * self._width), 1)
         self._stride = 1 if steps is None else -(-(steps + 1) // self._capacity)
-        self._descriptor = os.open(folder / files.TRAJECTORY, os.O_RDWR | os.O_CREAT, 0o644)
+        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o644)
         header = io.BytesIO()
         shape = {"descr": "<f8", "fortran_order": False, "shape": (0, self._width)}
         np.lib.format.write_array_header_1_0(header, shape)
@@ -116,3 +118,37 @@ class Trajectory:
 
     def close(self) -> None:
         os.close(self._descriptor)
+
+
+class Measurements:
+    """measured.npy: rows of the number of steps done, then all agents' measurements in that step.
+
+    It begins at the first step in which every agent takes part. An absent one's values are NaN.
+    """
+
+    def __init__(self, folder: Path, agents: int, steps: int | None) -> None:
+        self._folder, self._agents, self._steps = folder, agents, steps
+        self._rows: Trajectory | None = None
+        self._sizes: list[int] = []
+        with suppress(FileNotFoundError, ValueError, KeyError):
+            self._sizes = json.loads((folder / files.MEASURED_SIZES).read_bytes())["sizes"]
+
+    def append(self, step: int, measured: Mapping[int, Vector]) -> None:
+        if not self._sizes:
+            if len(measured) < self._agents:
+                return
+            self._sizes = [len(measured[agent]) for agent in range(self._agents)]
+            files.replace(
+                self._folder / files.MEASURED_SIZES, files.to_json({"sizes": self._sizes})
+            )
+        if self._rows is None:
+            self._rows = Trajectory(self._folder / files.MEASURED, sum(self._sizes), self._steps)
+        values = [
+            measured[agent] if len(measured.get(agent, ())) == size > 0 else np.full(size, np.nan)
+            for agent, size in enumerate(self._sizes)
+        ]
+        self._rows.append(step + 1, np.concatenate(values))
+
+    def close(self) -> None:
+        if self._rows:
+            self._rows.close()

@@ -12,7 +12,7 @@ import dli
 from dli.errors import InputError, RunError
 from dli.record import files
 from dli.record.ledger import Ledger
-from dli.record.series import StepTable, Trajectory
+from dli.record.series import Measurements, StepTable, Trajectory
 from dli.record.totals import Row
 
 # Held back from the start, so that a full disk still has room for the summary that says so.
@@ -44,7 +44,7 @@ def begin_folder(
         files.replace(folder / files.RUN, files.to_json(description, indent=None))
         files.replace(folder / files.PLAN, files.to_json(ledger.plan.to_dict()))
         if with_inputs:
-            scenario.save(folder)
+            scenario.save_known_files(folder)
     except OSError as error:
         raise InputError(
             f"cannot be written ({error.strerror}); name another folder", file=folder, key="--out"
@@ -65,8 +65,11 @@ class RunWriter:
         try:
             (folder / files.SUMMARY).unlink(missing_ok=True)
             self._table = StepTable(folder, ledger.totals.steps, endless=settings.steps is None)
+            self._measurements = Measurements(folder, len(scenario.ids), settings.steps)
             if settings.telemetry == "full" or mode == "simulated":
-                self._trajectory = Trajectory(folder, scenario.dimension, settings.steps)
+                self._trajectory = Trajectory(
+                    folder / files.TRAJECTORY, scenario.dimension, settings.steps
+                )
                 if not ledger.totals.steps:
                     self._trajectory.append(0, scenario.problem.start[scenario.problem.decided])
         except OSError as error:
@@ -81,6 +84,8 @@ class RunWriter:
                 self._final_is_old = False
             if self._trajectory and self._ledger.u is not None:
                 self._trajectory.append(row.step + 1, self._ledger.u)
+            if self._ledger.measured:
+                self._measurements.append(row.step, self._ledger.measured)
             self._table.append(row)
             if self._ledger.finished:
                 self._write_final()
@@ -94,6 +99,7 @@ class RunWriter:
         """Write the summary and the totals, as far as the disk allows. Returns the summary."""
         with suppress(OSError):
             self._table.close()
+            self._measurements.close()
             if self._trajectory:
                 self._trajectory.close()
             (self.folder / _RESERVE).unlink()

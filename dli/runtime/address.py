@@ -3,11 +3,14 @@
 import ipaddress
 import re
 import socket
-from contextlib import suppress
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from dli.errors import InputError
 
+PLANT_PORT = 7003
 _FORM = re.compile(
     r"(?:\[(?P<six>[0-9A-Fa-f:.]+(?:%[\w.-]+)?)\]|(?P<host>[\w.-]*))(?::(?P<port>\d{1,5}))?",
     re.ASCII,
@@ -53,3 +56,19 @@ def loopback(port: int = 0) -> Address:
             probe.bind((host, 0))
             return Address(host, port)
     raise InputError("this host has no loopback address; bring it up, as with `ip link set lo up`")
+
+
+@contextmanager
+def reserved_port() -> Iterator[Address]:
+    """A free port on loopback, for a server that may be started there more than once.
+
+    Linux lets the server bind it beside our socket, which keeps anyone else from being given it.
+    """
+    host = loopback().host
+    with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as holder:
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind((host, 0))
+        address = Address(host, holder.getsockname()[1])
+        if sys.platform != "linux":
+            holder.close()
+        yield address

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 from dli.errors import listing
 
-ORCHESTRATOR = "orchestrator.dli"
+ORCHESTRATOR, PLANT = "orchestrator.dli", "plant.dli"
 # gRPC's handshake fails once a certificate is over about 33 KB, and a name takes two more bytes.
 _NAMES_BYTES = 30_000
 _GROUP = ".group.dli"

@@ -3,17 +3,18 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 from dli import limits
-from dli.errors import InputError, suggestion
+from dli.errors import InputError, blamed_on, suggestion
 from dli.inputs import read_yaml
 from dli.inputs.containers import Labels, snapshot
 from dli.inputs.sources import Sources
 from dli.methods import method_named
+from dli.plants.source import PlantSource
 from dli.problems import KINDS, Context, Problem, ProblemSpec, spec_of
 from dli.scenario.graphs import build_feeder, build_graph, refuse_repeats
 from dli.scenario.links import build_network
@@ -39,16 +40,6 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, object] | None = 
         return assemble(document, path.parent, path, labels)
 
 
-@contextmanager
-def blamed_on(path: Path | None) -> Iterator[None]:
-    """Names the scenario's file in input errors that name none."""
-    try:
-        yield
-    except InputError as error:
-        error.file = error.file or path
-        raise
-
-
 def assemble(
     document: Mapping[str, object],
     folder: Path,
@@ -68,7 +59,8 @@ def assemble(
     problem_spec = _problem_spec(spec.problem)
     graph_of = cache(lambda ids: build_graph(spec.graph, ids, feeder, sources))
     sizes = tuple(agent.size for agent in agents)
-    problem = problem_spec.build(Context(sources, ids, sizes, feeder, lambda: graph_of(ids)))
+    context = Context(sources, ids, sizes, feeder, lambda: graph_of(ids), spec.plant is not None)
+    problem = problem_spec.build(context)
     spec = _with_defaults(spec, problem)
     _check_reach(spec, problem)
     if problem.rule.needs_assembly and (why := method_named(spec.assembly.method).why_no_assembly):
@@ -83,7 +75,21 @@ def assemble(
         shape = (len(agents), problem.partition.dimension)
         replicas = sources.array(replicas, "assembly.replicas", shape)
     require_orders(sources, graph.ids, problem.decisions, feeder)
-    return Scenario(path, spec, problem_spec, sources, agents, graph, problem, network, replicas)
+    plant = _plant(spec, problem, replace(context, ids=graph.ids, graph=lambda: graph))
+    return Scenario(
+        path, spec, problem_spec, sources, agents, graph, problem, network, replicas, plant
+    )
+
+
+def _plant(spec: ScenarioSpec, problem: Problem, context: Context) -> PlantSource | None:
+    if spec.plant is None:
+        return None
+    if problem.rule.awaited_blocks(range(len(context.ids))):
+        raise InputError(
+            "cannot go with outside controllers, which act and measure by themselves; remove it",
+            key="plant",
+        )
+    return PlantSource(spec.plant, context)
 
 
 def _refuse_other_versions(document: Mapping[str, object]) -> None:

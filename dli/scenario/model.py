@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from dli.errors import escaped
+from dli.errors import blamed_on, escaped
 from dli.graphs.blocks import Partition
 from dli.graphs.graph import Graph
 from dli.graphs.links import Network
 from dli.graphs.topology import Topology
 from dli.inputs.sources import Sources
 from dli.numerics.arrays import Matrix
+from dli.plants.source import PlantSource
 from dli.problems import Problem, ProblemSpec
 from dli.scenario.saving import save
 from dli.scenario.spec import AgentSpec, ScenarioSpec
@@ -32,6 +33,7 @@ class Scenario:
     problem: Problem
     network: Network
     first_replicas: Matrix | None
+    plant: PlantSource | None = None
 
     @property
     def name(self) -> str:
@@ -56,6 +58,11 @@ class Scenario:
     def has_controllers(self) -> bool:
         """Whether controllers outside the run give the blocks, so that agents must serve them."""
         return bool(self.problem.rule.awaited_blocks(range(len(self.ids))))
+
+    @property
+    def has_plant_process(self) -> bool:
+        """Whether a run on a network needs `dli plant`."""
+        return bool(self.plant and not self.plant.is_outside)
 
     @property
     def runs_user_code(self) -> bool:
@@ -93,7 +100,19 @@ class Scenario:
 
     def save(self, folder: Path | str) -> Path:
         """Write `scenario.yaml` and every file that it needs into `folder`; return its path."""
-        return save(self.name, self.spec, self.problem_spec, self.sources, Path(folder))
+        self.check_plant()
+        return self.save_known_files(Path(folder))
+
+    def save_known_files(self, folder: Path) -> Path:
+        """As `save`, for a process that must not run the plant's code to see what that reads."""
+        spec = self.spec.model_copy(update={"plant": self.plant and self.plant.spec})
+        return save(self.name, spec, self.problem_spec, self.sources, folder)
+
+    def check_plant(self) -> None:
+        """Build the plant, if the scenario has the code of one. Raises InputError."""
+        if self.plant:
+            with blamed_on(self.path):
+                self.plant.check()
 
     def __repr__(self) -> str:
         return (

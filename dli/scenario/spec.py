@@ -20,6 +20,7 @@ from dli.inputs.fields import (
     Title,
 )
 from dli.methods import METHODS
+from dli.plants.source import PlantSpec
 from dli.settings import BarrierMode, OnLoss, Telemetry
 
 VERSION = 1
@@ -164,6 +165,7 @@ class ScenarioSpec(Section):
     feeder: FeederSpec | None = None
     graph: GraphSpec
     problem: dict[str, Any]
+    plant: PlantSpec | None = None
     assembly: AssemblySpec = _section()
     control: ControlSpec = _section()
     runtime: RuntimeSpec = _section()

@@ -51,6 +51,9 @@ class BlockFormat:
         start = 2 * self.decisions.sizes[agent]
         return block[start : start + len(Header)]
 
+    def news(self, agent: int, block: Vector) -> Vector:
+        return block[2 * self.decisions.sizes[agent] + len(Header) :]
+
     def first_vector(self, start: Vector) -> Vector:
         vector = np.zeros(self.partition.dimension)
         vector[self._x] = start

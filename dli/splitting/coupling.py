@@ -20,19 +20,29 @@ class Coupling:
 
     def known(self, step: int) -> SharedSet | None:
         """The step's limits, where they need no news."""
-        return self._limits if isinstance(self._limits, SharedSet) else self._limits(step)
+        return self._stated(step)
 
     def nominal(self) -> SharedSet:
         """Limits of the right shape and size, for an agent's first step."""
-        return self.at(0, np.empty(0))
+        return self._stated(0)
 
-    def at(self, step: int, news: Vector) -> SharedSet:
-        """The step's limits, given all agents' news one after another."""
-        return self._limits if isinstance(self._limits, SharedSet) else self._limits(step)
+    def at(self, step: int, news: Vector, x: Vector) -> SharedSet:
+        """The step's limits, given all agents' news one after another.
+
+        `x` has the decisions that the plant acted on when the news was measured.
+        """
+        return self._stated(step)
+
+    def length(self, situation: Situation) -> float | None:
+        """The size of a decision, as far as the limits show it to one agent in its first step."""
+        return self.nominal().length
 
     def news_size(self, agent: int) -> int:
         return 0
 
-    def news(self, agent: int, situation: Situation, x: Vector | None) -> Vector:
-        """What the agent adds to its next block. `x` is all decisions, once they have arrived."""
+    def news(self, agent: int, step: int, measured: Vector) -> Vector:
+        """What the agent's block tells the others of its measurements in this step."""
         return np.empty(0)
+
+    def _stated(self, step: int) -> SharedSet:
+        return self._limits if isinstance(self._limits, SharedSet) else self._limits(step)

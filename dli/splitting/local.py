@@ -23,11 +23,6 @@ class Situation(NamedTuple):
     # In a game: all players' decisions.
     others: Vector | None = None
 
-    def offers(self) -> dict[str, object]:
-        """What a user's function may ask for by name."""
-        measured = None if self.measured is None else self.measured.copy()
-        return {"step": self.step, "measured": measured}
-
 
 class Request(NamedTuple):
     """Asks for the minimiser of f_i(x) + ‖x − v‖² / 2t over U_i."""

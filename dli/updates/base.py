@@ -60,6 +60,11 @@ class StepInputs(NamedTuple):
     states: Sequence[PrivateState]
     # About how many steps the replicas are behind the vector. Zero if they are all equal to it.
     delay_steps: float
+    # Each member's measurements from the plant; empty where there is no plant.
+    measured: Sequence[Vector] = ()
+
+    def measured_by(self, row: int) -> Vector | None:
+        return self.measured[row] if self.measured else None
 
     def views(self, feasible: Product) -> Iterable[Vector]:
         """Each replica projected on U, with the agent's own block, and NaN beyond the reach."""
@@ -140,6 +145,12 @@ class UpdateRule(ABC):
 
     def blocks_at(self, step: int, layout: Layout, blocks: Vector) -> Vector:
         """The blocks that `step` assembles, where the last update gave `blocks`."""
+        return blocks
+
+    def with_measurements(
+        self, step: int, layout: Layout, blocks: Vector, measured: Sequence[Vector]
+    ) -> Vector:
+        """The blocks with whatever the members tell the others of their measurements."""
         return blocks
 
     def awaited_blocks(self, members: Sequence[int]) -> Sequence[int]:

@@ -11,6 +11,7 @@ from dli.numerics.arrays import Vector
 from dli.sets import FeasibleSet
 from dli.sets.product import Product
 from dli.updates.base import AgentError, Constants, StepInputs, StepResult, UpdateRule
+from dli.updates.measurements import measuring
 from dli.updates.state import PrivateState
 
 
@@ -41,10 +42,10 @@ class AgentRule(UpdateRule):
     def step(self, inputs: StepInputs) -> StepResult:
         layout, blocks, states = inputs.layout, inputs.blocks.copy(), []
         views = self._views(inputs)
-        for agent, view, state in zip(layout.members, views, inputs.states, strict=True):
-            place = layout.places[agent]
+        for row, (agent, view) in enumerate(zip(layout.members, views, strict=True)):
+            place, state = layout.places[agent], inputs.states[row]
             try:
-                with no_exit():
+                with no_exit(), measuring(inputs.measured_by(row)):
                     blocks[place], state = self.update(
                         agent, inputs.blocks[place], view, state, inputs.step, inputs.settings.eta
                     )
@@ -90,7 +91,7 @@ class ProjectedStep(AgentRule):
     def step(self, inputs: StepInputs) -> StepResult:
         """All members at once where that is possible, which gives the same bits."""
         layout, problem = inputs.layout, self.problem
-        plain = type(self).update is ProjectedStep.update
+        plain = type(self).update is ProjectedStep.update and not inputs.measured
         if not (plain and problem.feasible.vectorised and layout.kept == layout.members):
             return super().step(inputs)
         if (own_sets := self._own_sets.get(layout.members)) is None:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dli.errors import InputError, no_exit
+from dli.methods.layout import Layout
 from dli.numerics.arrays import Matrix, Vector
 from dli.splitting.blocks import BlockFormat, Header
 from dli.splitting.coupling import Coupling
@@ -28,6 +29,7 @@ from dli.splitting.judging import Judgement, judge
 from dli.splitting.limits import SharedSet
 from dli.splitting.local import LocalProblem, Request, Situation, SolverFailure
 from dli.updates.base import AgentError, Guarantees, Progress, StepInputs, StepResult, UpdateRule
+from dli.updates.measurements import measuring
 from dli.updates.state import PrivateState
 
 # An agent waits until this share of every block has reached its replica.
@@ -53,7 +55,6 @@ class _Seen(NamedTuple):
 class _Order(NamedTuple):
     """What the agents solve their own problems for."""
 
-    x: Vector
     v: Vector
     # In a game, the decisions that each player answers.
     others: Vector | None
@@ -85,6 +86,7 @@ class DouglasRachford(UpdateRule):
     default_tolerance = 1e-7
     default_contraction = 0.1
     needs_assembly = True
+    keeps_state = True
 
     def __init__(
         self,
@@ -106,8 +108,8 @@ class DouglasRachford(UpdateRule):
             if inputs.delay_steps or not row:
                 decision = self._decide(inputs, row)
                 decisions.append(decision)
-            with _blaming(agent):
-                blocks[place], cost = self._respond(inputs, agent, blocks[place], decision)
+            with _blaming(agent), measuring(inputs.measured_by(row)):
+                blocks[place], cost = self._respond(inputs, row, blocks[place], decision)
             own = {"cost": cost} if not math.isnan(cost) else {}
             kept = {"cost": state["cost"]} if "cost" in state else {}
             states.append({**decision.state, **kept, **own})
@@ -118,6 +120,16 @@ class DouglasRachford(UpdateRule):
             decisions[0].prices,
         )
         return StepResult(blocks, states, progress)
+
+    def with_measurements(
+        self, step: int, layout: Layout, blocks: Vector, measured: Sequence[Vector]
+    ) -> Vector:
+        blocks = blocks.copy()
+        for agent, values in zip(layout.members, measured, strict=True):
+            news = self._format.news(agent, blocks[layout.places[agent]])
+            with _blaming(agent), measuring(values):
+                news[:] = self._coupling.news(agent, step, values)
+        return blocks
 
     def _decide(self, inputs: StepInputs, row: int) -> _Decision:
         seen = self._read(inputs, row)
@@ -155,7 +167,7 @@ class DouglasRachford(UpdateRule):
             replica /= np.repeat(np.where(present, arrived, 1.0), format_.partition.sizes)
         x, v, headers, news = format_.split(replica)
         t = np.repeat(np.exp(headers[:, Header.LOG_STEP]) * present, self._sizes)
-        limits = self._coupling.at(inputs.step, news)
+        limits = self._coupling.at(inputs.step, news, x)
         now, prices = (GameIterate if self._game else Iterate).of(
             x, np.where(t > 0, v, x), t, limits
         )
@@ -183,7 +195,7 @@ class DouglasRachford(UpdateRule):
             v, memory = v + (now.under(t) - now.under(now.t)), without_history(memory)
         others = seen.limits.project(v, t)[0] if self._game else None
         accuracy = _ACCURACY * float(np.linalg.norm(now.residual)) / math.sqrt(len(log_steps))
-        return _Order(now.x, v, others, log_steps, log_growth, accuracy), memory
+        return _Order(v, others, log_steps, log_growth, accuracy), memory
 
     def _evened(self, seen: _Seen) -> Vector:
         """The first step sizes, as logarithms. They are rough, so only large differences stay."""
@@ -199,15 +211,16 @@ class DouglasRachford(UpdateRule):
         return np.array(list(map(self._coupling.nominal().leverage, self._format.decisions.blocks)))
 
     def _respond(
-        self, inputs: StepInputs, agent: int, block: Vector, decision: _Decision
+        self, inputs: StepInputs, row: int, block: Vector, decision: _Decision
     ) -> tuple[Vector, float]:
         """The agent's next block, and its cost if that has changed and is known."""
+        agent = inputs.layout.members[row]
         header, span = self._format.header(agent, block), self._format.decisions.blocks[agent]
-        near = block[: self._sizes[agent]]
+        near, news = block[: self._sizes[agent]], self._format.news(agent, block)
         order = decision.order
-        situation = Situation(inputs.step, None, order.others if order else None)
+        situation = Situation(inputs.step, inputs.measured_by(row), order.others if order else None)
         if header[Header.MADE] < 0.5:
-            return self._first_block(agent, near, situation._replace(others=None))
+            return self._first_block(agent, near, news, situation._replace(others=None))
         if header[Header.MADE] != 1:
             # After a cold restart the block is a neighbour's copy, which had not arrived in full.
             return block / header[Header.MADE], math.nan
@@ -221,11 +234,12 @@ class DouglasRachford(UpdateRule):
         header[Header.MEMORY_SINCE] = decision.state["since"]
         t = math.exp(header[Header.LOG_STEP])
         answer = self._parts[agent].prox(Request(order.v[span], t, situation, near, order.accuracy))
-        news = self._coupling.news(agent, situation, order.x)
         return self._format.block(answer, header, news), answer.cost
 
-    def _first_block(self, agent: int, near: Vector, situation: Situation) -> tuple[Vector, float]:
-        part, length = self._parts[agent], self._coupling.nominal().length
+    def _first_block(
+        self, agent: int, near: Vector, news: Vector, situation: Situation
+    ) -> tuple[Vector, float]:
+        part, length = self._parts[agent], self._coupling.length(situation)
         t = part.first_step_size(len(near), length, situation)
         least = 1e-2 * min(length or 1.0, 1.0)
         answer = part.prox(Request(near, t, situation, near, 1e-2 * least))
@@ -233,7 +247,6 @@ class DouglasRachford(UpdateRule):
         header[Header.MADE] = 1.0
         header[[Header.LOG_STEP, Header.LOG_FIRST_STEP]] = math.log(t)
         header[Header.FIRST_LENGTH] = max(float(np.linalg.norm(answer.x)), least)
-        news = self._coupling.news(agent, situation, None)
         return self._format.block(answer, header, news), answer.cost
 
     def guarantees(self, exact: bool) -> Guarantees:

@@ -36,6 +36,7 @@ _AIRPLAY_PORTS = (5000, 7000)
 
 JOIN = ("dli.v1.OrchestratorService", "Join")
 EXCHANGE = ("dli.v1.PeerService", "Exchange")
+PLANT_STEP = ("dli.v1.PlantService", "Step")
 
 # The names in the caller's certificate; None without TLS.
 Names: TypeAlias = frozenset[str] | None
@@ -62,7 +63,7 @@ class Transport:
             from dli.wire.tls import Credentials
 
             credentials = Credentials.load(tls)
-        all_replicas_bytes = 8 * len(scenario.ids) * scenario.dimension
+        all_replicas_bytes = 8 * len(scenario.ids) * scenario.partition.dimension
         return cls(credentials, insecure, scenario.spec.runtime.timeout, all_replicas_bytes)
 
     def _options(self) -> list[tuple[str, int | str]]:
@@ -139,20 +140,20 @@ class Transport:
     async def dial(
         self, address: Address, method: tuple[str, str], identity: str
     ) -> AsyncIterator[Stream]:
-        """A stream on a channel of its own, so that no stale address or back-off outlives it.
-
-        Under TLS the other end must hold a certificate for `identity`, whatever its address.
-        """
-        target, options = f"dns:///{address}", self._options()
-        if self.credentials:
-            options.append(("grpc.ssl_target_name_override", identity))
-            channel = grpc.aio.secure_channel(target, self.credentials.for_channel(), options)
-        else:
-            channel = grpc.aio.insecure_channel(target, options)
+        """A stream on a channel of its own, so that no stale address or back-off outlives it."""
+        channel = self.channel(address, identity)
         try:
             yield Stream(channel.stream_stream("/{}/{}".format(*method))())
         finally:
             await channel.close()
+
+    def channel(self, address: Address, identity: str) -> grpc.aio.Channel:
+        """Under TLS the other end must hold a certificate for `identity`, whatever its address."""
+        target, options = f"dns:///{address}", self._options()
+        if not self.credentials:
+            return grpc.aio.insecure_channel(target, options)
+        options.append(("grpc.ssl_target_name_override", identity))
+        return grpc.aio.secure_channel(target, self.credentials.for_channel(), options)
 
     async def diagnose(self, address: Address, identity: str, reason: str) -> str | None:
         """After a dial that failed for `reason`: the fault in TLS, if that is what it was."""

@@ -1,27 +1,23 @@
 """`dli agent`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from dli_cli.commands.options import load_scenario
-from dli_cli.commands.service_options import Http, Insecure, Overrides, ScenarioFile, Tls
-
-
-def _flag(name: str, metavar: str | None, help: str) -> Any:
-    return typer.Option(f"--{name}", metavar=metavar, envvar=f"DLI_{name.upper()}", help=help)
+from dli_cli.commands.service_options import Http, Insecure, Overrides, ScenarioFile, Tls, flag
 
 
 def command(
     path: ScenarioFile,
-    ids: Annotated[list[str], _flag("id", "ID", "The agent to run. Repeat it to host a group.")],
+    ids: Annotated[list[str], flag("id", "ID", "The agent to run. Repeat it to host a group.")],
     orchestrator: Annotated[
-        str, _flag("orchestrator", "HOST:PORT", "Where it listens.")
+        str, flag("orchestrator", "HOST:PORT", "Where it listens.")
     ] = "127.0.0.1:7000",
     listen: Annotated[
         str | None,
-        _flag(
+        flag(
             "listen",
             "HOST:PORT",
             "For peers. Default: any port, on loopback if the orchestrator is.",
@@ -29,7 +25,7 @@ def command(
     ] = None,
     advertise: Annotated[
         str | None,
-        _flag(
+        flag(
             "advertise",
             "HOST[:PORT]",
             "What peers dial. Default: the address that faces the orchestrator.",
@@ -37,20 +33,24 @@ def command(
     ] = None,
     state: Annotated[
         Path | None,
-        _flag("state", "DIR", "For saved state and the result. Without it, a restart is cold."),
+        flag("state", "DIR", "For saved state and the result. Without it, a restart is cold."),
     ] = None,
     overrides: Overrides = None,
     http: Http = None,
     tls: Tls = None,
     insecure: Insecure = False,
-    stay: Annotated[bool, _flag("stay", None, "Stay up from run to run, as for a sweep.")] = False,
+    stay: Annotated[bool, flag("stay", None, "Stay up from run to run, as for a sweep.")] = False,
     controller: Annotated[
         str | None,
-        _flag(
+        flag(
             "controller",
             "HOST:PORT",
             "For an external problem's controller. Default: any port on loopback.",
         ),
+    ] = None,
+    plant: Annotated[
+        str | None,
+        flag("plant", "HOST:PORT", "Where the plant listens. Default: the scenario's address."),
     ] = None,
     # From `dli run`: how long to wait for it. Standard input is then its lifeline.
     launched: Annotated[float | None, typer.Option("--launched", hidden=True)] = None,
@@ -64,6 +64,6 @@ def command(
 
     scenario = load_scenario(path, overrides)
     options = AgentOptions(
-        ids, orchestrator, listen, advertise, state, http, tls, insecure, stay, launched
+        ids, orchestrator, listen, advertise, state, http, tls, insecure, stay, launched, plant
     )
     raise typer.Exit(host(scenario, options, controller, launched is not None))

@@ -46,6 +46,8 @@ def command(
     groups, folders = [member.agents for member in members], [member.name for member in members]
     issued = issue(scenario, groups, out, folders=folders, days=days, authority=authority)
     print(f"{issued.orchestrator}: for the orchestrator")
+    if issued.plant:
+        print(f"{issued.plant}: for the plant")
     for folder, group in zip(issued.groups, groups, strict=True):
         print(f"{folder}: for {listing((repr(scenario.ids[a]) for a in group), len(group))}")
     print(f"valid until {issued.expires:%Y-%m-%d}; start each process with --tls and its folder")

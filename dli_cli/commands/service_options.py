@@ -1,7 +1,7 @@
-"""Options that the two services share. Each also reads from a DLI_* variable."""
+"""Options that the services share. Each also reads from a DLI_* variable."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -28,3 +28,7 @@ Insecure = Annotated[
     bool,
     typer.Option("--insecure", envvar="DLI_INSECURE", help="Listen beyond loopback without TLS."),
 ]
+
+
+def flag(name: str, metavar: str | None, help: str) -> Any:
+    return typer.Option(f"--{name}", metavar=metavar, envvar=f"DLI_{name.upper()}", help=help)

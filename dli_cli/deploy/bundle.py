@@ -17,7 +17,7 @@ from dli.errors import InputError
 from dli.inputs import read_text
 from dli.scenario import Scenario
 from dli_cli.bundled import bundled
-from dli_cli.deploy.source import write_source
+from dli_cli.deploy.source import optional_needs, write_source
 
 # Pulling an image and attaching a volume can put minutes between two containers' starts.
 _JOIN_TIMEOUT_SECONDS = 600.0
@@ -71,17 +71,22 @@ def digest(folder: Path) -> str:
     return whole.hexdigest()[:12]
 
 
-def write_image(folder: Path, requirements: Path | None) -> None:
+def write_image(scenario: Scenario, folder: Path, requirements: Path | None) -> None:
     """A context for deploy/Dockerfile."""
     write_source(folder)
     shutil.copyfile(bundled("deploy") / "Dockerfile", folder / "Dockerfile")
-    (folder / "requirements.txt").write_text(_requirements(requirements), encoding="utf-8")
+    (folder / "requirements.txt").write_text(requirements_of(scenario, requirements), "utf-8")
     open_to_all(folder)
+
+
+def requirements_of(scenario: Scenario, file: Path | None) -> str:
+    """The user's `file`, and those of dli's extras that the scenario's code imports."""
+    return _requirements(file) + "".join(f"{name}\n" for name in optional_needs(scenario))
 
 
 def _requirements(file: Path | None) -> str:
     if file is None:
-        return "# Packages that the problem imports, one a line. The image installs them.\n"
+        return "# Packages that the problem imports, one per line. They are installed with dli.\n"
     lines = read_text(file).splitlines()
     for number, line in enumerate(lines, start=1):
         if line.strip().startswith(_LOCAL) or "file:" in line.partition("#")[0]:

@@ -33,6 +33,13 @@ class Issued:
     groups: list[Path]
     authority: Path
     expires: datetime
+    plant: Path | None = None
+
+    def by_name(self, group_names: Sequence[str]) -> dict[str, Path]:
+        """Each process's folder."""
+        groups = dict(zip(group_names, self.groups, strict=True))
+        plant = {"plant": self.plant} if self.plant else {}
+        return {"orchestrator": self.orchestrator, **plant, **groups}
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,7 +99,7 @@ def issue(
     days: int = DAYS,
     authority: Path | None = None,
 ) -> Issued:
-    """Write credentials for the orchestrator and for each group of agent numbers.
+    """Write credentials for the orchestrator, the plant and each group of agent numbers.
 
     `folders` names the groups' folders. A new authority is made unless one's folder is given.
     """
@@ -109,11 +116,14 @@ def issue(
         if authority is None:
             signer.save(scratch / "authority")
         signer.certify([identity.ORCHESTRATOR], scratch / "orchestrator", expires)
+        if scenario.plant:
+            signer.certify([identity.PLANT], scratch / "plant", expires)
         for folder, group in zip(folders, groups, strict=True):
             names = identity.of_group(scenario.graph.names(sorted(group)))
             signer.certify(names, scratch / folder, expires)
     written = [out / folder for folder in folders]
-    return Issued(out / "orchestrator", written, authority or out / "authority", expires)
+    plant = out / "plant" if scenario.plant else None
+    return Issued(out / "orchestrator", written, authority or out / "authority", expires, plant)
 
 
 def _name(text: str) -> x509.Name:

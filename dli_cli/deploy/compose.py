@@ -16,9 +16,15 @@ from dli_cli.deploy.members import (
     is_endless,
     orchestrator_arguments,
     place,
+    plant_arguments,
 )
 
 _MONITORING = ("prometheus", "grafana/provisioning", "grafana/dashboards")
+_PLANT_JOB = """\
+  - job_name: dli-plant
+    static_configs:
+      - targets: ["plant:7080"]
+"""
 
 
 @dataclass(frozen=True)
@@ -50,10 +56,13 @@ def write_compose(
     members = place(scenario, workers)
     with bundle.staged(out) as folder:
         if layout is None:
-            bundle.write_image(folder / "image", requirements)
+            bundle.write_image(scenario, folder / "image", requirements)
             bundle.write_scenario(scenario, folder / "scenario")
             for part in _MONITORING:
                 shutil.copytree(bundled("deploy") / part, folder / part)
+            if scenario.has_plant_process:
+                with (folder / "prometheus/prometheus.yml").open("a") as configuration:
+                    configuration.write(_PLANT_JOB)
             for entry in folder.iterdir():
                 bundle.open_to_all(entry)
             layout = ComposeLayout(image=bundle.digest(folder / "image"))
@@ -77,13 +86,20 @@ def describe(
     file = f"/scenario/{layout.scenario.name}"
     agents = {
         member.name: agent_arguments(
-            scenario, member, file, host=member.name, orchestrator="orchestrator", tls=tls
+            scenario,
+            member,
+            file,
+            host=member.name,
+            orchestrator="orchestrator",
+            plant="plant",
+            tls=tls,
         )
         for member in members
     }
+    plant = {"plant": plant_arguments(file, tls=tls)} if scenario.has_plant_process else {}
     return bundle.render(
         "compose/compose.yaml.j2",
-        services={"orchestrator": orchestrator_arguments(file, tls=tls), **agents},
+        services={"orchestrator": orchestrator_arguments(file, tls=tls), **plant, **agents},
         layout=layout,
         tls=tls,
         endless=is_endless(scenario),
@@ -102,6 +118,5 @@ def _write_keys(scenario: Scenario, members: Sequence[DeployedGroup], folder: Pa
     (folder / ".gitignore").write_text("*\n")
     with TemporaryDirectory() as scratch:
         issued = issue(scenario, [member.agents for member in members], Path(scratch, "tls"))
-        names = ["orchestrator", *(member.name for member in members)]
-        for name, keys in zip(names, [issued.orchestrator, *issued.groups], strict=True):
+        for name, keys in issued.by_name([member.name for member in members]).items():
             bundle.open_to_all(shutil.copytree(keys, folder / name))

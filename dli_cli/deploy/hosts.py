@@ -11,7 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from dli.errors import InputError, listing
-from dli.runtime.address import Address
+from dli.runtime.address import PLANT_PORT, Address
 from dli.scenario import Scenario
 from dli_cli.bundled import bundled
 from dli_cli.deploy import bundle
@@ -21,19 +21,23 @@ from dli_cli.deploy.source import write_source
 
 @dataclass(frozen=True)
 class Process:
-    """The agents that share an address, or with none, the orchestrator."""
+    """The agents that share an address, or with none, the orchestrator or the plant."""
 
     name: str
     address: Address
     agents: tuple[int, ...] = ()
 
     @property
+    def command(self) -> str:
+        return "agent" if self.agents else self.name
+
+    @property
     def folder_flag(self) -> str:
-        return "--state" if self.agents else "--out"
+        return "--out" if self.command == "orchestrator" else "--state"
 
     @property
     def folder(self) -> str:
-        return "state" if self.agents else "run"
+        return "run" if self.command == "orchestrator" else "state"
 
     @property
     def listen(self) -> Address:
@@ -47,15 +51,17 @@ def write_hosts(scenario: Scenario, out: Path, *, orchestrator: str | None, tls:
     """Write the bundle, and return lines to print."""
     groups = _groups(scenario)
     leader = _leader(scenario, groups, orchestrator)
-    _refuse_mixed_reach(scenario, [leader, *groups])
+    plant = _plant(scenario, leader, groups)
+    everyone = [leader, *filter(None, [plant]), *groups]
+    _refuse_mixed_reach(scenario, everyone)
     hosts = defaultdict(list)
-    for process in (leader, *groups):
+    for process in everyone:
         hosts[process.address.host].append(process)
     with bundle.staged(out) as folder:
         for host, processes in hosts.items():
-            _write_host(scenario, processes, leader, folder / folder_of(host), tls)
+            _write_host(scenario, processes, leader, plant, folder / folder_of(host), tls)
         if tls:
-            _write_keys(scenario, leader, groups, folder)
+            _write_keys(scenario, everyone, folder)
     lines = [f"wrote a folder for each host to {out}. Copy it there, run ./install.sh, and start:"]
     for host, processes in hosts.items():
         lines.append(f"  {folder_of(host)}: {', '.join(f'./{p.name}.sh' for p in processes)}")
@@ -90,13 +96,29 @@ def _leader(scenario: Scenario, groups: Sequence[Process], given: str | None) ->
     address = groups[0].address._replace(port=ORCHESTRATOR_PORT)
     if given is not None:
         address = _dialable(given, "--orchestrator", ORCHESTRATOR_PORT)
-    for group in groups:
-        if group.address == address:
-            raise InputError(
-                f"{address} is the address of {_who(scenario, group)}; name another port",
-                key="--orchestrator",
-            )
+    _require_free(scenario, address, groups, "--orchestrator")
     return Process("orchestrator", address)
+
+
+def _plant(scenario: Scenario, leader: Process, groups: Sequence[Process]) -> Process | None:
+    """By default on the orchestrator's host."""
+    if not (scenario.plant and scenario.has_plant_process):
+        return None
+    address = leader.address._replace(port=PLANT_PORT)
+    if scenario.plant.spec.address:
+        address = _dialable(scenario.plant.spec.address, "plant.address", PLANT_PORT)
+    _require_free(scenario, address, [leader, *groups], "plant.address")
+    return Process("plant", address)
+
+
+def _require_free(
+    scenario: Scenario, address: Address, others: Sequence[Process], key: str
+) -> None:
+    for other in others:
+        if other.address == address:
+            raise InputError(
+                f"{address} is the address of {_who(scenario, other)}; name another port", key=key
+            )
 
 
 def _dialable(text: str, key: str, default_port: int) -> Address:
@@ -133,11 +155,16 @@ def _refuse_mixed_reach(scenario: Scenario, processes: Sequence[Process]) -> Non
 
 
 def _who(scenario: Scenario, process: Process) -> str:
-    return listing(map(repr, scenario.graph.names(process.agents)), 3) or "the orchestrator"
+    return listing(map(repr, scenario.graph.names(process.agents)), 3) or f"the {process.name}"
 
 
 def _write_host(
-    scenario: Scenario, processes: Sequence[Process], leader: Process, folder: Path, tls: bool
+    scenario: Scenario,
+    processes: Sequence[Process],
+    leader: Process,
+    plant: Process | None,
+    folder: Path,
+    tls: bool,
 ) -> None:
     run = f"dli-{slug(scenario.name) or 'run'}"
     shared = {"run": run, "home": f"/opt/{run}", "tls": tls}
@@ -146,14 +173,14 @@ def _write_host(
     shutil.copyfile(bundled("deploy") / "hosts/install.sh", folder / "install.sh")
     host, leads = processes[0].address.host, leader in processes
     texts = {
+        "requirements.txt": bundle.requirements_of(scenario, None),
         "README.txt": bundle.render(
             "hosts/README.txt.j2", host=host, processes=processes, leads=leads, **shared
-        )
+        ),
     }
     for process in processes:
-        command = "agent" if process.agents else "orchestrator"
         texts[f"{process.name}.sh"] = _script(
-            command, _flags(scenario, process, leader), process, tls
+            process.command, _flags(scenario, process, leader, plant), process, tls
         )
         unit = bundle.render("hosts/unit.service.j2", process=process, **shared)
         texts[f"{run}-{process.name}.service"] = unit
@@ -166,12 +193,15 @@ def _write_host(
         script.chmod(0o755)
 
 
-def _flags(scenario: Scenario, process: Process, leader: Process) -> list[str]:
+def _flags(
+    scenario: Scenario, process: Process, leader: Process, plant: Process | None
+) -> list[str]:
     """Quoted for the shell. Joined by `=`, an id that starts with a dash cannot pass for a flag."""
-    flags = [f"--http=127.0.0.1:{HTTP_PORT}"]
+    flags = [f"--http=127.0.0.1:{HTTP_PORT}"] if process == leader else []
     if process.agents:
         flags = [f"--id={name}" for name in scenario.graph.names(process.agents)]
         flags += [f"--orchestrator={leader.address}", f"--advertise={process.address}"]
+        flags += [f"--plant={plant.address}"] if plant else []
     return [*map(shlex.quote, flags), f'{process.folder_flag}="$here/{process.folder}"']
 
 
@@ -181,16 +211,21 @@ def _script(command: str, flags: Sequence[str], process: Process, tls: bool) -> 
     return bundle.render("hosts/start.sh.j2", command=command, arguments=[*flags, listen, security])
 
 
-def _write_keys(scenario: Scenario, leader: Process, groups: Sequence[Process], out: Path) -> None:
+def _write_keys(scenario: Scenario, everyone: Sequence[Process], out: Path) -> None:
     from dli_cli.deploy.certificates import issue
 
+    groups = [process for process in everyone if process.agents]
     with TemporaryDirectory() as scratch:
         issued = issue(scenario, [group.agents for group in groups], Path(scratch))
         shutil.move(issued.authority, out / "authority")
         (out / "authority/.gitignore").write_text("*\n")
-        folders = zip([leader, *groups], [issued.orchestrator, *issued.groups], strict=True)
-        for process, keys in folders:
+        keys = issued.by_name([group.name for group in groups])
+        for process in everyone:
             home = out / folder_of(process.address.host) / "tls"
             home.mkdir(mode=0o700, exist_ok=True)
             (home / ".gitignore").write_text("*\n")
-            shutil.move(keys, home / process.name)
+            shutil.move(keys.pop(process.name), home / process.name)
+        # What is left is for a plant that another program serves.
+        for name, folder in keys.items():
+            shutil.move(folder, out / f"{name}-tls")
+            (out / f"{name}-tls/.gitignore").write_text("*\n")

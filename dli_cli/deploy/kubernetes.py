@@ -6,19 +6,22 @@ import math
 import re
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from dli.errors import InputError
+from dli.runtime.address import PLANT_PORT
 from dli.scenario import Scenario
 from dli_cli.deploy import bundle
 from dli_cli.deploy.members import (
+    AGENT_PORT,
     DeployedGroup,
     agent_arguments,
     is_endless,
     orchestrator_arguments,
     place,
+    plant_arguments,
     slug,
 )
 
@@ -47,6 +50,8 @@ class Workload:
     arguments: list[str]
     memory_mebibytes: int
     disk_gibibytes: int
+    component: str = "agent"
+    port: int = AGENT_PORT
 
 
 def write_kubernetes(
@@ -96,7 +101,7 @@ def _timeout_warning(scenario: Scenario) -> list[str]:
 
 def _write_image(scenario: Scenario, folder: Path, requirements: Path | None) -> str:
     """Write the image's context, and return a digest of it."""
-    bundle.write_image(folder, requirements)
+    bundle.write_image(scenario, folder, requirements)
     bundle.write_scenario(scenario, folder / "scenario", _TIMEOUT_SECONDS)
     with (folder / "Dockerfile").open("a") as dockerfile:
         dockerfile.write(_COPY_SCENARIO)
@@ -127,9 +132,12 @@ def _tagged(image: str, digest: str) -> str:
 def _workloads(
     scenario: Scenario, members: Sequence[DeployedGroup], run: str, tls: bool
 ) -> list[Workload]:
-    """The orchestrator's, then the groups'. A pod's DNS name ends in the headless Service's."""
+    """The orchestrator's, then the others'. A pod's DNS name ends in the headless Service's."""
     arguments = orchestrator_arguments(_FILE, tls=tls)
     workloads = [_sized(f"{run}-orchestrator", arguments, len(scenario.ids), scenario)]
+    if scenario.has_plant_process:
+        plant = _sized(f"{run}-plant", plant_arguments(_FILE, tls=tls), 1, scenario)
+        workloads.append(replace(plant, component="plant", port=PLANT_PORT))
     for member in members:
         name = f"{run}-{member.name}"
         arguments = agent_arguments(
@@ -138,6 +146,7 @@ def _workloads(
             _FILE,
             host=f"{name}-0.{run}",
             orchestrator=f"orchestrator.{run}",
+            plant=f"{run}-plant-0.{run}",
             tls=tls,
         )
         rows = {*member.agents}.union(*(scenario.graph.neighbours[a] for a in member.agents))
@@ -147,7 +156,7 @@ def _workloads(
 
 
 def _sized(name: str, arguments: list[str], vectors: int, scenario: Scenario) -> Workload:
-    held_bytes = _COPIES * 8 * vectors * scenario.dimension
+    held_bytes = _COPIES * 8 * vectors * scenario.partition.dimension
     data_bytes = sum(path.stat().st_size for path in scenario.sources.files.values())
     memory = _PROCESS_MEBIBYTES + (held_bytes + 2 * data_bytes) // 2**20
     return Workload(name, arguments, memory, math.ceil((held_bytes + data_bytes) / 2**30 + 0.5))
@@ -160,13 +169,12 @@ def _write_secrets(
 
     with TemporaryDirectory() as scratch:
         issued = issue(scenario, [member.agents for member in members], Path(scratch, "tls"))
-        names = ["orchestrator", *(member.name for member in members)]
         secrets = {
             f"{run}-{name}": {
                 file: base64.b64encode((keys / file).read_bytes()).decode()
                 for file in ("ca.pem", "cert.pem", "key.pem")
             }
-            for name, keys in zip(names, [issued.orchestrator, *issued.groups], strict=True)
+            for name, keys in issued.by_name([member.name for member in members]).items()
         }
     (folder / ".gitignore").write_text("keys.yaml\n")
     (folder / "keys.yaml").touch(mode=0o600)

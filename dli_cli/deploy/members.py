@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dli.graphs.placement import pack
+from dli.runtime.address import PLANT_PORT
 from dli.scenario import Scenario
 
 # The image's health check and Prometheus's configuration name the HTTP port too.
@@ -55,10 +56,21 @@ def orchestrator_arguments(file: str, *, tls: bool) -> list[str]:
     ]
 
 
+def plant_arguments(file: str, *, tls: bool) -> list[str]:
+    return ["plant", file, f"--listen=0.0.0.0:{PLANT_PORT}", "--state=/data/state", *_shared(tls)]
+
+
 def agent_arguments(
-    scenario: Scenario, member: DeployedGroup, file: str, *, host: str, orchestrator: str, tls: bool
+    scenario: Scenario,
+    member: DeployedGroup,
+    file: str,
+    *,
+    host: str,
+    orchestrator: str,
+    plant: str,
+    tls: bool,
 ) -> list[str]:
-    """`host` and `orchestrator` are names that every container can resolve."""
+    """`host`, `orchestrator` and `plant` are names that every container can resolve."""
     return [
         "agent",
         file,
@@ -69,6 +81,7 @@ def agent_arguments(
         f"--advertise={host}:{AGENT_PORT}",
         "--state=/data/state",
         *([f"--controller=0.0.0.0:{CONTROLLER_PORT}"] if scenario.has_controllers else []),
+        *([f"--plant={plant}:{PLANT_PORT}"] if scenario.has_plant_process else []),
         *_shared(tls),
     ]
 

@@ -32,6 +32,13 @@ def write_slurm(scenario: Scenario, out: Path | None, *, workers: int | None) ->
             file=scenario.path,
             key="problem.kind",
         )
+    if scenario.has_plant_process:
+        raise InputError(
+            "needs an address, which a batch job does not have; use `dli run` inside one task, "
+            "or `dli deploy hosts`",
+            file=scenario.path,
+            key="plant.entry",
+        )
     groups = pack(scenario.graph, workers)
     require_messages_fit(scenario, groups)
     tasks = len(groups) + 1

@@ -7,11 +7,15 @@ from importlib import metadata, resources
 from pathlib import Path
 
 import dli
+from dli.scenario import Scenario
+from dli.user_modules import imports_in
 from dli_cli.bundled import bundled
 
 _DISTRIBUTION = "dli-assembly"
-_PACKAGES = ("dli", "dli_cli", "agent_service", "orchestrator")
+_PACKAGES = ("dli", "dli_cli", "agent_service", "orchestrator", "plant_service")
 _DATA = ("deploy", "examples", "constraints.txt")
+# By the name that is imported.
+_OPTIONAL = {"cvxpy": "cvxpy", "opendssdirect": "opendssdirect.py", "pandapower": "pandapower"}
 _CACHES = ("__pycache__", ".*")
 
 
@@ -33,6 +37,14 @@ def write_source(folder: Path) -> Path:
             shutil.copyfile(bundled(name), folder / name)
     (folder / "pyproject.toml").write_text(_pyproject(), encoding="utf-8")
     return folder
+
+
+def optional_needs(scenario: Scenario) -> list[str]:
+    """The packages among dli's extras that the scenario's code imports."""
+    scenario.check_plant()
+    code = (path for path in scenario.sources.companions if path.suffix == ".py")
+    imported = {names[0] for path in code for _, names in imports_in(path) if names}
+    return sorted(_OPTIONAL[name] for name in imported & _OPTIONAL.keys())
 
 
 def _pyproject() -> str:

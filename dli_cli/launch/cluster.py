@@ -40,6 +40,7 @@ def run_cluster(
     With `may_pack` and no `workers`, agents that far outnumber the cores share processes.
     """
     scenario = load_scenario(path, assignments)
+    scenario.check_plant()
     if may_pack and not workers and (workers := _workers_for(scenario)):
         agents = len(scenario.ids)
         print(

@@ -1,4 +1,4 @@
-"""The agent processes of `dli run`: started, started again when they die, and seen off."""
+"""The agents and the plant of `dli run`: started, started again when they die, and seen off."""
 
 import asyncio
 import os
@@ -17,7 +17,7 @@ from pathlib import Path
 from dli.errors import listing
 from dli.record import files
 from dli.runtime import open_files
-from dli.runtime.address import Address, loopback
+from dli.runtime.address import Address, loopback, reserved_port
 from dli.scenario import Scenario, saving
 from dli_cli import signals
 from dli_cli.launch import forking
@@ -30,11 +30,15 @@ RESTARTS = 3
 _EXIT_SECONDS = 3.0
 _PORT = struct.Struct("H")
 # The user's own settings for `dli agent`, which are not meant for these.
-_FLAGS = {f"DLI_{flag}" for flag in ("LISTEN", "ADVERTISE", "TLS", "STAY", "CONTROLLER", "SET")}
+_FLAGS = {
+    f"DLI_{flag}" for flag in ("LISTEN", "ADVERTISE", "TLS", "STAY", "CONTROLLER", "SET", "PLANT")
+}
 
 
 @dataclass
 class _Process:
+    """A group of agents, or with none, the plant."""
+
     agents: Sequence[int]
     ids: Sequence[str]
     # The process watches the read end, and stops when this one is gone, however it went.
@@ -62,7 +66,9 @@ class Supervisor:
         self._scenario = scenario
         # The run's own copy is safe from edits, but a user's code may need more than it carries.
         self._scenario_arguments = [str(folder.absolute() / saving.FILE)]
-        if scenario.path and scenario.runs_user_code:
+        serves_plant = scenario.has_plant_process
+        self._has_user_code = scenario.runs_user_code or serves_plant
+        if scenario.path and self._has_user_code:
             self._scenario_arguments = [
                 str(scenario.path.absolute()),
                 *(f"--set={a}" for a in assignments),
@@ -71,12 +77,15 @@ class Supervisor:
         self._state = folder / files.AGENTS_STATE
         open_files.raise_limit()
         self._processes = [_Process(group, scenario.graph.names(group)) for group in groups]
+        self._held = ExitStack()
+        self._plant = self._held.enter_context(reserved_port()) if serves_plant else None
+        if self._plant:
+            self._processes.insert(0, _Process((), ()))
         self._schedule(0, None)
         # What a user's code has opened or seeded must not be shared between agents.
-        if forking.is_safe() and not scenario.runs_user_code:
+        if forking.is_safe() and not self._has_user_code:
             self._fork_all()
-        self._pausing = ExitStack()
-        self._pausing.enter_context(
+        self._held.enter_context(
             signals.pausing(lambda: [each.child.pid for each in self._processes if each.child])
         )
 
@@ -89,7 +98,7 @@ class Supervisor:
                 os.write(process.lifeline[1], _PORT.pack(address.port))
         while not orchestrator.closed:
             for process in self._processes:
-                if not orchestrator.needs(process.agents):
+                if process.agents and not orchestrator.needs(process.agents):
                     continue
                 if process.child is None and process.restarts <= RESTARTS:
                     self._spawn(process, address)
@@ -98,7 +107,7 @@ class Supervisor:
             await asyncio.sleep(0.05)
 
     def close(self) -> None:
-        self._pausing.close()
+        self._held.close()
         for process in self._processes:
             for end in process.lifeline:
                 os.close(end)
@@ -124,12 +133,13 @@ class Supervisor:
         if orchestrator.steps > process.steps_at_restart:
             process.restarts = 0
         how = f"was killed by {signals.name_of(-status)}" if status < 0 else f"exited with {status}"
-        death = f"agent {listing(map(repr, process.ids), 3)} {how}"
+        who = f"agent {listing(map(repr, process.ids), 3)}" if process.ids else "the plant"
+        death = f"{who} {how}"
         process.restarts += 1
         if process.restarts <= RESTARTS:
             process.steps_at_restart = orchestrator.steps
             say(f"{death}; starting it again")
-        elif self._scenario.spec.runtime.on_loss == "wait":
+        elif self._scenario.spec.runtime.on_loss == "wait" or not process.ids:
             orchestrator.end(
                 "failed", f"{death}, {RESTARTS + 1} times at step {orchestrator.steps}"
             )
@@ -140,11 +150,9 @@ class Supervisor:
             os.close(end)
         process.lifeline = os.pipe()
         # -P keeps the working folder, where a user may have an `orchestrator.py`, off the path.
-        command = [sys.executable, "-P", "-m", "dli_cli", "agent", f"--state={self._state}"]
-        command += [f"--id={name}" for name in process.ids]
-        command += [f"--orchestrator={orchestrator}", f"--http={loopback()}"]
+        command = [sys.executable, "-P", "-m", "dli_cli", *self._arguments(process, orchestrator)]
         process.child = subprocess.Popen(
-            [*command, f"--launched={self._join_timeout_seconds}", *self._scenario_arguments],
+            [*command, f"--state={self._state}", f"--http={loopback()}", *self._scenario_arguments],
             stdin=process.lifeline[0],
             stdout=2,
             env={name: value for name, value in os.environ.items() if name not in _FLAGS},
@@ -152,9 +160,20 @@ class Supervisor:
         )
         self._schedule(process.child.pid, process)
 
+    def _arguments(self, process: _Process, orchestrator: Address) -> list[str]:
+        if not process.ids:
+            return ["plant", f"--listen={self._plant}", "--launched"]
+        return [
+            "agent",
+            *(f"--id={name}" for name in process.ids),
+            f"--orchestrator={orchestrator}",
+            *([f"--plant={self._plant}"] if self._plant else []),
+            f"--launched={self._join_timeout_seconds}",
+        ]
+
     def _schedule(self, pid: int, process: _Process | None) -> None:
         # A user's code may load the agents unevenly, so the kernel should be free to move them.
-        if not self._scenario.runs_user_code:
+        if not self._has_user_code:
             place = self._processes.index(process) if process else None
             share_cores(pid, place, len(self._processes))
 

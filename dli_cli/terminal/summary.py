@@ -47,6 +47,8 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             yield key, f"{summary[key]:.4g}"
     if summary.get("residual") is not None:
         yield "residual", f"{summary['residual']:.4g} (relative)"
+    if summary.get("prices"):
+        yield "prices", f"[{listing(f'{value + 0:.4g}' for value in summary['prices'])}]"
     distances = (summary.get(f"solution_error_{kind}") for kind in ("bound", "estimate"))
     if distance := distance_in_words(*distances):
         yield "accuracy", f"u is {distance}"

@@ -24,7 +24,7 @@ class History:
     def __init__(self, ledger: Ledger, folder: Path | None) -> None:
         scenario = ledger.scenario
         self._ledger = ledger
-        self._followed = Followed.among(scenario.ids, scenario.partition.sizes)
+        self._followed = Followed.among(scenario.ids, scenario.problem.decisions.sizes)
         self._endless = ledger.settings.steps is None
         # Rows of a step's columns and then its followed coordinates, and how many are in use.
         self._table = (self._blank(), 0)

@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+from dli.numerics.arrays import Vector
 from dli.record.ledger import Ledger
 from dli.settings import Settings
 from orchestrator.run_status import Phase, RunStatus
@@ -54,6 +55,7 @@ class Status:
     solution_error_estimate: float | None = None
     residual: float | None = None
     late_steps: int = 0
+    prices: tuple[float | None, ...] | None = None
 
     @property
     def ended(self) -> bool:
@@ -88,7 +90,7 @@ def status_of(ledger: Ledger, run_status: RunStatus) -> Status:
         recoveries=totals.recoveries,
         healed=tuple(totals.healed),
         cut=tuple(tuple(scenario.graph.names(edge)) for edge in sorted(topology.cut)),
-        u=None if u is None or len(u) > _LONGEST_U else tuple(map(_known, u.tolist())),
+        u=_listed(u),
         agents=tuple(
             AgentStatus(name, _state(n, run_status, topology.absent), _known(errors[n]))
             for n, name in enumerate(scenario.ids)
@@ -99,6 +101,7 @@ def status_of(ledger: Ledger, run_status: RunStatus) -> Status:
         solution_error_estimate=_known(verdict.estimate),
         residual=_known(last.residual if last else None),
         late_steps=totals.late_steps,
+        prices=_listed(ledger.prices),
     )
 
 
@@ -112,3 +115,9 @@ def _state(agent: int, run_status: RunStatus, absent: frozenset[int]) -> AgentSt
 
 def _known(value: float | None) -> float | None:
     return value if value is not None and math.isfinite(value) else None
+
+
+def _listed(values: Vector | None) -> tuple[float | None, ...] | None:
+    if values is None or len(values) > _LONGEST_U:
+        return None
+    return tuple(map(_known, values.tolist()))

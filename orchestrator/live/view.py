@@ -7,6 +7,7 @@ from dli.charts.costs import time_chart
 from dli.charts.decisions import decision_charts
 from dli.charts.look import Chart
 from dli.charts.network import NetworkChart
+from dli.charts.prices import price_chart
 from dli.charts.steps import Course, step_charts
 from dli.record.ledger import Ledger
 from orchestrator.live import wording
@@ -62,6 +63,7 @@ class LiveView:
         return {
             "graph": self._graph(status),
             **{name: charts[name] for name in _ORDER},
+            "prices": price_chart([status.name], [ledger.prices], _POINTS),
             "time": time_chart(ledger.scenario.ids, ledger.usage.seconds.copy(), course.clock),
         }
 

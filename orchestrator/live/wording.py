@@ -46,6 +46,9 @@ def facts(status: Status) -> Iterator[Fact]:
     for label, value in (("objective", status.objective), ("violation", status.violation)):
         if value is not None:
             yield Fact(label, number(value))
+    if status.prices:
+        name = "price" if len(status.prices) == 1 else "strongest price"
+        yield Fact(name, number(max(filter(None, status.prices), key=abs, default=0.0)))
     yield Fact("last step", duration(status.step_seconds), _pace(status))
     yield Fact("traffic", volume(status.bytes_sent), "between neighbours")
     yield Fact("recoveries", f"{status.recoveries:,}")

@@ -36,13 +36,25 @@ def with_momentum(i, block, u, state):
     return block + velocity / state["count"], {"velocity": velocity, "count": state["count"] + 1}
 
 
+def with_feedback(i, block, u, measured):
+    return block - 0.1 * (measured.sum() - 1 + np.nansum(np.array(u)))
+
+
+def leaking(step, blocks, level):
+    level = level / 2 + np.concatenate(blocks).sum()
+    return [np.full(i + 1, level + i + step) for i in range(len(blocks))], level
+
+
 @cache
-def undisturbed(shape, method, barrier, rounds, period, private_state=False):
+def undisturbed(shape, method, barrier, rounds, period, private_state=False, plant=False):
     sizes, graph, groups = SHAPES[shape]
     sections = {}
     if private_state:
         rule = dli.problem(update=with_momentum, state=lambda i: {"velocity": i, "count": 1})
         sections["problem"] = {"kind": "python", "entry": rule}
+    elif plant:
+        sections["problem"] = {"kind": "python", "entry": dli.problem(update=with_feedback)}
+        sections["plant"] = dli.plant(leaking, 1.0)
     reach = 1 if private_state and method == "flood" and rounds == 1 else None
     loaded = scenario(
         sizes,
@@ -61,6 +73,7 @@ def check(world, reference):
     for column in COLUMNS:
         recorded = np.array([getattr(row, column) for row in world.orchestrator.rows], float)
         assert np.array_equal(recorded, reference.steps[column], equal_nan=True), column
+    assert not world.plant or world.plant.acted_at == [0, 1, 2, 3]
     u, replicas = world.result()
     assert u.tobytes() == reference.u.tobytes()
     in_reach = ~np.isnan(reference.replicas)
@@ -77,6 +90,7 @@ def play(seed, monkeypatch):
         draw.choice([1, 2]),
         draw.choice([0, 0, 0, 0.25]),
         private_state=draw.choice([False, True]),
+        plant=draw.choice([False, True]),
     )
     monkeypatch.setattr(attempt, "EARLY_ARRIVAL_BYTES", draw.choice([0, 2**16]))
     world = World(loaded, plan, groups, seed)

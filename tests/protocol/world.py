@@ -23,6 +23,7 @@ from dli.wire.v1 import orchestrator_pb2 as pb
 from orchestrator import actions as orchestrator_does
 from orchestrator.checkpoint import Checkpoint
 from orchestrator.machine import OrchestratorMachine
+from plant_service.machine import History, PlantMachine
 
 OPENED, CLOSED = "opened", "closed"
 TICK_SECONDS = 0.5
@@ -146,6 +147,38 @@ class Orchestrator(Process):
                 self.ending = action
 
 
+class Plant(Process):
+    """A call is an agent's `measuring`. It is made again whenever the plant has restarted."""
+
+    def __init__(self, world):
+        super().__init__(world)
+        self.saved = None
+        self.acted_at = []
+
+    def start(self):
+        self.machine = PlantMachine(self.world.scenario, self.saved and History.of(self.saved))
+        self.callers = []
+
+    def call(self, agent):
+        asked, layout = agent.measuring, agent.measuring.group.layout
+        if answer := self.machine.answer(asked.step):
+            agent.measuring = None
+            asked.group.measure(asked.step, [answer[member] for member in agent.members])
+            return agent.feed(agent.machine.measured, asked.group)
+        self.callers.append(asked)
+        decisions = [values if len(values) else None for values in asked.decisions]
+        self.machine.offer(dict(zip(agent.members, decisions, strict=True)), layout.topology.absent)
+        if self.machine.ready:
+            self.machine.acted(self.machine.act(self.machine.decisions()))
+            self.saved, self.callers = self.machine.history.snapshot(), []
+            self.acted_at.append(asked.step)
+        return None
+
+    def would_hear(self, agent):
+        asked = agent.measuring
+        return self.awake and asked and all(asked is not other for other in self.callers)
+
+
 class Agent(Process):
     def __init__(self, world, members):
         super().__init__(world)
@@ -158,6 +191,7 @@ class Agent(Process):
 
     def start(self):
         self.peers, self.links, self.control, self.updating = set(), {}, None, None
+        self.measuring = None
         self.counters = Counters()
         self.machine = AgentMachine(
             self.world.scenario,
@@ -245,6 +279,8 @@ class Agent(Process):
                         self.links[peer].send(self, frame)
             case agent_does.Update(group):
                 self.updating = group
+            case agent_does.Measure():
+                self.measuring = action
             case agent_does.Save(state, aside):
                 saved = copy.copy(state)
                 vars(saved).update(replicas=state.replicas.copy())
@@ -274,7 +310,8 @@ class World:
         self.orchestrator = Orchestrator(self)
         groups = groups or [(agent,) for agent in range(len(scenario.ids))]
         self.agents = [Agent(self, members) for members in groups]
-        self.processes = [self.orchestrator, *self.agents]
+        self.plant = scenario.plant and Plant(self)
+        self.processes = [self.orchestrator, *self.agents, *filter(None, [self.plant])]
         self.streams = []
         # Actions carried out so far, and the counts at which the acting process dies instead.
         self.actions = 0
@@ -316,7 +353,7 @@ class World:
     def tick(self):
         self.now += TICK_SECONDS
         for process in self.processes:
-            if process.awake:
+            if process.awake and process is not self.plant:
                 process.feed(process.machine.tick)
         # gRPC's keepalive, which ends a stream that has gone silent.
         for stream in self.streams:
@@ -396,6 +433,8 @@ class World:
                 moves.append((agent.dial,))
             if agent.updating and agent not in self.slow:
                 moves.append((agent.update,))
+            if self.plant and self.plant.would_hear(agent):
+                moves.append((self.plant.call, agent))
             if agent.controller and agent.offered_for != agent.machine.next_step:
                 moves.append((agent.offer,))
             if len(agent.links) < len(agent.peers):

@@ -201,7 +201,7 @@ class Round(_message.Message):
     def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., round: _Optional[int] = ..., paced_seconds: _Optional[float] = ...) -> None: ...
 
 class Report(_message.Message):
-    __slots__ = ("attempt", "step", "norms", "blocks", "next_blocks", "replicas", "cold", "compute_seconds", "neighbour_seconds", "barrier_seconds", "traffic", "solver", "unrepeatable")
+    __slots__ = ("attempt", "step", "norms", "blocks", "next_blocks", "replicas", "cold", "compute_seconds", "neighbour_seconds", "barrier_seconds", "traffic", "solver", "unrepeatable", "measured")
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
     NORMS_FIELD_NUMBER: _ClassVar[int]
@@ -215,6 +215,7 @@ class Report(_message.Message):
     TRAFFIC_FIELD_NUMBER: _ClassVar[int]
     SOLVER_FIELD_NUMBER: _ClassVar[int]
     UNREPEATABLE_FIELD_NUMBER: _ClassVar[int]
+    MEASURED_FIELD_NUMBER: _ClassVar[int]
     attempt: int
     step: int
     norms: bytes
@@ -228,7 +229,8 @@ class Report(_message.Message):
     traffic: _containers.RepeatedCompositeFieldContainer[Traffic]
     solver: SolverProgress
     unrepeatable: bool
-    def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., norms: _Optional[bytes] = ..., blocks: _Optional[bytes] = ..., next_blocks: _Optional[bytes] = ..., replicas: _Optional[bytes] = ..., cold: _Optional[bool] = ..., compute_seconds: _Optional[float] = ..., neighbour_seconds: _Optional[float] = ..., barrier_seconds: _Optional[float] = ..., traffic: _Optional[_Iterable[_Union[Traffic, _Mapping]]] = ..., solver: _Optional[_Union[SolverProgress, _Mapping]] = ..., unrepeatable: _Optional[bool] = ...) -> None: ...
+    measured: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., norms: _Optional[bytes] = ..., blocks: _Optional[bytes] = ..., next_blocks: _Optional[bytes] = ..., replicas: _Optional[bytes] = ..., cold: _Optional[bool] = ..., compute_seconds: _Optional[float] = ..., neighbour_seconds: _Optional[float] = ..., barrier_seconds: _Optional[float] = ..., traffic: _Optional[_Iterable[_Union[Traffic, _Mapping]]] = ..., solver: _Optional[_Union[SolverProgress, _Mapping]] = ..., unrepeatable: _Optional[bool] = ..., measured: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class SolverProgress(_message.Message):
     __slots__ = ("residual", "scale", "costs", "prices")

@@ -1,0 +1,110 @@
+"""A group's calls to the plant: its own decisions out, and its own measurements back."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import grpc
+import numpy as np
+
+from agent_service.actions import Measure
+from agent_service.peers import redial_pauses
+from dli.errors import RunError
+from dli.numerics.arrays import Vector
+from dli.runtime import identity
+from dli.runtime.address import Address
+from dli.scenario import Scenario
+from dli.wire.stream import explain
+from dli.wire.transport import PLANT_STEP, Transport
+from dli.wire.v1 import plant_pb2 as pb
+
+# What a call ends with when the plant is down, or stops while the call is open.
+_DOWN = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED)
+
+
+class PlantClient:
+    """Calls again while the plant is down, which is safe because it acts once per step."""
+
+    def __init__(
+        self, scenario: Scenario, address: Address, transport: Transport, join_seconds: float
+    ) -> None:
+        self._scenario, self._address, self._transport = scenario, address, transport
+        self._channel: grpc.aio.Channel | None = None
+        self._join_seconds = join_seconds
+        self._sizes: list[int] | None = None
+        # Kept from one attempt to the next, so that other faults do not prolong the wait.
+        self._down_since: tuple[str, float] | None = None
+
+    async def measure(self, asked: Measure) -> list[Vector]:
+        """The members' measurements. Raises RunError."""
+        scenario, graph = self._scenario, self._scenario.graph
+        names = graph.names(asked.group.layout.members)
+        request = pb.StepRequest(
+            run=asked.run,
+            step=asked.step,
+            decisions=[
+                pb.AgentValues(agent=name, values=values.tolist())
+                for name, values in zip(names, asked.decisions, strict=True)
+            ],
+            absent=graph.names(sorted(asked.group.layout.topology.absent)),
+            fingerprint=scenario.fingerprint["problem"] if scenario.has_plant_process else "",
+        )
+        pauses = redial_pauses()
+        while True:
+            try:
+                response = await self._call(request)
+            except grpc.aio.AioRpcError as error:
+                await self._require_down_briefly(error, asked)
+                await asyncio.sleep(next(pauses))
+            else:
+                self._down_since = None
+                return self._checked(response, names, asked.step)
+
+    async def close(self) -> None:
+        channel, self._channel = self._channel, None
+        if channel:
+            await channel.close()
+
+    async def _call(self, request: pb.StepRequest) -> Any:
+        self._channel = self._channel or self._transport.channel(self._address, identity.PLANT)
+        return await self._channel.unary_unary(
+            "/{}/{}".format(*PLANT_STEP),
+            pb.StepRequest.SerializeToString,
+            pb.StepResponse.FromString,
+        )(request)
+
+    async def _require_down_briefly(self, error: grpc.aio.AioRpcError, asked: Measure) -> None:
+        reason = explain(error)
+        if error.code() == grpc.StatusCode.UNIMPLEMENTED:
+            raise _failure(asked.step, f"{self._address} does not serve {PLANT_STEP[0]}")
+        if error.code() not in _DOWN:
+            raise _failure(asked.step, error.details() or error.code().name)
+        # A new channel has no back-off, and looks the name up again.
+        await self.close()
+        if fault := await self._transport.diagnose(self._address, identity.PLANT, reason):
+            raise _failure(asked.step, f"cannot call {self._address}: {fault}")
+        if not self._down_since or self._down_since[0] != asked.run:
+            self._down_since = asked.run, time.monotonic()
+        most = self._join_seconds if self._sizes is None else asked.timeout_seconds
+        if time.monotonic() - self._down_since[1] > most:
+            self._down_since = None
+            raise _failure(asked.step, f"no answer from {self._address} for {most:g} s ({reason})")
+
+    def _checked(self, response: Any, names: Sequence[str], step: int) -> list[Vector]:
+        given = {each.agent: np.array(each.values) for each in response.measurements}
+        for at, name in enumerate(names):
+            if name not in given:
+                raise _failure(step, f"it gave no measurements for {name!r}")
+            if not np.isfinite(given[name]).all():
+                raise _failure(step, f"a measurement of {name!r} is not finite")
+            if step and self._sizes and len(given[name]) != self._sizes[at]:
+                count = f"{len(given[name])} values, and earlier {self._sizes[at]}"
+                raise _failure(step, f"agent {name!r} measures {count}")
+        self._sizes = [len(given[name]) for name in names]
+        return [given[name] for name in names]
+
+
+def _failure(step: int, cause: str) -> RunError:
+    opening = f"the plant failed at step {step}: "
+    return RunError(opening + cause.removeprefix(opening))

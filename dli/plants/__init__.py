@@ -1,0 +1,1 @@
+"""A plant: what the agents' decisions do, and what each agent measures."""

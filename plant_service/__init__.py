@@ -1,0 +1,1 @@
+"""`dli plant`: a scenario's Python plant as a process of its own, behind PlantService."""
