@@ -7,6 +7,7 @@ maps by at most L_blk ‖e‖. docs/guarantees.md derives what follows from that
 import math
 import sys
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from dli.certificate.analysis import Analysis
@@ -128,10 +129,10 @@ class SolutionCertificate:
             f"by step {step.number:,} u had moved further than its bound allowed, so {self._either}"
         )
 
-    @property
+    @cached_property
     def _lipschitz(self) -> str:
         return f"`lipschitz` = {self._loop.lipschitz:g} is too small"
 
-    @property
+    @cached_property
     def _either(self) -> str:
         return f"`monotonicity` = {self._loop.monotonicity:g} is too large, or {self._lipschitz}"

@@ -95,9 +95,9 @@ class Verdict:
         if totals.unrepeatable:
             yield Finding(
                 "the result is not exact (the update has hidden state)",
-                f"After a fault, {listing(totals.unrepeatable)} computed a step again and got "
-                "another result. Keep what an update remembers in `state`, seed its random "
-                "numbers by agent and step, and turn a solver's warm start off.",
+                f"After a fault, agent {listing(map(repr, totals.unrepeatable))} computed a step "
+                "again and got another result. Keep what an update remembers in `state`, seed its "
+                "random numbers by agent and step, and turn a solver's warm start off.",
             )
         if totals.late_steps:
             period = duration(scenario.spec.control.period)

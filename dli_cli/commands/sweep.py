@@ -117,6 +117,8 @@ def _conclude(
         print(to_json(counts | {k: str(v) for k, v in places.items()} | {"runs": runs}, None))
     else:
         _print_aligned(table.medians(design, outcomes))
+        if warned := sum(bool(outcome.warnings) for outcome in outcomes if not outcome.failed):
+            print(f"\n{warned:,} of {planned:,} runs ended with a warning, which the report lists")
         print(f"\ntable   {folder / TABLE}\nreport  {folder / REPORT}")
     if not finished:
         left = planned - len(outcomes)

@@ -30,6 +30,11 @@ def write_report(path: Path, design: Design, outcomes: Sequence[Outcome]) -> Non
     sections = [PageSection("Result", _remarks(design, outcomes), [PageTable(header, rows)])]
     if good := [o for o in outcomes if not o.failed and o.error is not None]:
         sections += _comparisons(design, good)
+    if warned := [outcome for outcome in outcomes if outcome.warnings and not outcome.failed]:
+        told = [[o.trial.number, o.trial.combination.label, "; ".join(o.warnings)] for o in warned]
+        sections.insert(
+            1, PageSection("Warnings", tables=[PageTable(["run", "with", "warning"], told)])
+        )
     if failures := [outcome for outcome in outcomes if outcome.failed]:
         told = [[o.trial.number, o.trial.combination.label, o.summary["reason"]] for o in failures]
         sections.append(

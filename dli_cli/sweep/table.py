@@ -30,6 +30,11 @@ class Outcome:
         return bool(self.summary["status"] == "failed")
 
     @property
+    def warnings(self) -> list[str]:
+        """The first release wrote none."""
+        return list(self.summary.get("warnings", ()))
+
+    @property
     def clock(self) -> str:
         """How its seconds came about."""
         if self.summary["mode"] == "simulated":

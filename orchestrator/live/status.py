@@ -51,6 +51,7 @@ class Status:
     settings: Settings
     # As in the summary. An orchestrator of an earlier release gives none of these.
     warnings: tuple[str, ...] = ()
+    advice: tuple[str, ...] = ()
     solution_error_bound: float | None = None
     solution_error_estimate: float | None = None
     residual: float | None = None
@@ -97,6 +98,7 @@ def status_of(ledger: Ledger, run_status: RunStatus) -> Status:
         ),
         settings=ledger.plan.settings,
         warnings=tuple(finding.warning for finding in verdict.findings),
+        advice=tuple(finding.advice for finding in verdict.findings if finding.advice),
         solution_error_bound=_known(verdict.bound),
         solution_error_estimate=_known(verdict.estimate),
         residual=_known(last.residual if last else None),

@@ -78,6 +78,7 @@ def alerts(status: Status) -> Iterator[tuple[str, str]]:
     # The reason of a run that has come to its end holds these already.
     if not any(warning in note for note in status.notes for warning in status.warnings):
         yield from (("warning", warning) for warning in status.warnings)
+        yield from (("advice", advice) for advice in status.advice)
 
 
 def method(status: Status) -> str:

@@ -88,3 +88,12 @@ def test_it_names_a_stopped_agent_of_a_real_run_and_asks_no_proxy(tmp_path, spaw
     settings = {"DLI_HTTP": url, "http_proxy": f"http://{free_address()}", "no_proxy": ""}
     printed = spawn("status", env=os.environ | settings).wait().stdout
     assert "waiting for agent  b\n" in printed
+
+
+def test_a_run_that_oscillates_says_what_to_change_while_it_runs(capsys):
+    with Driven(scenario(control={"eta": 30, "steps": 100})) as run:
+        run.step(40)
+        command(run.url)
+    lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert lines[1].startswith("warning u oscillates")
+    assert lines[2].startswith("advice Lower control.eta from 30")

@@ -249,3 +249,9 @@ def test_a_run_that_kills_its_worker_is_named_and_the_others_are_kept(sweep):
 def test_ways_to_spread_runs_that_cannot_work_are_refused(sweep, flags, fault):
     with pytest.raises(InputError, match=fault):
         sweep(*flags, where=())
+
+
+def test_a_run_that_did_not_work_is_not_hidden_among_the_medians(sweep):
+    flags = "--set=control.tolerance=1e-3", "--vary=control.steps=1,2000", "--out=sweep"
+    assert "1 of 2 runs ended with a warning" in sweep(*flags, where=("--simulate",))
+    assert Path("sweep/report.html").read_text().count("tolerance of 0.001 was not met") == 1
