@@ -2,9 +2,9 @@
 
     python -m benchmarks.floor GRAPH DIMENSION ROUNDS BARRIER_EVERY [scheduled]
 
-Prints the seconds a round. The streams and their messages are the product's, and so are the event
-loop and the allocator's settings. With `scheduled`, the processes also share the cores as those of
-`dli run` do.
+Prints the seconds per round, and the orchestrator's processor seconds per round. The streams and
+their messages are the product's, and so are the event loop and the allocator's settings. With
+`scheduled`, the processes also share the cores as those of `dli run` do.
 """
 
 import asyncio
@@ -91,10 +91,10 @@ async def orchestrator(node: Node, agents: int, rounds: int, every: int) -> None
     for _ in range(0, rounds + every, every):
         for stream in streams:
             await stream.read()
-        releases.append(time.perf_counter())
+        releases.append((time.perf_counter(), time.process_time()))
         for stream in streams:
             await stream.write(b".")
-    print((releases[-1] - releases[0]) / rounds, flush=True)
+    print(*np.subtract(releases[-1], releases[0]) / rounds, flush=True)
     os._exit(0)
 
 

@@ -19,7 +19,7 @@ _BARRIERS = ("round", "step")
 
 def floor(graph: str, dimension: int, rounds: int, barrier_every: int, *more: str) -> float:
     arguments = graph, dimension, rounds, barrier_every, *more
-    return float(output(sys.executable, "-m", "benchmarks.floor", *arguments))
+    return float(output(sys.executable, "-m", "benchmarks.floor", *arguments).split()[0])
 
 
 def peer(library: str, graph: str, dimension: int, rounds: int) -> float:

@@ -1,15 +1,18 @@
 """Many agents, long runs, and the one orchestrator."""
 
+import resource
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from scipy.sparse import csr_array
 
 import dli
 from benchmarks import watching
-from benchmarks.harness import ROOT, Bench, Sample, compare, row, verdict
+from benchmarks.harness import ROOT, Bench, Sample, compare, output, row, verdict
 from dli.graphs.spectrum import Modes
 from dli.numerics.formatting import duration, volume
 
@@ -128,32 +131,87 @@ def spectrum(bench: Bench) -> None:
     compare("σ for 2,000 agents", seen["dli"], "one dense eigendecomposition", seen["eigh"], 5)
 
 
+def flooding(bench: Bench) -> None:
+    """Exact flooding of up to 10,000 agents, simulated, in three steps."""
+
+    def case(agents: int, **assembly: object) -> Path:
+        graph = {"kind": "random_regular", "degree": 4}
+        return bench.assembly(agents, 1, graph, assembly=assembly, control={"steps": 3})
+
+    def command(path: Path) -> tuple[float, int]:
+        began = resource.getrusage(resource.RUSAGE_CHILDREN)
+        [peak] = watching.peak_bytes([watching.start("simulate", path, "--out", bench.path())])
+        ended = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return sum(ended[:2]) - sum(began[:2]), peak
+
+    flooded, diffused = case(1000, method="flood"), case(1000, rounds=20)
+    seen = bench.interleave(
+        {
+            "step": lambda: bench.run(flooded, command="simulate")["seconds"] / 3,
+            "round": partial(bench.round_seconds, diffused, command="simulate"),
+        }
+    )
+    compare("a flooded step of 1,000 agents", seen["step"], "a round of `dli`", seen["round"], 1)
+    for name, reach, most in (("flooded", {}, 15), ("with `reach: 1`", {"reach": 1}, 10)):
+        paths = [case(agents, method="flood", **reach) for agents in (1000, 10_000)]
+        turns = [[command(path) for path in paths] for _ in range(bench.repeats)]
+        small, large = (Sample([turn[at][0] for turn in turns]) for at in (0, 1))
+        work = f"the processor time of `dli simulate`, 10,000 agents, {name}"
+        compare(work, large, "1,000 agents", small, most)
+        small_peak, peak = (max(turn[at][1] for turn in turns) for at in (0, 1))
+        against = f"1,000 agents: {volume(small_peak)}"
+        row("its peak memory", volume(peak), against, target=verdict("< 4 GB", peak < 4e9))
+
+
 def orchestrator_limit(bench: Bench) -> None:
     """The orchestrator's processor time is what no number of hosts can share."""
-    ring = bench.assembly(64, 1, "ring", control={"steps": "forever"})
 
-    def processor_seconds(groups: int) -> float:
-        folder = bench.path()
-        run = watching.start("run", ring, f"--workers={groups}", "--out", folder)
+    def ours(groups: int) -> float:
+        return _watch_orchestrator(bench, groups, 512 // groups)[0]
 
-        def at_step(goal: int) -> tuple[float, int]:
-            def steps() -> int:
-                table = folder / "steps.csv"
-                return table.read_bytes().count(b"\n") - 1 if table.exists() else 0
+    def bare(groups: int) -> float:
+        arguments = groups, groups, 10 * (512 // groups), 1, "scheduled"
+        printed = output(sys.executable, "-m", "benchmarks.floor", *arguments)
+        return float(printed.split()[1]) / groups
 
-            watching.wait_until(lambda: steps() >= goal)
-            return sum(run.cpu_times()[:2]), steps()
+    for groups in (8, 64):
+        seen = bench.interleave({"dli": partial(ours, groups), "floor": partial(bare, groups)})
+        work = f"the orchestrator's processor time per group and barrier, {groups} processes"
+        compare(work, seen["dli"], "floor", seen["floor"])
 
-        try:
-            (began, first), (ended, last) = at_step(2), at_step(2 + 512 // groups)
-        finally:
-            run.terminate()
-            run.wait()
-        return (ended - began) / (10 * (last - first))
 
-    seen = bench.interleave(
-        {groups: partial(processor_seconds, groups) for groups in (2, 8, 32, 64)}
+def many_processes(bench: Bench) -> None:
+    """One run, since it takes all of a small machine for a minute."""
+    per_group, run = _watch_orchestrator(bench, 250, 2)
+    row(
+        "the orchestrator's processor time per group and barrier, 250 processes",
+        duration(per_group),
     )
-    for groups, sample in seen.items():
-        each = f"{duration(sample.median / groups)} a group"
-        row(f"the orchestrator's processor time a barrier, {groups} groups", sample.text(), each)
+    row("a round there", duration(run.summary["seconds_per_round"]))
+    steps = {"control.steps": run.summary["steps"]}
+    simulated = dli.simulate(dli.load(run.folder / "scenario.yaml", steps))
+    same = np.array_equal(run.steps["error"], simulated.steps["error"])
+    errors = f"{'the same bits' if same else 'differ'}, {run.summary['recoveries']} recoveries"
+    row("its replica errors", errors, "simulated", target=verdict("the same", same))
+
+
+def _watch_orchestrator(bench: Bench, groups: int, steps: int) -> tuple[float, dli.Run]:
+    """A ring with one process per agent. Gives the processor seconds per group and barrier."""
+    ring, folder = bench.assembly(groups, 1, "ring", control={"steps": "forever"}), bench.path()
+    run = watching.start("run", ring, f"--workers={groups}", "--out", folder)
+
+    def committed() -> int:
+        table = folder / "steps.csv"
+        return table.read_bytes().count(b"\n") - 1 if table.exists() else 0
+
+    def at_step(goal: int) -> tuple[float, int]:
+        watching.wait_until(lambda: committed() >= goal)
+        return sum(run.cpu_times()[:2]), committed()
+
+    try:
+        began, first = at_step(1)
+        ended, last = at_step(first + steps)
+    finally:
+        run.terminate()
+        run.wait()
+    return (ended - began) / (10 * (last - first) * groups), dli.load_run(folder)
