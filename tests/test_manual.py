@@ -40,8 +40,8 @@ def test_the_tutorial_up_to_its_containers(tmp_path):
     assert printed.count("converged") >= 3
     simulated, real = (dli.load_run(tmp_path / name) for name in ("simulated", "real"))
     assert simulated.replicas.tobytes() == real.replicas.tobytes()
-    # At the optimum each house gives up x, where 2x = 2 · 10 · (9 − 4x − 6).
-    assert np.subtract([3, 2, 3, 1], real.u) == pytest.approx(30 / 41, abs=0.02)
+    assert np.subtract([3, 2, 3, 1], real.u) == pytest.approx(0.75)
+    assert real.prices == pytest.approx([1.5])
     assert (real.steps["error"] <= real.steps["error_bound"]).all()
 
 
@@ -62,6 +62,7 @@ def test_the_reference_pages(tmp_path):
     shell("dli init paper-b", tmp_path)
     assert "three-sites: converged" in follow("docs/scenario.md", tmp_path)
     assert follow("docs/results.md", tmp_path).startswith("completed 0.1215888")
+    assert follow("docs/coupled.md", tmp_path) == "converged [4. 2. 1.] [-8.]\n"
     assert follow("docs/python.md", tmp_path).startswith("completed")
 
 

@@ -38,6 +38,8 @@ _ARRIVED = 0.99
 _ACCURACY = 1e-2
 # First step sizes within this factor of the agents' mean are taken to be the same.
 _ALIKE = math.log(30)
+# After this many steps, all are taken to be the same for a while. Each turn is twice as long.
+_FIRST_TURN = 32
 # A player's first step size is safe for plain steps. Acceleration copes with this much more.
 _GAME_GROWTH = 8.0
 
@@ -189,7 +191,7 @@ class DouglasRachford(UpdateRule):
             relaxation = 1 / (1 + inputs.delay_steps)
             v, rescaling, memory = plain_move(now, memory, relaxation, most, tunes)
         log_growth += math.log(rescaling)
-        log_steps = self._evened(seen) + log_growth
+        log_steps = self._evened(seen, self._alike(inputs)) + log_growth
         t = np.repeat(np.exp(log_steps) * seen.present, self._sizes)
         if not np.array_equal(t, now.t):
             v, memory = v + (now.under(t) - now.under(now.t)), without_history(memory)
@@ -197,13 +199,24 @@ class DouglasRachford(UpdateRule):
         accuracy = _ACCURACY * float(np.linalg.norm(now.residual)) / math.sqrt(len(log_steps))
         return _Order(v, others, log_steps, log_growth, accuracy), memory
 
-    def _evened(self, seen: _Seen) -> Vector:
+    def _alike(self, inputs: StepInputs) -> float:
+        """Within what distance, as logarithms, the agents' first step sizes count as the same.
+
+        Sizes of their own suit costs of very different curvature. One size for all suits linear
+        costs, where the dearest agent may set the price. A slow run tries each in turn, and
+        stops changing, as the proof of convergence needs.
+        """
+        pace = 4 * (1 + inputs.delay_steps) if inputs.delay_steps else 1
+        turn = int(inputs.step / pace / _FIRST_TURN).bit_length() if self._steady else 0
+        return math.inf if turn in (1, 2, 4, 6) else _ALIKE
+
+    def _evened(self, seen: _Seen, alike: float) -> Vector:
         """The first step sizes, as logarithms. They are rough, so only large differences stay."""
         log_steps = seen.headers[:, Header.LOG_FIRST_STEP].copy()
         coupled = seen.present & (self._leverages > 0)
         if coupled.any() and not self._game:
             effects = log_steps[coupled] + 2 * np.log(self._leverages[coupled])
-            log_steps[coupled] -= np.clip(effects - effects.mean(), -_ALIKE, _ALIKE)
+            log_steps[coupled] -= np.clip(effects - effects.mean(), -alike, alike)
         return log_steps
 
     @cached_property
