@@ -17,6 +17,7 @@ from dli.methods import Payload, method_named
 from dli.methods.layout import Layout
 from dli.numerics.arrays import Indices, Matrix, Vector, is_repeated
 from dli.numerics.norms import squared_distances
+from dli.problems.calls import offering
 from dli.scenario import Scenario
 from dli.settings import Settings
 from dli.updates import AgentError, PrivateState, Progress, StepInputs, StepResult
@@ -93,6 +94,8 @@ class Group:
             self._riders = np.ones(layout.dimension, bool)
             self._riders[problem.decided] = False
             self._riders = self._riders[problem.partition.coordinates(layout.kept)]
+        # Under a barrier no block has an age, and none is stale.
+        self._ages = np.zeros(len(scenario.ids)), np.zeros(len(scenario.ids), bool)
         self._step = 0
         self._measured: Sequence[Vector] = ()
         self._cold = False
@@ -202,7 +205,8 @@ class Group:
         try:
             states = private or [self._first_state(agent) for agent in self.layout.members]
             known = (blocks, replicas, states, self._delay_steps, measured)
-            return self._rule.step(StepInputs(step, self._settings, self.layout, *known))
+            with offering(*self._ages):
+                return self._rule.step(StepInputs(step, self._settings, self.layout, *known))
         except AgentError as error:
             raise RunError(f"{self._blame(error.agent)}: {error}") from error
 

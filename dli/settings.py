@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-BarrierMode: TypeAlias = Literal["round", "step"]
+BarrierMode: TypeAlias = Literal["round", "step", "none"]
 OnLoss: TypeAlias = Literal["wait", "continue"]
 Telemetry: TypeAlias = Literal["full", "scalars"]
 

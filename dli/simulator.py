@@ -3,7 +3,7 @@
 import os
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dli.certificate.plan import Plan, plan
+from dli.clock_simulator import World
 from dli.errors import InputError, RunError, blamed_on, describe
 from dli.forecast.virtual_clock import VirtualClock
 from dli.kernel import Group
@@ -19,6 +20,7 @@ from dli.numerics.arrays import Vector, is_repeated
 from dli.numerics.blas import one_thread
 from dli.progress import counting
 from dli.record import files
+from dli.record.clock_ledger import ClockLedger, ledger_for
 from dli.record.ledger import Ledger, Report, Vectors
 from dli.record.run import Run, load_run
 from dli.record.totals import Row
@@ -85,7 +87,7 @@ class Simulation:
         self, folder: Path, on_step: Callable[[Row], None] | None = None, with_inputs: bool = True
     ) -> dict[str, Any]:
         """Run into the empty `folder`, and return the summary."""
-        ledger = Ledger(self._scenario, self.plan)
+        ledger = ledger_for(self._scenario, self.plan)
         begin_folder(folder, ledger, {"mode": "simulated"}, with_inputs)
         escaped = None
         with Interrupts() as interrupts:
@@ -118,6 +120,21 @@ class Simulation:
         on_step: Callable[[Row], None] | None,
     ) -> BaseException | None:
         """Until the run is finished, or `on_step` raises. Returns what it raised."""
+        on_clock = isinstance(ledger, ClockLedger) and World(ledger).rows(interrupts)
+        for row in on_clock or self._rows(ledger, interrupts):
+            writer.append(row)
+            interrupts.release()
+            try:
+                if on_step:
+                    on_step(row)
+            except KeyboardInterrupt:
+                raise
+            except BaseException as error:
+                return error
+        return None
+
+    def _rows(self, ledger: Ledger, interrupts: Interrupts) -> Iterator[Row]:
+        """The steps under a barrier. Signals are held from when a row is entered."""
         scenario, settings, usage = self._scenario, self.plan.settings, ledger.usage
         members, coordinates = np.arange(len(scenario.ids)), np.arange(scenario.partition.dimension)
         senders = np.array(usage.arcs)[:, 0]
@@ -155,14 +172,4 @@ class Simulation:
             interrupts.held = True
             usage.sent_bytes += sent if isinstance(sent, int) else sent[senders]
             late = clock.overran if clock else 0 < period < seconds
-            row = ledger.enter(reports, seconds, seen, late)
-            writer.append(row)
-            interrupts.release()
-            try:
-                if on_step:
-                    on_step(row)
-            except KeyboardInterrupt:
-                raise
-            except BaseException as error:
-                return error
-        return None
+            yield ledger.enter(reports, seconds, seen, late)

@@ -18,7 +18,7 @@ from dli_cli import signals, streams
 
 COMMANDS = {
     "Run a scenario": ("init", "plan", "simulate", "run", "sweep", "reproduce"),
-    "Look at results": ("status", "report"),
+    "Look at results": ("status", "report", "replay"),
     "Run on other machines": ("deploy", "certs", "orchestrator", "agent", "plant", "task"),
     "Real feeders": ("grid",),
 }

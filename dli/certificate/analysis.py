@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from dli.certificate.delays import theory_of
 from dli.certificate.descent import Descent, l2_gain
 from dli.certificate.loop import Loop
 from dli.certificate.tracking import Tracking, tracking
-from dli.forecast.cost import Cost, cost
+from dli.forecast.cost import Cost, cost, cost_on_a_clock
 from dli.graphs.spectrum import Spectrum
-from dli.methods import METHODS, Method, method_named
+from dli.methods import METHODS, Method
 from dli.methods.base import fewest_rounds
 from dli.problems import Constants
 from dli.scenario import Scenario
@@ -68,7 +69,7 @@ class Analysis:
     @cached_property
     def theory(self) -> type[Method]:
         """The method's class, which knows what a step does."""
-        return method_named(self.method, self.reach)
+        return theory_of(self.scenario)
 
     @property
     def rounds(self) -> int:
@@ -138,11 +139,19 @@ class Analysis:
     @cached_property
     def rounds_needed(self) -> dict[str, int | None]:
         """For each method, the rounds that shrink any error by `tolerance`, if any number does."""
-        return {name: m.rounds_to(self.spectrum, self.tolerance) for name, m in METHODS.items()}
+        directed = self.scenario.graph.arcs is not None
+        return {
+            name: None
+            if directed and m.needs_spectrum
+            else m.rounds_to(self.spectrum, self.tolerance)
+            for name, m in METHODS.items()
+        }
 
     @cached_property
     def costs(self) -> dict[str, Cost]:
         """What `rounds_needed` costs, for each method that gets there."""
+        if self.scenario.on_clock:
+            return {}
         return {
             name: cost(self.scenario, self.settings, METHODS[name], rounds)
             for name, rounds in self.rounds_needed.items()
@@ -151,10 +160,13 @@ class Analysis:
 
     @cached_property
     def step_cost(self) -> Cost:
-        return cost(self.scenario, self.settings, self.theory, self.rounds)
+        return self._cost_of(1)
 
     @cached_property
     def run_cost(self) -> Cost | None:
-        if self.steps is None:
-            return None
-        return cost(self.scenario, self.settings, self.theory, self.rounds, self.steps)
+        return None if self.steps is None else self._cost_of(self.steps)
+
+    def _cost_of(self, steps: int) -> Cost:
+        if self.scenario.on_clock:
+            return cost_on_a_clock(self.scenario, steps)
+        return cost(self.scenario, self.settings, self.theory, self.rounds, steps)

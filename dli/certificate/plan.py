@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import Any
 
 from dli.certificate.analysis import Analysis
+from dli.certificate.delays import theory_of
 from dli.certificate.loop import Loop
 from dli.certificate.statements import Statement, statements
 from dli.certificate.tuning import TOLERANCE, checked_spectrum, settle, spectra
 from dli.errors import InputError, blamed_on
 from dli.graphs.spectrum import Modes
-from dli.methods import method_named
 from dli.numerics.blas import one_thread
 from dli.scenario import Scenario, load
 
@@ -81,7 +81,7 @@ def work_out(scenario: Scenario, tolerance: float = TOLERANCE, dense: bool = Fal
     """With `dense`, the spectrum is exact at any size, as a run that began with it needs."""
     with blamed_on(scenario.path), one_thread():
         assembly = scenario.spec.assembly
-        method = method_named(assembly.method, assembly.reach)
+        method = theory_of(scenario)
         alpha = None if assembly.alpha == "auto" else assembly.alpha
         modes = Modes(scenario.graph) if dense else spectra(scenario.graph, method, alpha)
         alpha_limit = method.alpha_limit(modes)

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 
 from dli import limits
 from dli.certificate.analysis import Analysis
+from dli.certificate.delays import CONFIDENCE
 from dli.certificate.loop import Loop
 from dli.certificate.tuning import GAIN, why_no_loop
-from dli.numerics.formatting import at_least, at_most, counted
+from dli.numerics.formatting import at_least, at_most, counted, duration
 from dli.sets import Projection
 
 
 @dataclass(frozen=True)
 class Statement:
-    # alpha, assembly, tracking, gain, update or convergence.
+    # alpha, schedule, assembly, tracking, gain, update or convergence.
     topic: str
     certified: bool
     text: str
@@ -22,8 +23,12 @@ class Statement:
 def statements(plan: Analysis) -> list[Statement]:
     said = {"alpha": _alpha(plan), "assembly": _assembly(plan), "tracking": _tracking(plan)}
     problem = plan.scenario.problem
+    if plan.scenario.on_clock:
+        said = _on_a_clock(plan)
     if (own := problem.rule.guarantees(exact=plan.lag_steps == 0)) is not None:
         said |= own
+    elif plan.loop and plan.scenario.on_clock:
+        said["convergence"] = _delayed_convergence(plan, plan.loop)
     elif plan.loop and not plan.theory.why_no_assembly:
         said |= {"gain": _gain(plan, plan.loop), "convergence": _convergence(plan, plan.loop)}
     else:
@@ -45,6 +50,56 @@ def needless_rounds(plan: Analysis) -> str:
         f"`auto` picked {plan.rounds:,} rounds of {plan.method} per step; "
         f"{counted(needed, 'round')} of flooding would give exact replicas "
         "(--set assembly.method=flood)"
+    )
+
+
+def _on_a_clock(plan: Analysis) -> dict[str, tuple[bool, str]]:
+    spec, links = plan.scenario.spec, plan.scenario.network.edges.values()
+    lag, period = plan.lag_steps or 0, spec.control.period
+    schedule = (
+        f"Each agent steps every {duration(period)} on its own clock, and waits for no one. "
+        f"A block older than {duration(spec.runtime.timeout)} is marked stale. `dli replay` computes a run "
+        "again to the bit, but two real runs differ."
+    )
+    if spec.assembly.rounds != "auto":
+        schedule += " There are no rounds, so assembly.rounds is ignored."
+    ages = (
+        f"On the stated network a block is at most {counted(lag, 'step')} behind its owner, so at "
+        f"most {duration((lag + 1) * period)} old, while no agent misses a deadline."
+    )
+    if lossy := any(link.loss for link in links):
+        ages += (
+            f" Loss can make it older, with a chance below {1 - CONFIDENCE:.1%} per block and step."
+        )
+    if outages := any(link.outages for link in links):
+        ages += " An outage makes it older."
+    if outdated := (lag + 1) * period > spec.runtime.timeout:
+        ages += " That is beyond runtime.timeout, so raise that, or blocks will be stale."
+    tracking = (
+        "Whatever the delays, a block in a replica is off by no more than its owner has moved "
+        "since that version. The run records this bound for each step. At the stated delay, the "
+        f"error is at most {at_most(plan.tracking.error_per_move)} times a step's largest move."
+    )
+    return {
+        "schedule": (True, schedule),
+        "assembly": (not (lossy or outages or outdated), ages),
+        "tracking": (True, tracking),
+    }
+
+
+def _delayed_convergence(plan: Analysis, loop: Loop) -> tuple[bool, str]:
+    eta, limits_ = plan.settings.eta, loop.eta_limits(plan.rounds)
+    delay = f"blocks at most {counted(plan.lag_steps or 0, 'step')} behind"
+    if not limits_:
+        return False, _without_argument(plan, loop)
+    safe = f"For {delay}, any η below {at_least(max(limits_.values()))} is safe"
+    if loop.argument(plan.rounds, eta) is None:
+        return False, f"{safe}, and η = {eta:.6g} is not. Lower control.eta, or say `auto`."
+    certified, promise = True, "While g is the same at every step, u converges to its one solution."
+    if loop.argument(plan.rounds, eta) == "summed":
+        certified, promise = _summed(plan, loop)
+    return certified, (
+        f"{safe}. {promise} Longer delays or missed deadlines suspend this until they are over."
     )
 
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dli.certificate.delays import theory_of
 from dli.certificate.loop import Loop
 from dli.certificate.running import MARGIN, rounding_share
 from dli.graphs.spectrum import Spectrum
-from dli.methods import method_named
 from dli.problems import Constants
 from dli.scenario import Scenario
 from dli.settings import Settings
@@ -42,7 +42,7 @@ def tracking(
     spectrum: Spectrum,
     loop: Loop | None,
 ) -> Tracking:
-    method = method_named(settings.method, settings.reach)
+    method = theory_of(scenario)
     rounds, eta = settings.rounds, settings.eta
     per_move = method.error_per_move(spectrum, rounds)
     move, first = _move_bound(scenario, constants, eta, loop), _first_error(scenario)

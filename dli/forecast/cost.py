@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from dli.clock.schedule import first_blocks, frame_bytes
 from dli.forecast.usage import Usage
 from dli.forecast.virtual_clock import VirtualClock
 from dli.methods import Method
@@ -31,7 +32,10 @@ def cost(
         return Cost(steps * rounds, steps * step_bytes, None)
     spec = scenario.spec
     control = spec.control.model_copy(update={"period": 0.0})
-    unpaced = replace(scenario, spec=spec.model_copy(update={"control": control}))
+    # An outage happens once, so it is no part of a step's cost.
+    links = {edge: replace(link, outages=()) for edge, link in scenario.network.edges.items()}
+    network = replace(scenario.network, edges=links)
+    unpaced = replace(scenario, spec=spec.model_copy(update={"control": control}), network=network)
 
     def timed(count: int, steps: int) -> list[float]:
         clock, seconds = VirtualClock(unpaced, settings, Usage(scenario.graph)), []
@@ -47,3 +51,9 @@ def cost(
         untimed = (rounds - _TIMED_ROUNDS) * (first - timed(half, 1)[0]) / half
     pace = max(sum(later) / len(later) + untimed, spec.control.period) if later else 0.0
     return Cost(steps * rounds, steps * step_bytes, first + untimed + (steps - 1) * pace)
+
+
+def cost_on_a_clock(scenario: Scenario, steps: int) -> Cost:
+    """In each step, every block crosses a link once, at worst in a frame of its own."""
+    step_bytes = sum(frame_bytes([block]) for block in first_blocks(scenario))
+    return Cost(steps, steps * step_bytes, steps * scenario.spec.control.period)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dli.errors import RunError
 from dli.forecast.usage import Spent, Usage
 from dli.graphs.links import Link
 from dli.numerics.arrays import Indices, Vector
@@ -26,12 +27,17 @@ class _Transits:
         self.delay = np.array([link.delay_seconds for link in links])
         self._jitter = np.array([link.jitter_seconds for link in links])
         self._speed = np.array([link.bytes_per_second for link in links])
+        self._loss = np.array([link.loss for link in links])
+        self._resend = np.array([link.resend_seconds for link in links])
         self._random = random
         self._free_at: Vector = np.full(len(links), -np.inf)
         self._last_arrival: Vector = self._free_at
 
     def arrivals(self, now: Vector | float, size_bytes: Indices | int) -> Vector:
         self._free_at = np.maximum(now, self._free_at) + size_bytes / self._speed
+        if self._loss.any():
+            losses = self._random.geometric(1 - self._loss) - 1
+            self._free_at += losses * (self._resend + size_bytes / self._speed)
         delay = self.delay + self._jitter * self._random.uniform(-1, 1, len(self.delay))
         arrival: Vector = np.maximum(self._last_arrival, self._free_at + np.maximum(delay, 0))
         self._last_arrival = arrival
@@ -48,7 +54,12 @@ class VirtualClock:
         self._every_round = settings.barrier == "round"
         self._period = scenario.spec.control.period
         self._senders, self._receivers = np.array(usage.arcs).T
-        self._frames = _Transits([network.edges[min(arc), max(arc)] for arc in usage.arcs], random)
+        links = [network.edges[min(arc), max(arc)] for arc in usage.arcs]
+        self._frames = _Transits(links, random)
+        self._scenario = scenario
+        self._outages = sorted(
+            (*outage, edge) for edge, link in network.edges.items() for outage in link.outages
+        )
         self._up, self._down = (_Transits(network.control, random) for _ in range(2))
         usage.round_trip_seconds[:] = 2 * self._frames.delay
         values = scenario.partition.dimension + 2 * np.array(scenario.partition.sizes)
@@ -66,6 +77,7 @@ class VirtualClock:
             self._released = self._down.arrivals(gathered, _SIGNAL_BYTES)
         self._mid_step = True
         sizes = frame_bytes if isinstance(frame_bytes, int) else frame_bytes[self._senders]
+        self._sit_out_outages()
         heard = self._done.copy()
         np.maximum.at(
             heard, self._receivers, self._frames.arrivals(self._done[self._senders], sizes)
@@ -74,6 +86,21 @@ class VirtualClock:
         self._usage.seconds[:, Spent.NEIGHBOURS] += heard - self._done
         self._usage.seconds[:, Spent.BARRIER] += ready - heard
         self._done = ready
+
+    def _sit_out_outages(self) -> None:
+        """A cut link stops everyone until it is back. Raises RunError if that takes too long."""
+        scenario, timeout = self._scenario, self._scenario.spec.runtime.timeout
+        while self._outages and self._outages[0][0] <= max(self._done.max(), self._step_began):
+            start, end, edge = self._outages.pop(0)
+            if end - start > timeout:
+                a, b = scenario.graph.names(edge)
+                cut = f"{a!r} has had no link to {b!r} (an outage) for {timeout:g} s"
+                if scenario.spec.runtime.on_loss == "continue":
+                    cut += "; only `dli run` goes on without a link under a barrier"
+                raise RunError(f"gave up waiting: {cut}")
+            waited = np.maximum(end - np.maximum(self._done, self._released), 0.0)
+            self._usage.seconds[:, Spent.NEIGHBOURS] += waited
+            self._done = np.maximum(self._done, end)
 
     def step(self) -> float:
         """The seconds from the last commit to this one."""

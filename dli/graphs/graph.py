@@ -1,4 +1,4 @@
-"""Undirected graphs over named nodes: who talks to whom, and the lines of a physical network."""
+"""Graphs over named nodes: who talks to whom, and the lines of a physical network."""
 
 from collections import deque
 from collections.abc import Iterable, Sequence
@@ -25,6 +25,9 @@ class Graph:
 
     ids: tuple[str, ...]
     edges: tuple[Edge, ...]
+    # Of a directed graph: the ways in which blocks travel, each as (source, target). Its edges
+    # are the pairs that have an arc either way, and only what names a direction looks at this.
+    arcs: frozenset[Edge] | None = None
 
     @classmethod
     def of(cls, ids: Sequence[str], edges: Iterable[Edge]) -> "Graph":
@@ -46,6 +49,21 @@ class Graph:
             near[b].append(a)
         return tuple(tuple(sorted(nodes)) for nodes in near)
 
+    def carries(self, source: int, target: int) -> bool:
+        """Whether blocks travel this way between two neighbours."""
+        return self.arcs is None or (source, target) in self.arcs
+
+    def downstream(self, source: int, against: bool = False) -> dict[int, int]:
+        """As `hops_from`, but only along the arcs, or only `against` them."""
+        hops, frontier = {source: 0}, [source]
+        for node in frontier:
+            for other in self.neighbours[node]:
+                way = (other, node) if against else (node, other)
+                if other not in hops and self.carries(*way):
+                    hops[other] = hops[node] + 1
+                    frontier.append(other)
+        return hops
+
     def names(self, nodes: Iterable[int]) -> list[str]:
         return [self.ids[node] for node in nodes]
 
@@ -58,9 +76,10 @@ class Graph:
         """With the ids as nodes. Nodes, and each node's neighbours, stand in agent order."""
         import networkx as nx
 
-        graph: nx.Graph[str] = nx.Graph()
+        graph: nx.Graph[str] = nx.Graph() if self.arcs is None else nx.DiGraph()
         graph.add_nodes_from(self.ids)
-        graph.add_edges_from((self.ids[a], self.ids[b]) for a, b in self.edges)
+        pairs = sorted(self.arcs or self.edges)
+        graph.add_edges_from((self.ids[a], self.ids[b]) for a, b in pairs)
         return graph
 
     def within(self, sources: Sequence[int], hops: int) -> NDArray[np.bool_]:
@@ -109,6 +128,8 @@ class Graph:
 
     @cached_property
     def diameter(self) -> int:
+        if self.arcs is not None:
+            return max(max(self.downstream(node).values()) for node in range(len(self)))
         if len(self) <= 64:  # quicker than importing scipy
             return max(max(self.hops_from(node).values()) for node in range(len(self)))
         return self.distances.diameter()

@@ -80,6 +80,8 @@ class Topology:
         )
 
     def border(self, members: Sequence[int], others: Collection[int]) -> tuple[int, ...]:
-        """Those of `members` that have a neighbour among `others`."""
-        outside = set(others)
-        return tuple(a for a in members if not outside.isdisjoint(self.graph.neighbours[a]))
+        """Those of `members` that send to a neighbour among `others`."""
+        outside, near, carries = set(others), self.graph.neighbours, self.whole.carries
+        return tuple(
+            a for a in members if any(carries(a, b) for b in outside.intersection(near[a]))
+        )

@@ -127,10 +127,11 @@ class Section(BaseModel):
         if not isinstance(given, Mapping):
             return given
         keys: dict[str, object] = {}
+        known = [field.alias or name for name, field in cls.model_fields.items()]
         for typed, value in given.items():
             key = str(typed).strip().lower()
-            if key not in cls.model_fields:
-                raise InputError(f"unknown key; {suggestion(key, cls.model_fields)}", key=typed)
+            if key not in known:
+                raise InputError(f"unknown key; {suggestion(key, known)}", key=typed)
             if key in keys:
                 raise InputError("stands twice; keep one", key=typed)
             keys[key] = value

@@ -77,8 +77,8 @@ class Flood(Method):
         self._news[kept] = True
 
     def payload(self, rows: tuple[int, ...]) -> Payload:
-        places, owners = np.nonzero(self._news[rows,])
-        senders = np.array(rows)[places]
+        places, owners = np.nonzero(self._news[list(rows)])
+        senders = np.array(rows, np.int64)[places]
         labels = np.empty(len(owners), LABEL)
         labels["row"], labels["owner"] = places, owners
         labels["step"] = self._stamps[senders, owners]
@@ -148,8 +148,9 @@ class Flood(Method):
 
     @classmethod
     def simulated(cls, layout: Layout, settings: Settings) -> Method:
-        late = cls.lag_steps(layout.topology.whole, settings.rounds)
-        return cls(layout, settings) if late else ExactFlood(layout, settings)
+        graph = layout.topology.whole
+        in_full = cls.lag_steps(graph, settings.rounds) or graph.arcs
+        return cls(layout, settings) if in_full else ExactFlood(layout, settings)
 
     @classmethod
     def limited_to(cls, reach: int) -> type[Method]:
@@ -196,6 +197,26 @@ class Flood(Method):
         sizes = [max(partition.sizes)] if cls.reach == 1 else partition.sizes
         blocks = 8 * sum(sizes) + LABEL.itemsize * len(sizes)
         return blocks + rounds * (HEADER_BYTES + LABELS_HEADER_BYTES)
+
+
+def flood_on_a_clock(reach: int | None, lag: int) -> type[Method]:
+    """The theory of flooding without a barrier, where no block is more than `lag` steps behind."""
+
+    class Delayed(Flood):
+        @classmethod
+        def lag_steps(cls, graph: Graph, rounds: int) -> int:
+            return lag
+
+        @classmethod
+        def contraction(cls, spectrum: Spectrum, rounds: int) -> float:
+            return 1.0
+
+        @classmethod
+        def error_per_move(cls, spectrum: Spectrum, rounds: int) -> float:
+            # One move more, since an owner whose clock runs ahead may have made this step's.
+            return math.sqrt(len(spectrum.graph)) * (lag + 1)
+
+    return Delayed if reach is None else Delayed.limited_to(reach)
 
 
 class ExactFlood(Flood):

@@ -37,7 +37,10 @@ class Layout:
             self.receives.append(slice(first, len(row)))
         self.height = len(row)
         # In agent order, whichever group a neighbour lives in: this fixes the order of every sum.
-        self.neighbours = [[row[b] for b in topology.graph.neighbours[a]] for a in members]
+        self.neighbours = [
+            [row[b] for b in topology.graph.neighbours[a] if topology.whole.carries(b, a)]
+            for a in members
+        ]
 
         self.reach = None if reach is None else Reach(topology, members, reach)
         self.kept = topology.kept_by(members)

@@ -2,7 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -19,6 +21,19 @@ from dli.user_modules import current_folder
 Function: TypeAlias = Callable[..., Any]
 # What any function that runs in an agent's update may ask for.
 AGENT_OFFERS = ("step", "measured")
+# What any function may ask for about the blocks that its agent holds, with a value per agent.
+_FRESHNESS = ("ages", "stale")
+_freshness: ContextVar[tuple[Vector, NDArray[np.bool_]] | None] = ContextVar("ages", default=None)
+
+
+@contextmanager
+def offering(ages: Vector, stale: NDArray[np.bool_]) -> Iterator[None]:
+    """Meanwhile, functions with a parameter `ages` or `stale` get these."""
+    token = _freshness.set((ages, stale))
+    try:
+        yield
+    finally:
+        _freshness.reset(token)
 
 
 def parameters_of(function: Function) -> Mapping[str, inspect.Parameter]:
@@ -80,8 +95,11 @@ class Call:
         )
         self._takes_blocks = cut and not self._misnamed
         self._count = count - (in_place_of_u and self._takes_blocks)
+        free = [name for name in list(named)[self._count :] if name not in self._fixed]
+        self._about_ages = [n for n in _FRESHNESS if n in free and asks_for(function, n)]
         if named or code:
             keywords = dict.fromkeys([*self.takes, *self._fixed, *["blocks"] * self._takes_blocks])
+            keywords |= dict.fromkeys(self._about_ages)
             try:
                 inspect.signature(function).bind(*range(self._count), **keywords)
             except TypeError as error:
@@ -94,6 +112,8 @@ class Call:
         keywords = {name: offered[name] for name in self.takes}
         if self._takes_blocks or self._misnamed:
             keywords |= self._blocks_of(arguments[-1])
+        if self._about_ages:
+            keywords |= self._ages_of(arguments[-1])
         with self._modules, no_exit():
             return self._function(*map(_copy, arguments[: self._count]), **keywords, **self._fixed)
 
@@ -134,6 +154,12 @@ class Call:
         if result.shape != shape:
             raise ValueError(f"{self.name} returned shape {result.shape}; return {shape}")
         return self._finite(result, arguments)
+
+    def _ages_of(self, view: object) -> dict[str, object]:
+        """Outside an agent's update, as for the objective, nothing has an age."""
+        count = len(view.cuts.sizes) if isinstance(view, View) and view.cuts else 0
+        values = _freshness.get() or (np.zeros(count), np.zeros(count, bool))
+        return {name: values[_FRESHNESS.index(name)].copy() for name in self._about_ages}
 
     def _blocks_of(self, view: object) -> dict[str, object]:
         assert isinstance(view, View)

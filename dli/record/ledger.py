@@ -134,7 +134,7 @@ class Ledger:
         norms = np.sqrt(np.add.reduce(squares)).tolist()
         self._note_faults(reports)
         delta_u = norms[self.scenario.problem.rule.move_norm]
-        error_bound = self._bound.after(norms, totals.bound)
+        error_bound = self._error_bound(norms)
         residual, total_cost = self._note_progress(reports, error_bound)
         delta_s = norms[Norm.REPLICA_CHANGE]
         row = Row(
@@ -162,10 +162,16 @@ class Ledger:
         # Ψ is promised to fall only on the whole graph.
         lyapunov = None if position is None or self.topology.degraded else seen.lyapunov
         step = Step(row.step, delta_u, norms[Norm.BLOCK], error, position, lyapunov)
-        totals.converged = self._stopping_rule.is_met(step, residual, totals.approach)
+        totals.converged = self._has_converged(step, residual)
         if row.error is not None:
             totals.error_max = max(totals.error_max or 0.0, row.error)
         return row
+
+    def _error_bound(self, norms: Sequence[float]) -> float | None:
+        return self._bound.after(norms, self.totals.bound)
+
+    def _has_converged(self, step: Step, residual: float | None) -> bool:
+        return self._stopping_rule.is_met(step, residual, self.totals.approach)
 
     def final_arrays(self) -> dict[str, Any]:
         """The replicas after the last step entered, for final.npz. An absent agent's row is NaN.

@@ -11,6 +11,7 @@ import numpy as np
 
 from dli.numerics.arrays import Vector
 from dli.record import files
+from dli.record.clock_ledger import ClockLedger
 from dli.record.totals import Row
 
 # An endless run keeps between one and two times this many of its latest rows.
@@ -152,3 +153,22 @@ class Measurements:
     def close(self) -> None:
         if self._rows:
             self._rows.close()
+
+
+class Journal:
+    """journal.bin, cut back on opening to the entries that the ledger has counted."""
+
+    def __init__(self, folder: Path, ledger: ClockLedger) -> None:
+        self._ledger = ledger
+        self._descriptor = os.open(folder / files.JOURNAL, os.O_RDWR | os.O_CREAT, 0o644)
+        os.ftruncate(self._descriptor, ledger.timing.journal_bytes)
+
+    def write(self) -> None:
+        data = self._ledger.unwritten()
+        _write_all(self._descriptor, data, self._ledger.timing.journal_bytes - len(data))
+
+    def close(self) -> None:
+        try:
+            self.write()
+        finally:
+            os.close(self._descriptor)

@@ -26,6 +26,9 @@ class Row(NamedTuple):
     cut_edges: int
     # From a rule that judges its own answer: the relative residual of the assembled vector.
     residual: float | None = None
+    # On a clock: the oldest block that an agent used, and the agents that missed this step.
+    block_age_seconds: float | None = None
+    missed_deadlines: int | None = None
 
 
 @dataclass

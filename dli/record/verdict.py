@@ -1,8 +1,8 @@
 """Did the run work? One answer in words, for the summary, the live page and the report."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from dli.certificate.plan import Plan
 from dli.errors import listing
@@ -99,8 +99,12 @@ class Verdict:
                 "again and got another result. Keep what an update remembers in `state`, seed its "
                 "random numbers by agent and step, and turn a solver's warm start off.",
             )
+        yield from self._of_the_timing()
+
+    def _of_the_timing(self) -> Iterator[Finding]:
+        totals = self._totals
         if totals.late_steps:
-            period = duration(scenario.spec.control.period)
+            period = duration(self._plan.scenario.spec.control.period)
             share = f"{totals.late_steps:,} of {counted(totals.steps, 'step')}"
             yield Finding(
                 f"{share} overran the period of {period}",
@@ -118,7 +122,8 @@ class Verdict:
             return None
         advice = "Make the update rule take smaller steps."
         if plan.eta is not None:
-            more_rounds = ", or raise assembly.rounds" * (plan.contraction > _NEGLIGIBLE)
+            inexact = plan.contraction > _NEGLIGIBLE and not plan.scenario.on_clock
+            more_rounds = ", or raise assembly.rounds" * inexact
             safe = plan.loop.safe_eta(plan.rounds) if plan.loop else math.inf
             hint = f" (`auto` picks {safe:.3g})" * (
                 1.01 * safe < plan.eta and not self._approach.disproof
@@ -160,7 +165,7 @@ class Verdict:
             return (
                 "Raise control.steps. If the residual does not fall, the limits cannot all be met."
             )
-        if self._replicas_lag():
+        if self._replicas_lag() and not self._plan.scenario.on_clock:
             return "Raise control.steps or assembly.rounds."
         if approach.bound is not None and approach.trend.at_rest:
             return "Rounding allows no smaller bound, so raise control.tolerance."
@@ -171,3 +176,37 @@ class Verdict:
         return (
             f"Raise control.steps: at the present rate it takes about {float(f'{steps:.2g}'):,.0f}."
         )
+
+
+class ClockVerdict(Verdict):
+    """The same for a run with no barrier. Call `tell` before asking."""
+
+    def tell(
+        self, missed: Mapping[str, int], absent: Sequence[str], gaps: Sequence[Mapping[str, Any]]
+    ) -> None:
+        """Each agent's missed deadlines, those that the last row lacks, and the record's gaps."""
+        self._missed, self._absent, self._gaps = missed, absent, gaps
+
+    def _of_the_timing(self) -> Iterator[Finding]:
+        if self._over and self._absent:
+            yield Finding(
+                f"it ended without agent{'s' * (len(self._absent) > 1)} {listing(self._absent)}",
+                "u has the last block that the record saw of each, and may not solve the problem.",
+            )
+        if late := [name for name, count in self._missed.items() if count]:
+            period = duration(self._plan.scenario.spec.control.period)
+            deadlines = counted(sum(self._missed.values()), "deadline")
+            yield Finding(
+                f"agent{'s' * (len(late) > 1)} {listing(late, 4)} missed {deadlines}",
+                f"An agent skips the steps for which it is down, or more than {period} late. "
+                "If it was up, lengthen control.period.",
+            )
+        if self._gaps:
+            spans = (
+                f"{gap['first_step']:,} to {gap['last_step']:,} of {gap['agent']}"
+                for gap in self._gaps
+            )
+            yield Finding(
+                f"the record lacks steps {listing(spans, 3)}",
+                "A backlog overflowed while the orchestrator was away; a replay stops there.",
+            )

@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,9 @@ import numpy as np
 import dli
 from dli.errors import InputError, RunError
 from dli.record import files
+from dli.record.clock_ledger import ClockLedger
 from dli.record.ledger import Ledger
-from dli.record.series import Measurements, StepTable, Trajectory
+from dli.record.series import Journal, Measurements, StepTable, Trajectory
 from dli.record.totals import Row
 
 # Held back from the start, so that a full disk still has room for the summary that says so.
@@ -40,6 +42,10 @@ def begin_folder(
         },
         **facts,
     }
+    if scenario.graph.arcs:
+        description["arcs"] = sorted(scenario.graph.arcs)
+    if isinstance(ledger, ClockLedger):
+        description["schedule"] = asdict(ledger.schedule)
     try:
         files.replace(folder / files.RUN, files.to_json(description, indent=None))
         files.replace(folder / files.PLAN, files.to_json(ledger.plan.to_dict()))
@@ -59,14 +65,16 @@ class RunWriter:
         self._ledger = ledger
         self._mode = mode
         settings, scenario = ledger.settings, ledger.scenario
-        self._trajectory = None
+        self._trajectory = self._journal = None
         # That of a run that was stopped holds only until the next step.
         self._final_is_old = ledger.totals.steps > 0
         try:
             (folder / files.SUMMARY).unlink(missing_ok=True)
             self._table = StepTable(folder, ledger.totals.steps, endless=settings.steps is None)
+            if isinstance(ledger, ClockLedger):
+                self._journal = Journal(folder, ledger)
             self._measurements = Measurements(folder, len(scenario.ids), settings.steps)
-            if settings.telemetry == "full" or mode == "simulated":
+            if settings.telemetry == "full" or (mode == "simulated" and not scenario.on_clock):
                 self._trajectory = Trajectory(
                     folder / files.TRAJECTORY, scenario.dimension, settings.steps
                 )
@@ -87,10 +95,16 @@ class RunWriter:
             if self._ledger.measured:
                 self._measurements.append(row.step, self._ledger.measured)
             self._table.append(row)
+            self.write_journal()
             if self._ledger.finished:
                 self._write_final()
         except OSError as error:
             raise self.failure(error, row.step) from None
+
+    def write_journal(self) -> None:
+        """Raises OSError."""
+        if self._journal:
+            self._journal.write()
 
     def failure(self, error: OSError, step: int) -> RunError:
         return RunError(f"cannot write to {self.folder} at step {step}: {error.strerror}")
@@ -100,6 +114,8 @@ class RunWriter:
         with suppress(OSError):
             self._table.close()
             self._measurements.close()
+            if self._journal:
+                self._journal.close()
             if self._trajectory:
                 self._trajectory.close()
             (self.folder / _RESERVE).unlink()

@@ -33,7 +33,7 @@ def build(
     nodes: list[str] = []
     if not isinstance(graph, Mapping):
         nodes, edges = _nodes_and_edges(graph)
-        graph = {"edges": edges}
+        graph = {"edges": edges, "directed": graph.is_directed() or None}
     if nodes and "agents" not in sections:
         sections["agents"] = _agents(ids or nodes, sizes)
     elif sizes is not None:
@@ -53,10 +53,6 @@ def _nodes_and_edges(graph: "nx.Graph[Any]") -> tuple[list[str], list[list[str]]
         raise InputError(
             f"should be a networkx graph or a mapping like {{'kind': 'ring'}}, not {graph!r:.60}",
             key="graph",
-        )
-    if graph.is_directed():
-        raise InputError(
-            "is directed; neighbours talk both ways, so use to_undirected()", key="graph"
         )
     return [str(node) for node in graph], [[str(a), str(b)] for a, b in graph.edges()]
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import combinations
 
 from dli import limits
@@ -31,15 +32,40 @@ def build_graph(
         if getattr(spec, option) is not None and spec.kind != kind:
             raise InputError(f"belongs to `kind: {kind}`; remove it", key=f"graph.{option}")
 
+    if spec.directed and spec.kind not in (None, "ring"):
+        raise InputError(
+            f"`kind: {spec.kind}` gives its edges no direction; list `edges`, or use `kind: ring`",
+            key="graph.directed",
+        )
+
     if spec.kind == "hops":
         return _by_hops(spec, ids, feeder)
     if spec.kind is not None:
-        graph = Graph.of(ids, _KINDS[spec.kind](len(ids), spec))
+        edges = list(_KINDS[spec.kind](len(ids), spec))
+        graph = Graph.of(ids, edges)
+        if spec.directed:
+            return _directed(graph, edges, "graph")
         way_out = f"raise graph.{_OPTIONS.get(spec.kind)}, or try another graph.seed"
         return _connected(graph, "graph", way_out)
     key = f"graph.{given[0]}"
     pairs = sources.pairs(getattr(spec, given[0]), key, dict.fromkeys(ids))
-    return _connected(_named(ids, pairs, key), key, "add an edge between them")
+    graph = _connected(_named(ids, pairs, key), key, "add an edge between them")
+    if spec.directed:
+        return _directed(graph, [(graph.index[a], graph.index[b]) for a, b in pairs], key)
+    return graph
+
+
+def _directed(graph: Graph, arcs: Iterable[Edge], key: str) -> Graph:
+    graph = replace(graph, arcs=frozenset(arcs))
+    for against in (False, True):
+        if missed := set(range(len(graph))).difference(graph.downstream(0, against)):
+            source, target = graph.names((min(missed), 0) if against else (0, min(missed)))
+            raise InputError(
+                f"the directed graph is not strongly connected: no path leads from {source!r} to "
+                f"{target!r}; add edges that make one",
+                key=key,
+            )
+    return graph
 
 
 def build_feeder(spec: FeederSpec, agents: Sequence[AgentSpec], sources: Sources) -> Feeder:

@@ -21,6 +21,7 @@ from dli.scenario.links import build_network
 from dli.scenario.model import Scenario
 from dli.scenario.orders import require_orders
 from dli.scenario.overrides import with_value
+from dli.scenario.schedule import check_schedule, for_schedule
 from dli.scenario.spec import VERSION, AgentCount, AgentSpec, ScenarioSpec
 
 
@@ -61,7 +62,8 @@ def assemble(
     sizes = tuple(agent.size for agent in agents)
     context = Context(sources, ids, sizes, feeder, lambda: graph_of(ids), spec.plant is not None)
     problem = problem_spec.build(context)
-    spec = _with_defaults(spec, problem)
+    spec = _with_defaults(for_schedule(spec), problem)
+    check_schedule(spec)
     _check_reach(spec, problem)
     if problem.rule.needs_assembly and (why := method_named(spec.assembly.method).why_no_assembly):
         raise InputError(f"{why}, which this problem needs; use flood", key="assembly.method")

@@ -68,6 +68,11 @@ class Scenario:
     def runs_user_code(self) -> bool:
         return self.problem_spec.runs_user_code
 
+    @property
+    def on_clock(self) -> bool:
+        """Whether each agent steps on its own clock, with no barrier."""
+        return self.spec.runtime.barrier == "none"
+
     @cached_property
     def topology(self) -> Topology:
         return Topology(self.graph, self.partition)
@@ -88,7 +93,9 @@ class Scenario:
         parts = {
             "agents": self.ids,
             "blocks": self.partition.sizes,
-            "graph": self.graph.edges,
+            "graph": ["directed", *sorted(self.graph.arcs)]
+            if self.graph.arcs
+            else self.graph.edges,
             "problem": [problem, digests],
         }
         return {

@@ -27,7 +27,7 @@ def save(
 ) -> Path:
     """Write the scenario and its files into `folder`, and return the scenario's path."""
     folder.mkdir(parents=True, exist_ok=True)
-    document = spec.model_dump(exclude_none=True)
+    document = spec.model_dump(exclude_none=True, by_alias=True)
     document["name"] = name
     document["problem"] = problem_spec.model_dump(exclude_none=True)
     places = _places(sources)

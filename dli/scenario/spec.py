@@ -1,8 +1,16 @@
 """The keys of a scenario file. Each problem kind adds its own under `problem`."""
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal, TypeAlias
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
 
 from dli import limits
 from dli.errors import suggestion
@@ -36,6 +44,21 @@ def _positive(seconds: float) -> float:
 
 
 Wait: TypeAlias = Annotated[Seconds, AfterValidator(_positive)]
+
+
+def _percent(given: object) -> object:
+    if isinstance(given, str) and given.strip().endswith("%"):
+        with suppress(ValueError):
+            return float(given.strip()[:-1]) / 100
+    return given
+
+
+Share: TypeAlias = Annotated[
+    float,
+    Field(ge=0, lt=1),
+    BeforeValidator(_percent),
+    WithJsonSchema({"type": ["string", "number"]}),
+]
 
 
 def _section() -> Any:
@@ -82,6 +105,9 @@ class GraphSpec(Section):
         None, description="hops: agents this near on the feeder talk; auto is the least that does."
     )
     seed: Seed = Field(0, description="For the random kinds.")
+    directed: bool | None = Field(
+        None, description="flood: each edge carries blocks from its first agent to its second."
+    )
 
 
 class AssemblySpec(Section):
@@ -115,7 +141,9 @@ class ControlSpec(Section):
 
 
 class RuntimeSpec(Section):
-    barrier: Annotated[BarrierMode, Lowered] = Field("round", description="When all agents meet.")
+    barrier: Annotated[BarrierMode, Lowered] = Field(
+        "round", description="When all agents meet. With `none`, each steps on its own clock."
+    )
     timeout: Wait = Field(30.0, description="How long a lost agent or link is waited for.")
     join_timeout: Wait | None = Field(
         None, description="How long processes wait for each other at first; by default `timeout`."
@@ -134,19 +162,30 @@ class LinkSpec(Section):
     bandwidth: BytesPerSecond | None = Field(None, description="Each way, such as 10Mbit/s.")
 
 
-class EdgeLinkSpec(LinkSpec):
+class LossyLinkSpec(LinkSpec):
+    loss: Share | None = Field(None, description="The share of frames that a link drops.")
+
+
+class EdgeLinkSpec(LossyLinkSpec):
     between: tuple[Name, Name] = Field(description="Two neighbours.")
+
+
+class OutageSpec(Section):
+    between: tuple[Name, Name] = Field(description="Two neighbours.")
+    start: Seconds = Field(0.0, alias="from", description="Since the run's first step.")
+    until: Seconds | None = Field(None, description="By default the link never comes back.")
 
 
 class OrchestratorLinkSpec(LinkSpec):
     site: Name | None = Field(None, description="Its row in `matrix`; by default the first.")
 
 
-class NetworkSpec(LinkSpec):
+class NetworkSpec(LossyLinkSpec):
     matrix: str | None = Field(None, description="A CSV file of round-trip ms between sites.")
     edges: list[EdgeLinkSpec] = Field([], description="Values for single edges.")
     orchestrator: OrchestratorLinkSpec = _section()
-    seed: Seed = Field(0, description="For the jitter.")
+    outages: list[OutageSpec] | None = Field(None, description="When links carry nothing.")
+    seed: Seed = Field(0, description="For the jitter and the loss.")
 
 
 class CertificateSpec(Section):

@@ -62,6 +62,8 @@ class StepInputs(NamedTuple):
     delay_steps: float
     # Each member's measurements from the plant; empty where there is no plant.
     measured: Sequence[Vector] = ()
+    # On a clock: the agents whose blocks are older than the timeout.
+    stale: Sequence[int] = ()
 
     def measured_by(self, row: int) -> Vector | None:
         return self.measured[row] if self.measured else None

@@ -161,7 +161,7 @@ class DouglasRachford(UpdateRule):
         replica, agent = inputs.replicas[row].copy(), layout.members[row]
         replica[format_.partition.blocks[agent]] = inputs.blocks[layout.places[agent]]
         arrived, present = format_.arrived(replica), np.ones(len(self._sizes), bool)
-        present[list(layout.topology.absent)] = False
+        present[[*layout.topology.absent, *inputs.stale]] = False
         if (np.abs(arrived[present] - 1) > 1 - _ARRIVED).any():
             return None
         if inputs.delay_steps:

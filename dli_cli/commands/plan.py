@@ -67,7 +67,9 @@ def _figures(plan: "Plan") -> Iterator[tuple[str, str]]:
         alpha = f"α = {plan.alpha:.6g}{_auto(spec.assembly.alpha)}"
         exact = f"σ = {sigma}, set by the block of agent {plan.sigma_owner}"
         yield "spectrum", f"{alpha}, {exact if plan.spectrum_exact else f'σ ≤ {sigma}'}"
-    yield "method", f"{plan.method}, rounds a step {plan.rounds:,}{_auto(spec.assembly.rounds)}"
+    rounds = f"rounds a step {plan.rounds:,}{_auto(spec.assembly.rounds)}"
+    pace = f"no barrier, a step every {duration(spec.control.period)}"
+    yield "method", f"{plan.method}, {pace if plan.scenario.on_clock else rounds}"
     steps = f"steps {plan.steps:,}" if plan.steps else "steps until stopped"
     eta = "" if plan.eta is None else f", η = {plan.eta:.6g}{_auto(spec.control.eta)}"
     yield "control", steps + eta

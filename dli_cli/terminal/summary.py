@@ -39,7 +39,9 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     settings = summary["settings"]
     rounds = counted(settings["rounds"], "round")
     yield "agents", f"{summary['agents']:,}, dimension {summary['dimension']:,}"
-    yield "method", f"{settings['method']}, {rounds} a step"
+    period = summary.get("period_seconds")
+    pace = f"no barrier, a step every {duration(period)}" if period else f"{rounds} a step"
+    yield "method", f"{settings['method']}, {pace}"
     if summary["u"] is not None:
         yield "u", f"[{listing(f'{value:.4g}' for value in summary['u'])}]"
     for key in ("objective", "violation"):
@@ -63,6 +65,11 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if summary["seconds"] is not None:
         yield "time", _time(summary)
         yield "traffic", f"{volume(summary['bytes_sent'])} between neighbours"
+    if period:
+        yield "oldest block", duration(max(summary["block_age_seconds_max"].values()))
+        missed = sum(summary["missed_deadlines"].values())
+        latest = duration(max(summary["late_seconds_max"].values()))
+        yield "deadlines", f"{missed:,} missed; steps began up to {latest} late"
     if summary["emulated"] and summary["slowest_edge"]:
         yield "slowest", f"edge {' – '.join(summary['slowest_edge'])}"
     yield from _faults(summary)
@@ -71,6 +78,8 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _time(summary: Mapping[str, Any]) -> str:
     text = f"{duration(summary['seconds'])}, {duration(summary['seconds_per_round'])} a round"
+    if "period_seconds" in summary:
+        text = duration(summary["seconds"])
     if summary["mode"] == "simulated":
         return text + (
             " (forecast for the emulated network)" if summary["emulated"] else " (simulated)"

@@ -46,7 +46,7 @@ def test_a_problems_own_ids_set_the_order():
 @pytest.mark.parametrize(
     ("graph", "keywords", "message"),
     [
-        (nx.path_graph(3, nx.DiGraph), {}, "is directed"),
+        (nx.path_graph(3, nx.DiGraph), {}, "not strongly connected"),
         (nx.empty_graph(2), {}, "disconnected"),
         (nx.empty_graph(0), {}, "agents"),
         (np.eye(2), {}, "should be a networkx graph"),

@@ -1,0 +1,287 @@
+"""From the entries of agents that step on their own clocks to the record's rows. No I/O."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dli.certificate.plan import Plan
+from dli.certificate.running import MARGIN
+from dli.certificate.solution import Evidence, Step
+from dli.clock.entries import Entry, encode, framed
+from dli.clock.schedule import Schedule, first_blocks, in_reach
+from dli.forecast.usage import Spent
+from dli.numerics.arrays import Matrix, Vector
+from dli.record.ledger import Ledger, Report, Seen, Vectors
+from dli.record.totals import Row
+from dli.record.verdict import ClockVerdict, Verdict
+from dli.record.versions import Point, Versions
+from dli.scenario import Scenario
+from dli.updates import Progress
+from dli.updates.base import Norm
+
+# The journal stops here, so that an endless run cannot fill the disk.
+JOURNAL_BYTES = 2**30
+_GAPS_KEPT = 100
+_PRUNED_EVERY = 8
+
+
+@dataclass
+class Timing:
+    """How each agent has kept its deadlines. The lists are in agent order."""
+
+    # The last step that is in the record, and the steps that it skipped.
+    last: list[int]
+    missed: list[int]
+    # The most by which a step began late, and the oldest block that a step used.
+    late_seconds: list[float]
+    age_seconds: list[float]
+    # The steps that the record lacks: agent, first_step, last_step.
+    gaps: list[dict[str, Any]] = field(default_factory=list)
+    journal_bytes: int = 0
+    journal_entries: int = 0
+    journal_full: bool = False
+
+
+def ledger_for(scenario: Scenario, plan: Plan) -> Ledger:
+    return (ClockLedger if scenario.on_clock else Ledger)(scenario, plan)
+
+
+class ClockLedger(Ledger):
+    """Row k has every agent's step k. An agent that skipped it keeps its block and its replica.
+
+    A row waits for an agent's entry until `runtime.timeout`, and then counts that agent as absent.
+    An entry that comes after its row still goes into the journal.
+    """
+
+    def __init__(self, scenario: Scenario, plan: Plan) -> None:
+        super().__init__(scenario, plan)
+        count = len(scenario.ids)
+        self.schedule = Schedule(plan.settings, scenario.spec.control.period)
+        self.timing = Timing([-1] * count, [0] * count, [0.0] * count, [0.0] * count)
+        self.versions = Versions(first_blocks(scenario), plan.settings.telemetry == "full")
+        # Each agent's newest entry, which may be ahead of the rows.
+        self.newest: list[Entry | None] = [None] * count
+        # The agents that the last row lacks.
+        self.absent: list[int] = []
+        self._kappa_s = None
+        self._heard = np.array([in_reach(scenario, a, plan.reach) for a in range(count)])
+        self._held = np.zeros((count, count), np.int64)
+        self._progress: list[Progress | None] = [None] * count
+        self._queues: list[deque[Entry]] = [deque() for _ in range(count)]
+        self._waiting_since: dict[int, float] = {}
+        self._received_at = -math.inf
+        self._unwritten: list[bytes] = []
+        # Of the row that is being entered: its bound, and whether it can show convergence.
+        self._row_bound: float | None = None
+        self._row_counts = False
+
+    @property
+    def verdict(self) -> Verdict:
+        verdict = ClockVerdict(self.plan, self.totals, self.topology, self.finished)
+        names = self.scenario.graph.names(self.absent)
+        verdict.tell(self._by_id(self.timing.missed), names, self.timing.gaps)
+        return verdict
+
+    @property
+    def newest_step(self) -> int:
+        """The latest step that any agent is known to have taken."""
+        return max([*self.timing.last, *(entry.step for entry in self.newest if entry)])
+
+    @property
+    def awaited(self) -> list[int]:
+        """The agents that have fallen behind, and hold the rows up."""
+        return sorted(self._waiting_since)
+
+    def oldest_age(self, entry: Entry) -> float:
+        ages = self.schedule.ages(entry.step, entry.versions)
+        return float(ages.max(initial=0.0, where=self._heard[entry.agent]))
+
+    def receive(self, entry: Entry, now: float) -> None:
+        """An agent's entries come in order. One that came before is ignored."""
+        newest = self.newest[entry.agent]
+        if self.finished or entry.step <= (
+            newest.step if newest else self.timing.last[entry.agent]
+        ):
+            return
+        quiet = max(self.settings.timeout_seconds / 3, 1.5 * self.schedule.period_seconds)
+        if now - self._received_at > quiet:
+            # All were silent, so the fault was ours, and each gets its time anew.
+            self._waiting_since.clear()
+        self._received_at, self.newest[entry.agent] = now, entry
+        self._waiting_since.pop(entry.agent, None)
+        if entry.step < self.totals.steps:
+            self._book(entry)
+        else:
+            self._queues[entry.agent].append(entry)
+
+    def next_row(self, now: float) -> Row | None:
+        """Enter the next step, if its entries are in or have been waited for long enough."""
+        if self.finished:
+            return None
+        lacking = [agent for agent, queue in enumerate(self._queues) if not queue]
+        if lacking and not self._given_up(lacking, now):
+            return None
+        step = self.totals.steps
+        heads = [queue[0] for queue in self._queues if queue]
+        known = [entry for entry in heads if entry.previous < step]
+        entries = [self._queues[e.agent].popleft() for e in known if e.step == step]
+        missed = sum(entry.step - entry.missed <= step < entry.step for entry in known)
+        before = self.versions.latest.copy()
+        for entry in entries:
+            self._book(entry)
+        present = [entry.agent for entry in known]
+        self.absent = sorted(set(range(len(before))).difference(present))
+        age = max(map(self.oldest_age, entries), default=None)
+        stale = self.schedule.stale(np.array(age or 0.0), any(e.adrift for e in entries))
+        self._row_counts = len(entries) == len(before) and not stale
+        row = self._enter(entries, present, before, late=missed > 0)
+        self.totals.last = row = row._replace(
+            absent_agents=len(self.absent),
+            elapsed_seconds=(step + 1) * self.schedule.period_seconds,
+            block_age_seconds=age,
+            missed_deadlines=missed,
+        )
+        if step % _PRUNED_EVERY == 0:
+            self.versions.prune(self._held, step)
+        return row
+
+    def unwritten(self) -> bytes:
+        """What the journal has gained since this was last called. It ends at `journal_bytes`."""
+        data, self._unwritten = b"".join(self._unwritten), []
+        return data
+
+    def saved(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """What a checkpoint needs besides the totals. Agents send later entries again."""
+        return asdict(self.timing), self.versions.arrays() | {"held": self._held}
+
+    def restore(self, facts: dict[str, Any], arrays: Any) -> None:
+        self.timing, self._held, self._unwritten = Timing(**facts), arrays["held"].copy(), []
+        self.versions.restore(arrays)
+        self.newest = [None] * len(self.newest)
+        self._queues = [deque() for _ in self._queues]
+
+    def summary(self, status: str, reason: str) -> dict[str, Any]:
+        timing = self.timing
+        return super().summary(status, reason) | {
+            "exact": False,
+            "period_seconds": self.schedule.period_seconds,
+            "missed_deadlines": self._by_id(timing.missed),
+            "late_seconds_max": self._by_id(timing.late_seconds),
+            "block_age_seconds_max": self._by_id(timing.age_seconds),
+            "record_gaps": timing.gaps,
+            "journal_entries": timing.journal_entries,
+            "journal_full": timing.journal_full,
+        }
+
+    def _by_id(self, values: Sequence[Any]) -> dict[str, Any]:
+        return dict(zip(self.scenario.ids, values, strict=True))
+
+    def _given_up(self, lacking: Sequence[int], now: float) -> bool:
+        newest = max((queue[-1].step for queue in self._queues if queue), default=-1)
+        ended = newest + 1 == self.settings.steps
+        if newest < 0:
+            return False
+        if ended or newest >= self.totals.steps + 2:
+            for agent in lacking:
+                self._waiting_since.setdefault(agent, now)
+        # Only the time counts in which others were heard, unless those have finished.
+        until = (now if ended else self._received_at) - self.settings.timeout_seconds
+        return all(self._waiting_since.get(agent, math.inf) <= until for agent in lacking)
+
+    def _book(self, entry: Entry) -> None:
+        timing, agent = self.timing, entry.agent
+        name, last = self.scenario.ids[agent], timing.last[agent]
+        if entry.previous > last:
+            gap = {"agent": name, "first_step": last + 1, "last_step": entry.previous}
+            timing.gaps = [*timing.gaps[1 - _GAPS_KEPT :], gap]
+        elif entry.previous < last:
+            self.totals.healed = sorted({*self.totals.healed, name})
+        if entry.previous != last:
+            self.totals.approach.forget()
+        timing.last[agent] = entry.step
+        timing.missed[agent] += entry.missed
+        timing.late_seconds[agent] = max(timing.late_seconds[agent], entry.late_seconds)
+        timing.age_seconds[agent] = max(timing.age_seconds[agent], self.oldest_age(entry))
+        self.usage.seconds[agent, Spent.COMPUTE] += entry.compute_seconds
+        self._held[agent], self._progress[agent] = entry.versions, entry.progress
+        self.versions.add(entry)
+        # A replay computes the blocks, all but those of outside controllers.
+        block = entry.block if self.scenario.has_controllers else None
+        data = framed(encode(entry._replace(block=block, progress=None)))
+        timing.journal_full |= timing.journal_bytes + len(data) > JOURNAL_BYTES
+        if not timing.journal_full:
+            timing.journal_bytes += len(data)
+            timing.journal_entries += 1
+            self._unwritten.append(data)
+
+    def _enter(
+        self, entries: Sequence[Entry], present: list[int], before: list[Point], late: bool
+    ) -> Row:
+        norms = np.zeros((len(before), len(Norm)))
+        for entry in entries:
+            norms[entry.agent] = entry.norms
+        replicas = self._measure(present, before)
+        members, vectors = np.array(present, np.int64), None
+        if replicas is not None and present:
+            blocks, next_blocks = _vector(before), _vector(self.versions.latest)
+            vectors = Vectors(np.arange(len(blocks)), blocks, next_blocks, replicas)
+        reports = [Report(members, norms[members], vectors, progress=self._solver(present))]
+        seen = self.observe(reports) if present else Seen()
+        if seen.errors is not None:
+            seen.errors[self.absent] = np.nan
+        if seen.error is not None and math.isnan(seen.error):
+            seen = seen._replace(error=None)
+        return self.enter(reports, self.schedule.period_seconds, seen, late)
+
+    def _measure(self, present: Sequence[int], before: list[Point]) -> Matrix | None:
+        """Sets the row's bound. Gives the replicas, with NaN for what is unknown, if shown."""
+        shown = self.settings.telemetry == "full"
+        sizes, square, rows = self.scenario.partition.sizes, 0.0, []
+        for agent in present:
+            held, heard = self.versions.held(self._held[agent]), self._heard[agent].tolist()
+            # An agent always has its own block, and is not asked for those beyond its reach.
+            held = [p if near else now for p, now, near in zip(held, before, heard, strict=True)]
+            for point, now in zip(held, before, strict=True):
+                known = point is not None and point.stretch == now.stretch
+                square += (now.travelled - point.travelled) ** 2 if point and known else math.nan
+            if shown:
+                blanks = (
+                    Point(0, 0.0, 0, np.full(sizes[owner], np.nan))
+                    for owner, p in enumerate(held)
+                    if p is None
+                )
+                rows.append(_vector([point or next(blanks) for point in held]))
+        bounded = present and not math.isnan(square)
+        self._row_bound = math.sqrt(square) * MARGIN if bounded else None
+        return np.array(rows) if shown else None
+
+    def _solver(self, present: Sequence[int]) -> Progress | None:
+        told = [each for each in map(self._progress.__getitem__, present) if each]
+        if not present or len(told) < len(present):
+            return None
+        return Progress(
+            max(each.residual for each in told),
+            min(each.scale for each in told),
+            np.concatenate([each.costs for each in told]),
+            told[0].prices,
+        )
+
+    def _error_bound(self, norms: Sequence[float]) -> float | None:
+        return self._row_bound
+
+    def _has_converged(self, step: Step, residual: float | None) -> bool:
+        if self._row_counts:
+            return super()._has_converged(step, residual)
+        # A step that some agent skipped, or took on stale blocks, is not one of the stated rule.
+        approach = self.totals.approach
+        approach.bound = approach.estimate = None
+        approach.steps_within, approach.evidence = 0, Evidence()
+        return False
+
+
+def _vector(points: Sequence[Point]) -> Vector:
+    return np.concatenate([point.values for point in points if point.values is not None])

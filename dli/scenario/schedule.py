@@ -1,0 +1,77 @@
+"""What `runtime.barrier: none` and a directed graph need of the rest of a scenario."""
+
+from dli.errors import InputError
+from dli.methods import method_named
+from dli.methods.flood import Flood
+from dli.scenario.spec import ScenarioSpec
+
+# By default, a block is not stale before it is this many periods old.
+_PERIODS_TO_STALE = 10
+
+
+def for_schedule(spec: ScenarioSpec) -> ScenarioSpec:
+    """With the defaults that these two change, for the keys that the scenario leaves out."""
+    assembly, runtime = spec.assembly, spec.runtime
+    on_clock = runtime.barrier == "none"
+    if (on_clock or spec.graph.directed) and "method" not in assembly.model_fields_set:
+        assembly = assembly.model_copy(update={"method": "flood"})
+    if on_clock and "timeout" not in runtime.model_fields_set:
+        timeout = max(runtime.timeout, _PERIODS_TO_STALE * spec.control.period)
+        runtime = runtime.model_copy(update={"timeout": timeout})
+    return spec.model_copy(update={"assembly": assembly, "runtime": runtime})
+
+
+def check_schedule(spec: ScenarioSpec) -> None:
+    """Raise InputError for a combination that cannot work."""
+    floods = issubclass(method_named(spec.assembly.method), Flood)
+    if spec.runtime.barrier == "none":
+        _check_clock(spec, floods)
+    if spec.graph.directed:
+        _check_directed(spec, floods)
+
+
+def _check_clock(spec: ScenarioSpec, floods: bool) -> None:
+    period = spec.control.period
+    if not floods:
+        raise InputError(
+            f"`{spec.assembly.method}` cannot go with `barrier: none`. Under arbitrary delays a "
+            "diffusion needs the spectral radius of |A_sys| below 1, and on the paper's own graph "
+            "it is 1.18; use flood",
+            key="assembly.method",
+        )
+    if not period:
+        raise InputError(
+            "is missing, and `barrier: none` needs it; give the time between steps, such as 50ms",
+            key="control.period",
+        )
+    if spec.runtime.timeout < 2 * period:
+        raise InputError(
+            f"is {spec.runtime.timeout:g} s, so blocks would be stale in ordinary running; give at "
+            f"least two periods, {2 * period:g} s",
+            key="runtime.timeout",
+        )
+    if spec.assembly.replicas is not None:
+        raise InputError(
+            "cannot go with `barrier: none`, where every replica begins as the problem's start; "
+            "remove it",
+            key="assembly.replicas",
+        )
+
+
+def _check_directed(spec: ScenarioSpec, floods: bool) -> None:
+    if not floods:
+        raise InputError(
+            f"`{spec.assembly.method}` needs edges that work both ways, and the graph is directed; "
+            "use flood, or an undirected graph",
+            key="assembly.method",
+        )
+    if spec.assembly.reach:
+        raise InputError(
+            "is for undirected graphs; remove it, or graph.directed", key="assembly.reach"
+        )
+    if spec.runtime.on_loss == "continue" and spec.runtime.barrier != "none":
+        raise InputError(
+            "cannot be `continue` on a directed graph under a barrier, because the agents that are "
+            "left may not all reach each other; use `wait`, or `barrier: none`",
+            key="runtime.on_loss",
+        )
