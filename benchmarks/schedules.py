@@ -107,6 +107,9 @@ class FaultyWorld(World):
     def ready(self, arc):
         self._as(arc[0], super().ready, arc)
 
+    def measure(self, agent, values):
+        self._as(agent, super().measure, agent, values)
+
     def compute(self, agent, action):
         machine, finish = self.machines[agent], super().compute
         self.times[agent][machine.next_step - 1] = self.now

@@ -7,9 +7,11 @@ from typing import Any
 
 from dli.clock.flooding import Send
 from dli.clock.machine import Action, ClockMachine, Compute, Stepped
+from dli.clock.plant import ClockedPlant, clocked_plant
 from dli.clock.schedule import Block, frame_bytes
 from dli.graphs.graph import Edge
 from dli.graphs.links import Transit
+from dli.numerics.arrays import Vector
 from dli.record.clock_ledger import ClockLedger
 from dli.record.totals import Row
 from dli.runtime.interrupts import Interrupts
@@ -42,6 +44,9 @@ class World:
         self._order = count()
         self._alarms: dict[int, float | None] = {}
         self._news = False
+        self._plant = scenario.plant and clocked_plant(scenario, ledger.schedule.period_seconds)
+        if self._plant:
+            self.at(0.0, self._step_plant, self._plant)
         for agent, link in enumerate(network.control):
             # Each clock starts when the orchestrator's word arrives.
             self.at(
@@ -72,6 +77,8 @@ class World:
         )
         self.machines[agent] = machine
         self._alarms.pop(agent, None)
+        if self._plant:
+            self.measure(agent, self._plant.sample.measurements[agent])
         for other in graph.neighbours[agent]:
             if graph.carries(agent, other):
                 self.carry_out(agent, machine.on_link(other, True))
@@ -89,6 +96,8 @@ class World:
                 self.compute(agent, action)
             else:
                 self.stepped(agent, action)
+                if self._plant:
+                    self._plant.decide(agent, *machine.decisions()[0], self.now)
         if machine.due_at != self._alarms.get(agent):
             self._alarms[agent] = due_at = machine.due_at
             if due_at is not None:
@@ -116,6 +125,20 @@ class World:
 
     def ready(self, arc: Edge) -> None:
         self.carry_out(arc[0], self.machines[arc[0]].on_ready(arc[1]))
+
+    def measure(self, agent: int, values: Vector) -> None:
+        self.machines[agent].measure([values], self.clock(agent))
+        self.carry_out(agent, [])
+
+    def _step_plant(self, plant: ClockedPlant) -> None:
+        """After its last step, it goes on giving the same measurements."""
+        due_at = self.now + self.ledger.schedule.period_seconds
+        if plant.sample.steps != self.ledger.settings.steps:
+            plant.acted(plant.act(), self.now)
+            due_at = max(plant.due_at(self.now), self.now)
+        for agent in list(self.machines):
+            self.measure(agent, plant.sample.measurements[agent])
+        self.at(due_at, self._step_plant, plant)
 
     def _send(self, arc: Edge, blocks: list[Block]) -> None:
         transit, link, size = self._transits[arc], self._links[arc], frame_bytes(blocks)

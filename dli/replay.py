@@ -60,6 +60,14 @@ def replay(
         return _simulated_again(run, scenario)
     if "schedule" not in run.description or list(scenario.ids) != run.ids:
         raise InputError("was not run with these agents and `barrier: none`", file=run.folder)
+    if run.description["schedule"]["settings"]["telemetry"] != "full" and (
+        scenario.plant or scenario.has_controllers
+    ):
+        raise InputError(
+            "cannot be computed again, because `telemetry: scalars` keeps measurements and "
+            "controllers' blocks out of the record",
+            file=run.folder,
+        )
     stored = run.description["schedule"]
     schedule = Schedule(Settings(**stored["settings"]), stored["period_seconds"])
     result = replay_entries(scenario, schedule, _journal(run.folder, scenario), on_step)
@@ -114,6 +122,8 @@ def _can_step(agent: _Agent, agents: list[_Agent], scenario: Scenario) -> bool:
     if entry.previous not in (-1, agent.step):
         return False
     if scenario.has_controllers and entry.block is None:
+        return False
+    if scenario.plant and entry.measured is None:
         return False
     return all(v in each.blocks for v, each in zip(entry.versions.tolist(), agents, strict=True))
 

@@ -58,8 +58,8 @@ def _on_a_clock(plan: Analysis) -> dict[str, tuple[bool, str]]:
     lag, period = plan.lag_steps or 0, spec.control.period
     schedule = (
         f"Each agent steps every {duration(period)} on its own clock, and waits for no one. "
-        f"A block older than {duration(spec.runtime.timeout)} is marked stale. `dli replay` computes a run "
-        "again to the bit, but two real runs differ."
+        f"A block older than {duration(spec.runtime.timeout)} is marked stale. "
+        "`dli replay` computes a run again to the bit, but two real runs differ."
     )
     if spec.assembly.rounds != "auto":
         schedule += " There are no rounds, so assembly.rounds is ignored."

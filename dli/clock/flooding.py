@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 from dli.clock.schedule import Block
 
+# A peer's word that it holds a block is good for this many steps, since it may lose its state.
+_SHOWN_STEPS = 64
+
 
 class Send(NamedTuple):
     """Send a frame. Nothing more is sent to this peer until the caller reports it ready."""
@@ -18,8 +21,9 @@ class Send(NamedTuple):
 class _Outbox:
     # Owners, not blocks: what waits for a slow link is replaced by newer versions, never queued.
     waiting: set[int]
-    # The blocks whose newest version this link has carried, either way, since the last step.
-    carried: set[int] = field(default_factory=set)
+    # The blocks that were sent since the last step, and those that the peer has shown it holds.
+    sent: set[int] = field(default_factory=set)
+    shown: set[int] = field(default_factory=set)
     ready: bool = True
 
 
@@ -27,7 +31,7 @@ class Flooding:
     """Passes news on at once, and repeats every other block once per step.
 
     The repeats repair a loss without acknowledgements, which a directed link could not give.
-    Memory is one version of each block, and two sets of owners per link.
+    Memory is one version of each block, and three sets of owners per link.
     """
 
     def __init__(self, blocks: Iterable[Block], passed_on: Collection[int]) -> None:
@@ -35,6 +39,7 @@ class Flooding:
         self.blocks = list(blocks)
         self._passed_on = set(passed_on)
         self._outboxes: dict[int, _Outbox] = {}
+        self._repeats = 0
 
     def open(self, peer: int) -> None:
         self._outboxes[peer] = _Outbox(self._made())
@@ -54,16 +59,20 @@ class Flooding:
             if owner in self._passed_on:
                 for outbox in self._outboxes.values():
                     outbox.waiting.add(owner)
+                    outbox.shown.discard(owner)
         if block.version >= held and source in self._outboxes:
             outbox = self._outboxes[source]
             outbox.waiting.discard(owner)
-            outbox.carried.add(owner)
+            outbox.shown.add(owner)
 
     def repeat(self) -> None:
-        made = self._made()
+        """Call this once per step."""
+        made, self._repeats = self._made(), self._repeats + 1
         for outbox in self._outboxes.values():
-            outbox.waiting |= made - outbox.carried
-            outbox.carried = set()
+            if self._repeats % _SHOWN_STEPS == 0:
+                outbox.shown = set()
+            outbox.waiting |= made - outbox.sent - outbox.shown
+            outbox.sent = set()
 
     def frames(self) -> list[Send]:
         """What can be sent now."""
@@ -71,7 +80,7 @@ class Flooding:
         for peer, outbox in self._outboxes.items():
             if outbox.ready and outbox.waiting:
                 frames.append(Send(peer, [self.blocks[owner] for owner in outbox.waiting]))
-                outbox.carried |= outbox.waiting
+                outbox.sent |= outbox.waiting
                 outbox.ready, outbox.waiting = False, set()
         return frames
 

@@ -24,6 +24,8 @@ from dli.updates import PrivateState
 
 # A restarted group listens for this long, or for this many periods, before it steps unheard.
 _LISTEN_SECONDS, _LISTEN_PERIODS = 1.0, 3
+# A step is skipped rather than taken on a measurement that is older than this many periods.
+_MEASURED_PERIODS = 3
 # A timer that fires this share of a period early has fired on time.
 _EARLY = 1e-6
 
@@ -140,6 +142,8 @@ class ClockMachine:
         self._running: _Running | None = None
         self._offered: dict[int, Vector] = {}
         self._measured: dict[int, Vector] = {}
+        self._measured_at = -math.inf
+        self._unmeasured = scenario.plant is not None
 
     @property
     def done(self) -> bool:
@@ -149,7 +153,9 @@ class ClockMachine:
     def due_at(self) -> float | None:
         """When the next step is due. Any event may change it."""
         idle = self._phases.state in (Phase.LISTENING, Phase.WAITING)
-        return self._origin + self.next_step * self._period if idle else None
+        return (
+            self._origin + self.next_step * self._period if idle and not self._unmeasured else None
+        )
 
     def run_seconds(self, now: float) -> float:
         """The time since step 0, as this group counts it."""
@@ -170,9 +176,22 @@ class ClockMachine:
         """An outside controller's block. The next step sends the latest one."""
         self._offered[agent] = block
 
-    def measure(self, agent: int, values: Vector) -> None:
-        """The plant's latest measurements for a member."""
-        self._measured[agent] = values
+    def decisions(self) -> list[tuple[int, Vector | None]]:
+        """For the plant: each member's version and decision. None where it has lost that."""
+        sizes = self._scenario.problem.decisions.sizes
+        own = (self._flooding.blocks[agent] for agent in self.members)
+        return [
+            (version, None if owner in self._lacking else values[: sizes[owner]])
+            for owner, version, values in own
+        ]
+
+    def measure(self, measurements: Sequence[Vector], now: float) -> None:
+        """The plant's latest measurements, an entry per member."""
+        if self._unmeasured and not self.next_step and not self._adrift:
+            # The run begins when the plant does.
+            self._origin = now
+        self._measured = dict(zip(self.members, measurements, strict=True))
+        self._measured_at, self._unmeasured = now, False
 
     def on_link(self, peer: int, is_open: bool) -> list[Action]:
         """A link that carries blocks to this peer has opened or closed."""
@@ -203,6 +222,9 @@ class ClockMachine:
     def on_time(self, now: float) -> list[Action]:
         """Begin the latest step that is due, if there is one."""
         if self.due_at is None or now < self.due_at - _EARLY * self._period:
+            return []
+        if self._measured and now - self._measured_at > _MEASURED_PERIODS * self._period:
+            self._unmeasured = True
             return []
         if self._phases.state is Phase.LISTENING:
             self._phases.on(Event.HEARD)
@@ -248,7 +270,11 @@ class ClockMachine:
         self._replica, self._previous = running.inputs[0].replica, step
         self._states = states = [outcome.state for outcome in outcomes]
         self._phases.on(Event.FINISHED if step == self._last_step else Event.UPDATED)
-        if seconds > self._period:
+        if seconds > self._period and not step:
+            # The first update loads code and builds models, so the clock starts after it.
+            self._origin = now - (self.next_step - 1) * self._period
+            self._renumbered = self.next_step - 1
+        elif seconds > self._period:
             # An update that overran waits for the next tick, and does not run back to back.
             self.next_step = min(max(self.next_step, self._step_at(now) + 1), self._last_step)
         own = [self._flooding.blocks[agent] for agent in self.members]

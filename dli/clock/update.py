@@ -70,17 +70,22 @@ class Updater:
         ages, stale = self.freshness(inputs.step, inputs.versions, inputs.adrift)
         fresh = ages[self.heard & ~stale] / self._schedule.period_seconds
         blame = f"agent {self._name!r} failed at step {inputs.step}"
+        measured = [] if inputs.measured is None else [inputs.measured]
         try:
             with np.errstate(all="ignore"), offering(ages, stale):
+                own = inputs.replica[self._span].copy()
+                if measured:
+                    own = self._rule.with_measurements(inputs.step, self._layout, own, measured)
                 result = self._rule.step(
                     StepInputs(
                         inputs.step,
                         self._schedule.settings,
                         self._layout,
-                        inputs.replica[self._span].copy(),
+                        own,
                         inputs.replica[np.newaxis],
                         [self._first_state() if inputs.state is None else inputs.state],
                         delay_steps=_delay_steps(fresh),
+                        measured=measured,
                         stale=np.flatnonzero(stale).tolist(),
                     )
                 )

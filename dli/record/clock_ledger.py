@@ -71,6 +71,7 @@ class ClockLedger(Ledger):
         self._heard = np.array([in_reach(scenario, a, plan.reach) for a in range(count)])
         self._held = np.zeros((count, count), np.int64)
         self._progress: list[Progress | None] = [None] * count
+        self._measured: dict[int, Vector] = {}
         self._queues: list[deque[Entry]] = [deque() for _ in range(count)]
         self._waiting_since: dict[int, float] = {}
         self._received_at = -math.inf
@@ -209,6 +210,8 @@ class ClockLedger(Ledger):
         self.usage.seconds[agent, Spent.COMPUTE] += entry.compute_seconds
         self._held[agent], self._progress[agent] = entry.versions, entry.progress
         self.versions.add(entry)
+        if entry.measured is not None:
+            self._measured[agent] = entry.measured
         # A replay computes the blocks, all but those of outside controllers.
         block = entry.block if self.scenario.has_controllers else None
         data = framed(encode(entry._replace(block=block, progress=None)))
@@ -228,7 +231,11 @@ class ClockLedger(Ledger):
         members, vectors = np.array(present, np.int64), None
         if replicas is not None and present:
             blocks, next_blocks = _vector(before), _vector(self.versions.latest)
-            vectors = Vectors(np.arange(len(blocks)), blocks, next_blocks, replicas)
+            nothing = np.empty(0)
+            measured = [self._measured.get(agent, nothing) for agent in present] * bool(
+                self._measured
+            )
+            vectors = Vectors(np.arange(len(blocks)), blocks, next_blocks, replicas, measured)
         reports = [Report(members, norms[members], vectors, progress=self._solver(present))]
         seen = self.observe(reports) if present else Seen()
         if seen.errors is not None:
@@ -278,7 +285,7 @@ class ClockLedger(Ledger):
             return super()._has_converged(step, residual)
         # A step that some agent skipped, or took on stale blocks, is not one of the stated rule.
         approach = self.totals.approach
-        approach.bound = approach.estimate = None
+        approach.bound = approach.least_estimate = None
         approach.steps_within, approach.evidence = 0, Evidence()
         return False
 

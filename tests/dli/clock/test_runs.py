@@ -1,6 +1,5 @@
 """Whole simulated runs: the answer, the plan, the network and the replay."""
 
-
 import networkx as nx
 import numpy as np
 import pytest
@@ -165,3 +164,25 @@ def test_under_a_barrier_a_loss_costs_a_resend_and_an_outage_stops_everyone():
     waited = run(outages=[cut | {"until": 4}]).summary["seconds"] - clean.summary["seconds"]
     assert waited == pytest.approx(3, abs=0.03)
     assert "'a' has had no link to 'b' (an outage) for 5 s" in run(outages=[cut]).summary["reason"]
+
+
+def test_without_delays_a_plant_on_its_own_clock_gives_the_bits_of_a_barrier(tmp_path):
+    def respond(step, blocks, levels):
+        levels = 0.5 * levels + np.concatenate(blocks) + 0.01 * step
+        return levels, levels
+
+    def stated(**runtime):
+        return dli.build(
+            {"kind": "path"},
+            dli.problem(lambda i, u, measured: measured - 2 + 0.1 * u.sum()),
+            agents=["a", "b"],
+            plant=dli.plant(respond, np.zeros(2)),
+            assembly={"method": "flood"},
+            control={"steps": 30, "eta": 0.1, "period": 0.1},
+            runtime=runtime,
+        )
+
+    clock, barrier = dli.simulate(stated(barrier="none"), out=tmp_path), dli.simulate(stated())
+    assert clock.trajectory.tobytes() == barrier.trajectory.tobytes()
+    assert clock.measured["b"].tobytes() == barrier.measured["b"].tobytes()
+    assert replay(tmp_path, stated(barrier="none")).identical

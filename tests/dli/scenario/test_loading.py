@@ -131,7 +131,7 @@ def test_an_array_reads_the_same_inline_and_from_files(tmp_path):
         ({"control.eta": "nan"}, "control.eta", "not 'nan'"),
         ({"runtime.timeout": "soon"}, "runtime.timeout", "like 20ms"),
         ({"runtime.timeout": 0}, "runtime.timeout", "longer than zero"),
-        ({"runtime.barrier": "never"}, "runtime.barrier", "'round' or 'step'"),
+        ({"runtime.barrier": "never"}, "runtime.barrier", "'round', 'step' or 'none'"),
         ({"contrl": {}}, "contrl", "did you mean 'control'?"),
         ({"version": 2, "new": 1}, "version", "upgrade dli"),
         ({"Version": 2}, "version", "upgrade dli"),
