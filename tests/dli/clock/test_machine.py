@@ -44,7 +44,10 @@ def test_a_block_is_as_old_as_its_quickest_path():
 def test_a_slow_link_gets_the_newest_blocks_and_no_queue():
     # A frame takes over three periods, so a queue would grow by two frames every three steps.
     done = world((50, 50), 200, network={"bandwidth": 2500}).run()
-    assert max(row.block_age_seconds for row in done.table.values()) <= 9 * PERIOD
+    ages, frame = [row.block_age_seconds for row in done.table.values()], 434 / 2500
+    # One frame on its way, and one until the next arrives. A rare repeat doubles a frame.
+    assert np.percentile(ages, 90) <= 2 * frame + PERIOD
+    assert max(ages) <= 3 * frame + PERIOD
     assert done.replay().identical
 
 
