@@ -230,3 +230,23 @@ def test_compose_files_need_no_variable_and_keep_grafana_off_the_proxy():
     sources = EXAMPLES.parent / "deploy/grafana/provisioning/datasources/prometheus.yaml"
     [source] = yaml.safe_load(sources.read_text())["datasources"]
     assert grafana["NO_PROXY"] == grafana["no_proxy"] == urlsplit(source["url"]).hostname
+
+
+def test_an_image_installs_the_extras_that_the_scenarios_code_imports(tmp_path):
+    for example, needs in (("mpc", ["cvxpy"]), ("dispatch", [])):
+        out = deploy("compose", EXAMPLES / f"{example}.yaml", tmp_path / example)
+        assert (out / "image/requirements.txt").read_text().splitlines()[1:] == needs
+
+
+def test_kubernetes_gets_a_plant_with_its_own_keys_at_the_name_that_agents_dial(tmp_path):
+    out = deploy("kubernetes", EXAMPLES / "rooms.yaml", tmp_path / "out", "--workers=2")
+    manifests = pods.read_manifests(out / "manifests")
+    sets = pods.of_kind(manifests, "StatefulSet")
+    [name] = [name for name in sets if name.endswith("-plant")]
+    plant = sets.pop(name)
+    kubernetes_validate.validate(plant, "1.31", strict=True)
+    assert name in pods.of_kind(manifests, "Secret")
+    assert len(sets) == 2
+    for agent in sets.values():
+        [container] = agent["spec"]["template"]["spec"]["containers"]
+        assert f"--plant={pods.dns_name(plant, manifests)}:7003" in container["args"]

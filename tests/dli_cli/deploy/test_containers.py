@@ -62,10 +62,22 @@ def series(stack, expression):
     return [each for each in results if all(math.isfinite(float(v)) for _, v in each["values"])]
 
 
+def dashboard_queries():
+    board = json.loads((ROOT / "deploy/grafana/dashboards/dli.json").read_text())
+    return [target for panel in board["panels"] for target in panel["targets"]]
+
+
+def mentions(target, metrics):
+    return any(metric in target["expr"] for metric in metrics)
+
+
+# Metrics that the root stack's scenario does not have. Another stack tries their panels.
+OF_SHARED_LIMITS = ("dli_residual", "dli_price")
+
+
 class TestTheRootStack:
     def test_every_query_of_the_dashboard_returns_data_for_its_legend(self, live):
-        board = json.loads((ROOT / "deploy/grafana/dashboards/dli.json").read_text())
-        targets = [target for panel in board["panels"] for target in panel["targets"]]
+        targets = [each for each in dashboard_queries() if not mentions(each, OF_SHARED_LIMITS)]
         assert len(targets) > 15
         for target in targets:
             legend, query = target["legendFormat"], target["expr"]
@@ -206,6 +218,21 @@ def test_under_tls_killed_and_unplugged_containers_leave_the_bits_alone(images, 
     assert_same_bits(ours, simulated)
 
 
+def test_a_plant_runs_under_tls_and_prometheus_sees_it_and_the_prices(images, image, tmp_path):
+    flags = ("--workers=2", "--tls", "--set=control.steps=forever", "--set=control.period=100ms")
+    run(*DLI, "deploy", "compose", EXAMPLES / "rooms.yaml", "--out", tmp_path / "bundle", *flags)
+    with project(tmp_path / "bundle", images) as stack:
+        stack.start_run(image)
+        stack.compose("up", "--detach", "prometheus")
+        stack.wait_for_steps(2)
+        run("docker", "restart", "--time=0", stack.container("plant"))
+        stack.wait_for_steps(3)
+        queries = [each["expr"] for each in dashboard_queries() if mentions(each, OF_SHARED_LIMITS)]
+        assert len(queries) == 2
+        for query in (*queries, "dli_plant_step"):
+            wait_for(lambda q=query: series(stack, q), query)
+
+
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
     """`dli` from a wheel, in an environment that has the dependencies but not the checkout."""
@@ -298,8 +325,6 @@ def test_the_tutorial_ends_in_containers(images, image, tmp_path, monkeypatch):
 
     def only_files_and_containers(text):
         skipped = text.startswith("dli") and "docker" not in text
-        # A fifth of the rounds. tests/test_manual.py runs the page's own method.
-        text = text.replace("{method: chebyshev}", "{method: flood}")
         return "" if skipped else text.replace("docker compose", "docker-compose")
 
     try:

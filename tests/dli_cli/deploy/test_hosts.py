@@ -15,7 +15,7 @@ from dli.wire.tls import Credentials
 from dli_cli.bundled import bundled
 from dli_cli.deploy.hosts import folder_of, write_hosts
 from tests.cluster.checks import assert_simulators_bits
-from tests.processes import Process, committed_steps, free_address, wait_for
+from tests.processes import EXAMPLES, Process, committed_steps, free_address, wait_for
 from tests.scenarios import scenario
 
 HOSTILE = "-x $HOME `id` '\" %i; {{ 1 }}\\"
@@ -209,3 +209,20 @@ def test_deployed_agents_serve_a_whole_sweep_under_tls_though_it_is_killed(start
         assert agent.child.poll() is None
         agent.child.send_signal(signal.SIGTERM)
         agent.wait(130)
+
+
+def test_a_plant_gets_its_own_host_script_and_keys(tmp_path):
+    agents = [{"id": name, "address": f"{name}.example"} for name in "abcd"]
+    rooms = dli.load(EXAMPLES / "rooms.yaml", {"agents": agents, "plant.address": "rig.example"})
+    write_hosts(rooms, tmp_path / "out", orchestrator=None, tls=True)
+    rig = tmp_path / "out/host-rig.example"
+    assert arguments_of(rig / "plant.sh", tmp_path) == [
+        "plant",
+        f"{rig}/scenario/scenario.yaml",
+        f"--state={rig}/state",
+        "--listen=0.0.0.0:7003",
+        f"--tls={rig}/tls/plant",
+    ]
+    assert Credentials.load(rig / "tls/plant").names == {identity.PLANT}
+    script = tmp_path / "out/host-b.example/agent-b.sh"
+    assert "--plant=rig.example:7003" in arguments_of(script, tmp_path)
