@@ -1,7 +1,8 @@
 """The optimum of a period, found by one solver that sees everything."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import clarabel
@@ -9,16 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from dli.errors import InputError
-from dli.numerics.arrays import Indices, Vector
+from dli.numerics.arrays import Indices, Phasors, Vector
 from dli.problems.inverters.limits import LimitedPeriod
 from dli.problems.inverters.penalty import PenalisedPeriod
 
 # A limit is given up where all that the inverters can do would gain less than this, in p.u. It then
 # gets this much room beyond the best that was found, so that its price stays moderate.
 MARGIN_PU = 1e-4
-# Where not every limit can be held, a loading of 1% too much counts as 0.001 p.u. outside the band.
-PU_PER_CURRENT = 0.1
-# And a limit that held without control counts this much more than one that did not.
+# Where not every limit can be held, one that held without control counts this much more.
 _INTACT_WEIGHT = 100
 _ROWS_PER_PASS = 100
 _TOLERANCE = 1e-10
@@ -26,6 +25,21 @@ _TOLERANCE = 1e-10
 _SMALLEST_UNIT = 1e-3
 # Steps for each √κ: the error then has shrunk by e^(−40), if nothing stopped it sooner.
 _STEPS = 80
+
+
+@dataclass(frozen=True)
+class RoundPeriod(LimitedPeriod):
+    """With the circle itself for each terminal, as one row. Only the central solver takes it."""
+
+    @cached_property
+    def limit_of_row(self) -> Indices:
+        return np.arange(len(self.baseline) + len(self.currents))
+
+    def _fitted(self, currents: Phasors) -> Phasors:
+        return currents
+
+    def _by_row(self, currents: Phasors) -> Vector:
+        return np.abs(currents)
 
 
 def optimum(period: LimitedPeriod | PenalisedPeriod) -> Vector:
@@ -40,7 +54,7 @@ def within_reach(period: LimitedPeriod, intact: np.ndarray) -> tuple[LimitedPeri
 
     `intact` tells which limits hold without control. They are the last to be given up.
     """
-    units = np.repeat([1, PU_PER_CURRENT], [len(period.baseline), len(period.currents)])
+    units = period.units
     everything = period.cost(np.abs(period.box).max(axis=0))
     prices = everything / MARGIN_PU * units * np.where(intact, _INTACT_WEIGHT, 1)
     period = replace(period, allowance=np.zeros(len(units)))
@@ -79,36 +93,53 @@ def _limited_optimum(period: LimitedPeriod, prices: Vector | None) -> Vector:
 
 def _cone_programme(period: LimitedPeriod, chosen: Indices, prices: Vector | None) -> Vector:
     """The least cost under these rows. With `prices`, each limit may be broken at its price."""
-    (matrix, lower, upper), size = period.rows(chosen), len(period.weights)
+    size, nodes = len(period.weights), len(period.baseline)
+    straight = np.searchsorted(chosen, nodes) if isinstance(period, RoundPeriod) else len(chosen)
+    (matrix, lower, upper), rounds = period.rows(chosen[:straight]), chosen[straight:]
     limits, owners = np.unique(period.limit_of_row[chosen], return_inverse=True)
     slacks = 0 if prices is None else len(limits)
-    relief = sparse.eye_array(len(limits), slacks, format="csr")[owners]
+    relief = np.eye(len(limits), slacks)[owners]
+    slopes, currents = period.current_sensitivity[rounds - nodes], period.currents[rounds - nodes]
+    radii = period.max_current + period.allowance[rounds]
     # In units of the decisions that are to be expected, so that the tolerances suit kW and GW.
     unit = period.limits[0].max()
     if prices is None:
-        ways = np.maximum(lower, -upper) / np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
-        unit = np.clip(ways.max(), _SMALLEST_UNIT * unit, unit)
-    bounded, each = np.isfinite(lower), sparse.eye_array(size)
-    blocks: list[list[Any]] = [
-        [sparse.csr_array(matrix * unit), -relief],
-        [sparse.csr_array(-matrix[bounded] * unit), -relief[bounded]],
-        [None, -sparse.eye_array(slacks)],
-        [each, None],
-        [-each, None],
-        # For each inverter, (rating, P, Q) lies in a second-order cone.
-        [sparse.kron(sparse.eye_array(size // 2), -np.eye(3)[:, 1:]), None],
+        gaps = np.concatenate([np.maximum(lower, -upper), np.abs(currents) - radii])
+        lengths = np.linalg.norm(np.vstack([matrix, slopes]), axis=1)
+        unit = np.clip((gaps / np.maximum(lengths, 1e-300)).max(), _SMALLEST_UNIT * unit, unit)
+    # Clarabel holds b − A z in each cone, where z is u / unit and then the slacks.
+    bounded, each = np.isfinite(lower), sparse.eye_array(size, size + slacks)
+    linear: list[tuple[Any, Vector]] = [
+        (np.hstack([matrix * unit, -relief[:straight]]), upper),
+        (np.hstack([-matrix * unit, -relief[:straight]])[bounded], -lower[bounded]),
+        (-np.eye(slacks, size + slacks, size), np.zeros(slacks)),
+        (each, period.box[1] / unit),
+        (-each, -period.box[0] / unit),
     ]
-    circles = np.column_stack([period.limits[0], period.uncontrolled.reshape(-1, 2)]).ravel()
-    powers = np.concatenate([period.box[1], -period.box[0], circles]) / unit
-    bounds = np.concatenate([upper, -lower[bounded], np.zeros(slacks), powers])
-    cones = [clarabel.NonnegativeConeT(len(bounds) - len(circles))]
-    cones += [clarabel.SecondOrderConeT(3)] * (size // 2)
+    # Each inverter's (rating, P, Q) lies in a second-order cone, and so does each round current.
+    places = np.delete(np.arange(3 * size // 2), np.s_[::3]), np.arange(size)
+    inverters = sparse.coo_array((-np.ones(size), places), shape=(3 * size // 2, size + slacks))
+    terminals = np.zeros((len(rounds), 3, size + slacks))
+    terminals[:, 0, size:] = relief[straight:]
+    terminals[:, 1, :size], terminals[:, 2, :size] = unit * slopes.real, unit * slopes.imag
+    ratings = np.column_stack([period.limits[0], period.uncontrolled.reshape(-1, 2)]) / unit
+    conic = [
+        (inverters, ratings.ravel()),
+        (
+            -terminals.reshape(-1, size + slacks),
+            np.ravel([radii, currents.real, currents.imag], "F"),
+        ),
+    ]
+    blocks, sides = zip(*linear, *conic, strict=True)
+    constraints = sparse.vstack(list(map(sparse.csr_array, blocks)), format="csr").tocsc()
+    bounds = np.concatenate(sides)
+    cones = [clarabel.NonnegativeConeT(sum(len(side) for _, side in linear))]
+    cones += [clarabel.SecondOrderConeT(3)] * (size // 2 + len(rounds))
     curvature = sparse.diags_array(np.concatenate([period.weights, np.zeros(slacks)]), format="csc")
     slope = np.concatenate([np.zeros(size), [] if prices is None else prices[limits] / unit**2])
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-14, _TOLERANCE, _TOLERANCE
-    constraints = sparse.block_array(blocks, format="csc")
     found = clarabel.DefaultSolver(curvature, slope, constraints, bounds, cones, settings).solve()
     if not str(found.status).endswith("Solved"):
         raise InputError(

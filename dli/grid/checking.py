@@ -1,27 +1,34 @@
-"""`dli grid check`: a run's decisions in the AC power flow, and against the central optimum."""
+"""`dli grid check`: a run's decisions in the AC power flow, and beside its baselines."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from dli.errors import InputError, blamed_on
+from dli.grid import tables
 from dli.grid.central import MARGIN_PU, optimum, relative_gap
+from dli.grid.comparison import AC_OPTIMUM, NO_CONTROL, RUN, Comparison, Moment, Score, readings
 from dli.grid.linear import Limits
 from dli.grid.model import Grid, Reading, extremes
 from dli.grid.opening import quietly, reopen
 from dli.grid.outcome import overloads
+from dli.grid.plant import open_plant_grid
 from dli.inputs import read_array
 from dli.numerics.arrays import Vector
 from dli.numerics.blas import one_thread
 from dli.problems.inverters.coupled import LimitedInverters
+from dli.problems.inverters.feedback import FeedbackInverters
 from dli.problems.inverters.penalty import PenalisedInverters
-from dli.problems.inverters.spec import InvertersSpec
-from dli.record import feeder_tables, files
+from dli.problems.inverters.spec import PROFILE_MINUTES, InvertersSpec
+from dli.record.feeder_tables import CONTROLS
 from dli.record.run import Run, load_run
 from dli.scenario import Scenario, load
 from dli.scenario.saving import FILE
+
+# What a grid without a profile counts as, so that its MWh are its MW.
+_STEADY_MINUTES = 60
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,7 @@ class Check:
     """Voltages and loadings are extremes over the periods. Powers and objectives are means."""
 
     periods: int
+    closed_loop: bool
     v_min: float
     v_max: float
     max_loading: float | None
@@ -44,13 +52,17 @@ class Check:
     # Σ |ΔQ|
     reactive_mvar: float
     objective: float
-    objective_central: float
+    objective_central: float | None
     optimality_gap: float | None
+    # In closed loop on a steady grid, the steps after which the limits held until the end.
+    steps_to_limits: int | None
+    run: Score
+    baselines: dict[str, Score]
     warnings: tuple[str, ...]
 
 
 def check_run(folder: Path) -> Check:
-    """Also writes `feeder_tables` into the folder, for the period furthest outside the limits."""
+    """Also writes `feeder_tables` into the folder."""
     run = load_run(folder)
     if run.description["problem"] != "inverters":
         raise InputError(
@@ -59,58 +71,130 @@ def check_run(folder: Path) -> Check:
             file=folder,
         )
     scenario = load(folder / FILE)
-    problem, spec = scenario.problem, scenario.problem_spec
-    assert isinstance(problem, LimitedInverters | PenalisedInverters)
-    assert isinstance(spec, InvertersSpec)
     with quietly(), one_thread(), blamed_on(folder):
-        wanted = Limits(spec.v_min, spec.v_max, spec.max_loading)
-        decisions = _decisions(run, problem.hold, len(problem.periods))
-        grid = _grid_of(scenario, len(problem.periods))
-        flows = [(grid.solve(at), grid.solve(at, u)) for at, u in decisions.items()]
-        periods = [problem.periods[at] for at in decisions]
-        central = float(np.mean([period.objective(optimum(period)) for period in periods]))
-    before, after = zip(*flows, strict=True)
-    u = np.array(list(decisions.values()))
-    objective = float(np.mean([p.objective(x) for p, x in zip(periods, u, strict=True)]))
-    worst = int(np.argmax([wanted.excess(reading).max() for reading in before]))
-    _write_tables(folder, grid, wanted, *flows[worst], periods[worst].uncontrolled, u[worst])
+        if isinstance(scenario.problem, FeedbackInverters):
+            return _closed_loop(folder, run, scenario, scenario.problem)
+        return _open_loop(folder, run, scenario)
+
+
+def _open_loop(folder: Path, run: Run, scenario: Scenario) -> Check:
+    """Each period is judged by its last decisions, and against the optimum of its own model."""
+    problem, spec = scenario.problem, _spec(scenario)
+    assert isinstance(problem, LimitedInverters | PenalisedInverters)
+    count = len(problem.periods)
+    decisions = {(done - 1) // problem.hold % count: u for done, u in _points(run).items() if done}
+    grid = _grid_of(scenario)
+    if grid.periods != count:
+        raise InputError("does not fit the baseline; import again", key="problem.profile")
+    found = Comparison(grid, problem.periods[0].generators, _limits(spec), spec.reactive_cost)
+    found.add(decisions)
+    periods = {at: problem.periods[at] for at in decisions}
+    objective = float(np.mean([periods[at].objective(u) for at, u in decisions.items()]))
+    central = float(np.mean([each.objective(optimum(each)) for each in periods.values()]))
+    minutes = (spec.profile_minutes or PROFILE_MINUTES) if count > 1 else _STEADY_MINUTES
+    tables.write_course(folder, [at * minutes for at in decisions], found.moments)
+    return _summed_up(folder, found, list(decisions), minutes, (objective, central), None)
+
+
+def _closed_loop(folder: Path, run: Run, scenario: Scenario, problem: FeedbackInverters) -> Check:
+    """Step k's plant acted on the decisions that k steps had led to."""
+    spec, points, grid = _spec(scenario), _points(run), _grid_of_plant(scenario)
+    found = Comparison(grid, problem.model.generators, _limits(spec), spec.reactive_cost)
+    if grid.periods == 1:
+        found.add({0: points[max(points)]})
+        course = [found.moment(0, u) for u in points.values()]
+        courses = {name: last * len(course) for name, last in found.moments.items()}
+        tables.write_course(folder, list(points), courses | {RUN: course})
+        settled = _steps_to_limits(list(points), course, found.wanted)
+        return _summed_up(folder, found, [0], _STEADY_MINUTES, None, settled)
+    if run.trajectory is None:
+        raise InputError("holds only its last decisions; run it with runtime.telemetry: full")
+    del points[run.summary["steps"]]
+    # Of a run that went through its profile more than once, the last time counts.
+    decisions = dict(sorted({done % grid.periods: u for done, u in points.items()}.items()))
+    found.add(decisions)
+    tables.write_course(folder, list(decisions), found.moments)
+    # More than one where the trajectory was thinned.
+    minutes = min(run.summary["steps"], grid.periods) / len(decisions)
+    return _summed_up(folder, found, list(decisions), minutes, None, None)
+
+
+def _summed_up(
+    folder: Path,
+    found: Comparison,
+    periods: Sequence[int],
+    minutes: float,
+    model_objectives: tuple[float, float] | None,
+    steps_to_limits: int | None,
+) -> Check:
+    """`model_objectives` are the run's and the least, where those of a linear model count."""
+    wanted, ours, scores = found.wanted, found.moments[RUN], dict(found.scores(minutes))
+    tables.write_worst_period(folder, found, periods)
+    tables.write_scores(folder, scores)
+    best = scores[AC_OPTIMUM].objective if AC_OPTIMUM in scores else None
+    objective, central = model_objectives or (scores[RUN].objective, best)
+    lacking = (
+        f"the baseline '{CONTROLS[n]}' is left out: {why}" for n, why in found.failed.items()
+    )
     return Check(
         len(periods),
+        model_objectives is None,
         wanted.v_min,
         wanted.v_max,
         wanted.max_loading,
-        *extremes(before),
-        *extremes(after),
-        available_mw=float(np.mean([period.available.sum() for period in periods])),
-        curtailed_mw=float(np.abs(u[:, 0::2]).sum(axis=1).mean()),
-        reactive_mvar=float(np.abs(u[:, 1::2]).sum(axis=1).mean()),
+        *extremes(readings(found.moments[NO_CONTROL])),
+        *extremes(readings(ours)),
+        available_mw=float(np.mean([found.grid.available(at).sum() for at in periods])),
+        curtailed_mw=float(np.mean([each.curtailed_mw for each in ours])),
+        reactive_mvar=float(np.mean([each.reactive_mvar for each in ours])),
         objective=objective,
         objective_central=central,
-        optimality_gap=relative_gap(objective, central),
-        warnings=tuple(_warnings(grid, wanted, after)),
+        optimality_gap=None if central is None else relative_gap(objective, central),
+        steps_to_limits=steps_to_limits,
+        run=scores.pop(RUN),
+        baselines=scores,
+        warnings=(*_warnings(found.grid, wanted, readings(ours)), *lacking),
     )
 
 
-def _decisions(run: Run, hold: int, periods: int) -> dict[int, Vector]:
-    """The last vector recorded in each period that the run reached."""
+def _spec(scenario: Scenario) -> InvertersSpec:
+    assert isinstance(scenario.problem_spec, InvertersSpec)
+    return scenario.problem_spec
+
+
+def _limits(spec: InvertersSpec) -> Limits:
+    return Limits(spec.v_min, spec.v_max, spec.max_loading)
+
+
+def _points(run: Run) -> dict[int, Vector]:
+    """The recorded decisions, by the number of steps that led to them."""
     if run.u is None or not run.summary["steps"]:
         raise InputError("holds no decisions; let the run finish, with runtime.telemetry: full")
-    points: list[tuple[int, Vector]] = []
+    points: dict[int, Vector] = {}
     if run.trajectory is not None and run.trajectory_steps is not None:
-        points += zip(run.trajectory_steps.tolist(), run.trajectory, strict=True)
-    points.append((run.summary["steps"], run.u))
-    return {(done - 1) // hold % periods: u for done, u in points if done}
+        points |= zip(run.trajectory_steps.tolist(), run.trajectory, strict=True)
+    return points | {run.summary["steps"]: run.u}
 
 
-def _grid_of(scenario: Scenario, periods: int) -> Grid:
+def _steps_to_limits(steps: Sequence[int], course: Sequence[Moment], wanted: Limits) -> int | None:
+    outside = [at for at, each in enumerate(course) if not each.is_inside(wanted)]
+    first = max(outside, default=-1) + 1
+    return steps[first] if first < len(steps) else None
+
+
+def _grid_of(scenario: Scenario) -> Grid:
     paths = scenario.sources.files
-    for key in ("problem.grid", "problem.profile")[: 1 + (periods > 1)]:
-        if key not in paths:
-            raise InputError("is missing; `dli grid import` writes a scenario with it", key=key)
+    if (key := "problem.grid") not in paths:
+        raise InputError("is missing; `dli grid import` writes a scenario with it", key=key)
     profile = read_array(paths["problem.profile"]) if "problem.profile" in paths else None
-    if profile is not None and (profile.ndim != 2 or len(profile) != periods):
-        raise InputError("does not fit the baseline; import again", key="problem.profile")
-    return reopen(paths["problem.grid"], scenario.ids, profile)
+    return reopen(paths[key], scenario.ids, profile)
+
+
+def _grid_of_plant(scenario: Scenario) -> Grid:
+    entry, plant = scenario.sources.files.get("plant.entry"), scenario.spec.plant
+    if entry is None or plant is None or "grid" not in plant.params:
+        raise InputError("has no grid; keep it as `dli grid import` wrote it", key="plant")
+    return open_plant_grid(entry.parent, scenario.ids, **plant.params)
 
 
 def _warnings(grid: Grid, wanted: Limits, after: Sequence[Reading]) -> Iterator[str]:
@@ -123,34 +207,3 @@ def _warnings(grid: Grid, wanted: Limits, after: Sequence[Reading]) -> Iterator[
     if over := overloads(grid.layout, after, limit):
         advice = "; import with --max-loading 100 to limit that" * (wanted.max_loading is None)
         yield f"loaded above {limit:g}%: {over}{advice}"
-
-
-def _write_tables(
-    folder: Path,
-    grid: Grid,
-    wanted: Limits,
-    before: Reading,
-    after: Reading,
-    uncontrolled: Vector,
-    u: Vector,
-) -> None:
-    layout = grid.layout
-    voltages = zip(layout.nodes, before.voltages.tolist(), after.voltages.tolist(), strict=True)
-    loadings = np.transpose([layout.by_branch(each.loadings) for each in (before, after)]).tolist()
-    powers = np.hstack([uncontrolled.reshape(-1, 2), (uncontrolled + u).reshape(-1, 2)]).tolist()
-    tables: dict[feeder_tables.Table, Iterable[Sequence[object]]] = {
-        feeder_tables.VOLTAGES: ((*row, wanted.v_min, wanted.v_max) for row in voltages),
-        feeder_tables.LOADINGS: (
-            (*branch, *row, wanted.max_loading)
-            for branch, row in zip(layout.branches, loadings, strict=True)
-        ),
-        feeder_tables.INVERTERS: (
-            (each.id, each.bus, *row) for each, row in zip(grid.generators, powers, strict=True)
-        ),
-    }
-    for table, rows in tables.items():
-        path = folder / table.file
-        try:
-            files.replace(path, files.to_csv((*table.labels, *table.numbers), rows))
-        except OSError as error:
-            raise InputError(f"cannot be written ({error.strerror})", file=path) from None

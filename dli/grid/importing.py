@@ -1,63 +1,61 @@
 """`dli grid import`: from a grid to a folder with a scenario that runs as it is."""
 
+import math
 import shutil
 import tempfile
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from jinja2 import Template
 
 from dli.errors import InputError, blamed_on, listing
-from dli.grid.linear import Limits, linearise
-from dli.grid.model import Grid, extremes
+from dli.grid.linear import Fit, Limits, linearise, model_at
+from dli.grid.model import Grid, Reading, extremes
 from dli.grid.opening import name_of, open_grid, quietly
-from dli.grid.outcome import outcome
+from dli.grid.outcome import outcome, outlook
 from dli.grid.pv import AddedPv
 from dli.grid.ratings import limits_table
+from dli.grid.scenario_files import closed_loop_arrays, open_loop_arrays, write_scenario
 from dli.numerics.arrays import Matrix
 from dli.numerics.blas import one_thread
-from dli.problems.inverters.fleet import COLUMNS
 from dli.problems.inverters.limits import LimitedPeriod
-from dli.record.files import to_csv
+from dli.problems.inverters.spec import PROFILE_MINUTES
 from dli.scenario import load
+from dli.scenario.saving import FILE
 
-_SCENARIO = "scenario.yaml"
-# A run ends sooner, once it has converged. A profile's periods each take a fixed number of steps.
+# An open loop ends sooner, once it has converged. Its periods each take a fixed number of steps.
 _MOST_STEPS, _STEPS_PER_PERIOD = 1000, 40
-_TEMPLATE = """\
-# Inverters keep a feeder inside its limits. Written by `dli grid import`.
-version: 1
-name: {{ name | tojson }}
-graph: {kind: hops, hops: auto}   # the fewest lines between neighbours that connect the agents
-feeder: {lines: lines.csv}
-problem:
-  kind: inverters
-  v_min: {{ wanted.v_min }}
-  v_max: {{ wanted.v_max }}
-{%- if "currents" in arrays %}
-  max_loading: {{ wanted.max_loading }}
-{%- endif %}
-  reactive_cost: {{ reactive_cost }}
-  generators: generators.csv
-{%- for key in arrays %}
-  {{ key }}: {{ key }}.npy
-{%- endfor %}
-  grid: {{ grid.file }}
-{%- if grid.periods > 1 %}
-  hold: {{ steps }}   # steps for each of the {{ grid.periods }} periods
-{%- endif %}
-assembly: {method: flood}
-{%- if grid.periods == 1 %}
-control: {steps: {{ steps }}}   # at most; the run ends when it has converged
-{%- endif %}
-agents:
-{%- for generator in grid.generators %}
-  - {id: {{ generator.id | tojson }}, bus: {{ generator.bus | tojson }}}
-{%- endfor %}
+_STEADY_CLOSED_LOOP_STEPS = 100
 
-"""
+
+@dataclass(frozen=True)
+class Options:
+    """The command's options of the same names."""
+
+    profile: str | None = None
+    profile_minutes: int = PROFILE_MINUTES
+    closed_loop: bool = False
+    model_error: float = 0.0
+    meter_noise: float = 0.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.model_error < 1:
+            message = f"is {self.model_error:g}; give a share below 1, such as 0.2 for 20%"
+            raise InputError(message, key="--model-error")
+        if not 0 <= self.meter_noise < math.inf:
+            message = f"is {self.meter_noise:g}; give a standard deviation in p.u., such as 0.001"
+            raise InputError(message, key="--meter-noise")
+        if self.meter_noise and not self.closed_loop:
+            raise InputError("needs --closed-loop, or nothing is measured", key="--meter-noise")
+
+    def line_factors(self) -> Iterator[float]:
+        """For each line, its impedance in the agents' model over its true one."""
+        random = np.random.default_rng(self.seed)
+        return (1 + self.model_error * random.uniform(-1, 1) for _ in count())
 
 
 @dataclass(frozen=True)
@@ -84,31 +82,43 @@ class Imported:
     notes: tuple[str, ...]
 
 
+class _Design(NamedTuple):
+    """What the agents are given, and what is to be expected of them."""
+
+    model: LimitedPeriod
+    arrays: dict[str, Matrix]
+    steps: int
+    notes: list[str]
+
+
 def import_grid(
     source: str,
     out: Path,
     wanted: Limits,
     pv: AddedPv,
-    profile: str | None = None,
+    options: Options,
     say: Callable[[str], None] = lambda stage: None,
 ) -> Imported:
     """Write `out/scenario.yaml` and its data, or nothing at all."""
-    _refuse_overwriting(out, [_SCENARIO])
+    _refuse_overwriting(out, [FILE])
+    if options.closed_loop and wanted.max_loading is None:
+        wanted = replace(wanted, max_loading=100)
     with quietly(), one_thread(), blamed_on(Path(source)), tempfile.TemporaryDirectory() as scratch:
         draft = Path(scratch)
         say(f"reading {source}")
-        grid = open_grid(source, pv, profile)
+        grid = open_grid(source, pv, options.profile)
         if not grid.layout.lines():
             raise InputError("the grid has one supplied bus, so no generator can move a voltage")
         say("linearising the AC power flow")
         before = [grid.solve(at) for at in range(grid.periods)]
-        available = np.array([grid.available(at) for at in range(grid.periods)])
-        table, widened = limits_table(grid.generators, available)
-        fits = linearise(grid, table, before, wanted)
-        steps = _MOST_STEPS if grid.periods == 1 else _STEPS_PER_PERIOD
-        _write(draft, name_of(source), grid, [fit.period for fit in fits], wanted, steps)
-        choice = Choice("flood", load(draft / _SCENARIO).graph.diameter, None, steps)
-        notes = list(outcome(grid.layout, before, fits, wanted))
+        table, widened = limits_table(grid)
+        design = _closed_loop if options.closed_loop else _open_loop
+        model, arrays, steps, notes = design(grid, table, before, wanted, options)
+        name = name_of(source)
+        write_scenario(
+            draft, grid, model, arrays, name=name, wanted=wanted, options=options, steps=steps
+        )
+        choice = Choice("flood", load(draft / FILE).graph.diameter, None, steps)
         if widened:
             notes.append(
                 f"the file has {listing(widened, 3)} above the rating or outside the range of "
@@ -117,54 +127,46 @@ def import_grid(
         notes += grid.assumptions(wanted.v_min, wanted.v_max)
         _deliver(draft, out)
     counts = len(grid.generators), len(grid.layout.buses), grid.periods
-    return Imported(out / _SCENARIO, *counts, *extremes(before), choice, tuple(notes))
+    return Imported(out / FILE, *counts, *extremes(before), choice, tuple(notes))
 
 
-def _write(
-    folder: Path,
-    name: str,
-    grid: Grid,
-    periods: Sequence[LimitedPeriod],
-    wanted: Limits,
-    steps: int,
-) -> None:
-    first, arrays = periods[0], _arrays(grid, periods)
-    for key, array in arrays.items():
-        np.save(folder / f"{key}.npy", array)
-    grid.save(folder / grid.file)
-    rows = zip(grid.generators, first.generators.tolist(), strict=True)
-    tables = {
-        "generators.csv": to_csv(("id", *COLUMNS), ([each.id, *row] for each, row in rows)),
-        "lines.csv": to_csv(("from", "to"), grid.layout.lines()),
-        _SCENARIO: Template(_TEMPLATE).render(
-            name=name,
-            grid=grid,
-            wanted=wanted,
-            reactive_cost=first.reactive_cost,
-            arrays=arrays,
-            steps=steps,
-        ),
-    }
-    for file, text in tables.items():
-        (folder / file).write_text(text, encoding="utf-8")
+def _open_loop(
+    grid: Grid, table: Matrix, before: Sequence[Reading], wanted: Limits, options: Options
+) -> _Design:
+    if options.model_error:
+        believed = grid.altered(options.line_factors(), loaded=True)
+        readings = [believed.solve(at) for at in range(grid.periods)]
+        fits = linearise(believed, table, readings, wanted)
+        fits = [_on_true_grid(grid, at, fit) for at, fit in enumerate(fits)]
+    else:
+        fits = linearise(grid, table, before, wanted)
+    arrays = open_loop_arrays([fit.period for fit in fits])
+    steps = _MOST_STEPS if grid.periods == 1 else _STEPS_PER_PERIOD
+    return _Design(fits[0].period, arrays, steps, list(outcome(grid.layout, before, fits, wanted)))
 
 
-def _arrays(grid: Grid, periods: Sequence[LimitedPeriod]) -> dict[str, Matrix]:
-    """By their keys in the scenario."""
-    arrays = {
-        "available": np.array([period.available for period in periods]),
-        "baseline": np.array([period.baseline for period in periods]),
-        "sensitivity": periods[0].sensitivity,
-    }
-    if len(slopes := periods[0].current_sensitivity):
-        currents = np.array([period.currents for period in periods])
-        arrays["currents"] = np.hstack([currents.real, currents.imag])
-        arrays["current_sensitivity"] = np.vstack([slopes.real, slopes.imag])
-    if (allowance := np.array([period.allowance for period in periods])).any():
-        arrays["allowance"] = allowance
-    if grid.profile is not None:
-        arrays["profile"] = grid.profile
-    return arrays
+def _on_true_grid(grid: Grid, at: int, fit: Fit) -> Fit:
+    return fit if fit.after is None else fit._replace(after=grid.solve(at, fit.u))
+
+
+def _closed_loop(
+    grid: Grid, table: Matrix, before: Sequence[Reading], wanted: Limits, options: Options
+) -> _Design:
+    """The agents' model knows the lines roughly, and the loads not at all."""
+    try:
+        believed = grid.altered(options.line_factors(), loaded=False)
+        believed.solve()
+    except InputError as error:
+        message = f"with no load and no generation, where the agents' model is taken, {error}"
+        raise InputError(message) from None
+    model = model_at(believed, 0, table, wanted)
+    steps = grid.periods * options.profile_minutes
+    return _Design(
+        model,
+        closed_loop_arrays(grid, model),
+        _STEADY_CLOSED_LOOP_STEPS if grid.profile is None else steps,
+        list(outlook(grid.layout, before, model, wanted)),
+    )
 
 
 def _refuse_overwriting(out: Path, names: Sequence[str]) -> None:

@@ -8,10 +8,10 @@ import numpy as np
 
 from dli import limits
 from dli.errors import InputError
-from dli.grid.central import PU_PER_CURRENT, within_reach
+from dli.grid.central import within_reach
 from dli.grid.model import Grid, Reading
 from dli.numerics.arrays import Matrix, Vector
-from dli.problems.inverters.limits import LimitedPeriod, polygon_norm
+from dli.problems.inverters.limits import PU_PER_CURRENT, LimitedPeriod
 
 # Reactive power wastes no energy, so it is the cheaper.
 REACTIVE_COST = 0.25
@@ -50,9 +50,10 @@ class Limits:
 
 
 class Fit(NamedTuple):
-    """A period's model, and the AC power flow at its optimum if that converges."""
+    """A period's model, its optimum, and the AC power flow there if that converges."""
 
     period: LimitedPeriod
+    u: Vector
     after: Reading | None
     error_pu: float
 
@@ -63,74 +64,86 @@ def linearise(grid: Grid, table: Matrix, before: Sequence[Reading], wanted: Limi
     All share the sensitivities of the period that is furthest outside its limits.
     """
     worst = int(np.argmax([wanted.excess(reading).max() for reading in before]))
-    count, loaded = len(wanted.excess(before[worst])), wanted.max_loading is not None
+    shape = model_at(grid, worst, table, wanted)
+    first = refined(grid, worst, shape, before[worst], wanted, _PASSES_WITH_SENSITIVITIES)
+    return [
+        first if at == worst else refined(grid, at, first.period, reading, wanted, 0)
+        for at, reading in enumerate(before)
+    ]
+
+
+def model_at(
+    grid: Grid, at: int, table: Matrix, wanted: Limits, form: type[LimitedPeriod] = LimitedPeriod
+) -> LimitedPeriod:
+    """The grid in that period, linearised where no agent acts."""
+    reading = grid.solve(at)
+    count, loaded = len(wanted.excess(reading)), wanted.max_loading is not None
     if (1 + loaded) * count * 2 * len(table) > limits.ARRAY_NUMBERS:
         raise InputError(
             f"{count:,} limits and {len(table):,} agents are too many for one model; import a "
             "part of the grid, or make fewer generators controllable"
         )
-    grid.solve(worst)
     voltages, currents = grid.sensitivities(loaded)
     if not voltages.any() and not currents.any():
         raise InputError("nothing to control: every generator stands where the voltage is held")
-    shape = LimitedPeriod(
+    return form(
         generators=table,
-        available=grid.available(worst),
+        available=grid.available(at),
         reactive_cost=REACTIVE_COST,
         sensitivity=voltages,
-        baseline=before[worst].voltages,
+        baseline=reading.voltages,
         v_min=wanted.v_min,
         v_max=wanted.v_max,
         current_sensitivity=currents,
-        currents=before[worst].currents[: len(currents)],
+        currents=reading.currents[: len(currents)],
         max_current=(wanted.max_loading or 100) / 100,
         allowance=np.zeros(count),
     )
-    first = _refined(grid, worst, shape, before[worst], wanted, _PASSES_WITH_SENSITIVITIES)
-    return [
-        first if at == worst else _refined(grid, at, first.period, reading, wanted, 0)
-        for at, reading in enumerate(before)
-    ]
 
 
-def _refined(
-    grid: Grid, at: int, period: LimitedPeriod, reading: Reading, wanted: Limits, renewals: int
+def refined(
+    grid: Grid,
+    at: int,
+    period: LimitedPeriod,
+    before: Reading,
+    wanted: Limits,
+    renewals: int = _PASSES,
+    start: Vector | None = None,
 ) -> Fit:
-    """Solve the model, move it to the power flow at that optimum, and repeat."""
+    """Solve the model, move it to the power flow at that optimum, and repeat.
+
+    In the first `renewals` passes its slopes move too. With all, this is sequential convex
+    programming, and ends at a local optimum of the AC problem. `start` is a guess of that.
+    """
     period = replace(period, available=grid.available(at))
-    intact = wanted.excess(reading) <= 0
-    u, fits = np.zeros_like(period.weights), []
+    intact = wanted.excess(before) <= 0
+    u, reading, fits = np.zeros_like(period.weights), before, []
+    if start is not None:
+        u, reading = _towards(grid, at, u, period.project(start[np.newaxis])[0])
+        period = _with_new_slopes(grid, period)
     for done in range(_PASSES):
-        period, goal = within_reach(_through(period, u, reading), intact)
+        period, goal = within_reach(period.through(u, *reading), intact)
         if np.array_equal(goal, u):
-            return Fit(period, reading, 0.0)
+            return Fit(period, u, reading, 0.0)
         u, reading = _towards(grid, at, u, goal)
         if u is goal:
-            fits.append(Fit(period, reading, _error(period, u, reading)))
+            fits.append(Fit(period, u, reading, _error(period, u, reading)))
         else:
-            fits.append(Fit(period, None, np.inf))
+            fits.append(Fit(period, u, None, np.inf))
         if fits[-1].error_pu < _AGREEMENT_PU:
             break
         if done < renewals:
-            voltages, currents = grid.sensitivities(bool(len(period.currents)))
-            period = replace(period, sensitivity=voltages, current_sensitivity=currents)
+            period = _with_new_slopes(grid, period)
     return min(fits, key=lambda fit: fit.error_pu)
 
 
-def _through(period: LimitedPeriod, u: Vector, reading: Reading) -> LimitedPeriod:
-    """The same slopes, moved so that they give this reading at `u`."""
-    currents = reading.currents[: len(period.currents)]
-    # Shrunk a little, so that the polygon is reached just when the circle is.
-    currents = currents * np.abs(currents) / np.maximum(polygon_norm(currents), 1e-300)
-    return replace(
-        period,
-        baseline=reading.voltages - period.sensitivity @ u,
-        currents=currents - period.current_sensitivity @ u,
-    )
+def _with_new_slopes(grid: Grid, period: LimitedPeriod) -> LimitedPeriod:
+    voltages, currents = grid.sensitivities(bool(len(period.currents)))
+    return replace(period, sensitivity=voltages, current_sensitivity=currents)
 
 
 def _error(period: LimitedPeriod, u: Vector, reading: Reading) -> float:
-    true = _through(period, u, reading)
+    true = period.through(u, *reading)
     currents = np.abs(true.currents - period.currents).max(initial=0)
     return float(max(np.abs(true.baseline - period.baseline).max(), PU_PER_CURRENT * currents))
 

@@ -1,7 +1,7 @@
 """What dli needs of a grid, whichever engine solves its power flow."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -58,6 +58,14 @@ class Layout:
         np.fmax.at(largest, self.terminals, values)
         return largest
 
+    def nearest(self, buses: Sequence[str]) -> Indices:
+        """For each node and then each terminal, which of these buses is fewest hops away."""
+        # Each bus has a path that starts at the nearest.
+        paths = nx.multi_source_dijkstra_path(nx.Graph(self.lines()), buses)
+        ends = (self.branches[at][1:] for at in self.terminals.tolist())
+        places = [*self.node_buses, *(min(pair, key=lambda bus: len(paths[bus])) for pair in ends)]
+        return np.array([buses.index(paths[bus][0]) for bus in places])
+
     def lines(self) -> list[tuple[str, str]]:
         """The pairs of buses that are one hop apart. Separate supplies count as such a pair."""
         graph: nx.Graph[str] = nx.empty_graph(self.buses)
@@ -67,8 +75,7 @@ class Layout:
         return [(a, b) for a, b in (*graph.edges, *pairwise(heads)) if a != b]
 
 
-@dataclass(frozen=True)
-class Reading:
+class Reading(NamedTuple):
     """One solution of the power flow."""
 
     # Each node's magnitude, in p.u.
@@ -103,10 +110,14 @@ class Grid(ABC):
     generators: Sequence[Generator]
     # A row for each period, in a form that only the same class reads. None: one steady period.
     profile: Matrix | None
+    # With more than one, the periods go from each row to the next in a straight line.
+    periods_per_row = 1
+    # The nodes that each generator is connected to.
+    own_nodes: Sequence[Sequence[str]]
 
     @property
     def periods(self) -> int:
-        return 1 if self.profile is None else len(self.profile)
+        return 1 if self.profile is None else len(self.profile) * self.periods_per_row
 
     def solve(self, period: int = 0, u: Vector | None = None) -> Reading:
         """The AC power flow. Raises `InputError` if it does not converge."""
@@ -127,6 +138,10 @@ class Grid(ABC):
         """Each agent's MW if it is not curtailed."""
 
     @abstractmethod
+    def altered(self, line_factors: Iterator[float], loaded: bool) -> "Grid":
+        """A copy with each line's impedance times a factor. Unless `loaded`, all powers are 0."""
+
+    @abstractmethod
     def assumptions(self, v_min: float, v_max: float) -> list[str]:
         """A note on each thing in the source that is assumed, held fixed or ignored."""
 
@@ -136,6 +151,12 @@ class Grid(ABC):
 
     @abstractmethod
     def _flow(self, period: int, u: Vector) -> Reading: ...
+
+    def _profile_at(self, period: int) -> Vector:
+        assert self.profile is not None
+        row, part = divmod(period, self.periods_per_row)
+        now, then = self.profile[row], self.profile[min(row + 1, len(self.profile) - 1)]
+        return np.asarray(now + part / self.periods_per_row * (then - now))
 
 
 def require_agents(ids: Sequence[str]) -> None:

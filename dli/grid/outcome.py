@@ -1,13 +1,16 @@
 """Notes on what the agents will achieve, and on why they cannot achieve more."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
 from dli.errors import listing
-from dli.grid.central import MARGIN_PU, PU_PER_CURRENT
+from dli.grid.central import MARGIN_PU
 from dli.grid.linear import Fit, Limits
 from dli.grid.model import Layout, Reading
+from dli.problems.inverters.limits import PU_PER_CURRENT, LimitedPeriod
+from dli.problems.inverters.soft_limits import LEAST_REACH_PU, price_caps
 
 # A loading counts as above its limit once it shows so with one decimal.
 _LOADING_ROUNDING = 0.05
@@ -25,8 +28,7 @@ def outcome(
     layout: Layout, before: Sequence[Reading], fits: Sequence[Fit], wanted: Limits
 ) -> Iterator[str]:
     """Each is from the AC power flow at the model's optimum, where a run ends."""
-    if max(wanted.excess(reading).max() for reading in before) <= 0:
-        yield "the grid is inside its limits already, so the agents have nothing to correct"
+    yield from _nothing_to_do(before, wanted)
     after = [fit.after for fit in fits if fit.after is not None]
     if len(after) < len(fits):
         yield (
@@ -47,6 +49,23 @@ def outcome(
         )
 
 
+def outlook(
+    layout: Layout, before: Sequence[Reading], model: LimitedPeriod, wanted: Limits
+) -> Iterator[str]:
+    """For a closed loop, whose end is not known beforehand."""
+    yield from _nothing_to_do(before, wanted)
+    excess = np.max([wanted.excess(reading) for reading in before], axis=0)
+    names = [f"bus {node}" for node in layout.nodes]
+    names += [layout.branches[at].name for at in layout.terminals.tolist()]
+    if lost := dict.fromkeys(compress(names, (excess > MARGIN_PU) & (price_caps(model) == 0))):
+        yield f"the generators can hardly move {listing(lost, 3)}, so that limit stays broken"
+
+
+def _nothing_to_do(before: Sequence[Reading], wanted: Limits) -> Iterator[str]:
+    if max(wanted.excess(reading).max() for reading in before) <= 0:
+        yield "the grid is inside its limits already, so the agents have nothing to correct"
+
+
 def _band(
     layout: Layout,
     before: Sequence[Reading],
@@ -62,8 +81,8 @@ def _band(
     inwards = period.sensitivity[node] * (-1 if voltage > wanted.v_max else 1)
     reach = (inwards * period.box).max(axis=0).sum()
     if not period.allowance[node]:
-        why = "the linear model is too coarse for a change this large"
-    elif reach < 10 * MARGIN_PU:
+        why = "their model is too far from the AC power flow"
+    elif reach < LEAST_REACH_PU:
         why = "a supply, a regulator or a tap sets that voltage, and they can hardly move it"
     elif reach < wanted.excess(before[at])[node]:
         why = f"all of them together can move it by {reach:.4f} p.u. at most"

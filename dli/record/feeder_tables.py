@@ -50,3 +50,43 @@ LOADINGS = Table("loadings.csv", ("branch", "from", "to"), ("before", "after", "
 INVERTERS = Table(
     "inverters.csv", ("id", "bus"), ("p_before_mw", "q_before_mvar", "p_after_mw", "q_after_mvar")
 )
+# The kinds of control that a check compares, each with its name for a reader.
+CONTROLS = {
+    "run": "this run",
+    "no_control": "no control",
+    "local_curves": "volt-var and volt-watt",
+    "ac_optimum": "central AC optimum",
+}
+SCORES = Table(
+    "comparison.csv",
+    ("control",),
+    (
+        *("v_min", "v_max", "loading_max", "minutes_outside_band", "depth_outside_band_pu"),
+        *("minutes_overloaded", "depth_overloaded_percent", "curtailed_mwh", "reactive_mvarh"),
+        "objective",
+    ),
+)
+COURSE = Table(
+    "course.csv",
+    ("control",),
+    ("minute", "v_min", "v_max", "loading_max", "curtailed_mw", "reactive_mvar"),
+)
+
+
+def score_rows(scores: Columns) -> list[list[str]]:
+    """`SCORES` for a reader: the headings, and then a row for each control."""
+    value = scores.numbers
+    large = max(value["curtailed_mwh"].max(), value["reactive_mvarh"].max()) >= 10
+    scale, prefix = (1, "M") if large else (1000, "k")
+    columns = {
+        "control": [CONTROLS.get(name, name) for name in scores.labels["control"]],
+        "voltages (p.u.)": map("{:.4f} to {:.4f}".format, value["v_min"], value["v_max"]),
+        "outside (min)": map("{:,.0f}".format, value["minutes_outside_band"]),
+        "loading (%)": map("{:.1f}".format, value["loading_max"]),
+        "overloaded (min)": map("{:,.0f}".format, value["minutes_overloaded"]),
+        f"curtailed ({prefix}Wh)": map("{:,.1f}".format, scale * value["curtailed_mwh"]),
+        f"reactive ({prefix}varh)": map("{:,.1f}".format, scale * value["reactive_mvarh"]),
+    }
+    if np.isnan(value["loading_max"]).all():
+        del columns["loading (%)"], columns["overloaded (min)"]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]

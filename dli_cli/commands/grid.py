@@ -54,18 +54,43 @@ def import_(
             "headings `load` and `generation`.",
         ),
     ] = None,
+    profile_minutes: Annotated[
+        int, typer.Option(metavar="N", min=1, help="The minutes between a profile's rows.")
+    ] = 15,
+    closed_loop: Annotated[
+        bool,
+        typer.Option(
+            "--closed-loop",
+            help="Make the AC power flow the plant, and let the agents act on measurements, once "
+            "per minute. --max-loading is then 100 by default.",
+        ),
+    ] = False,
+    model_error: Annotated[
+        float,
+        typer.Option(metavar="X", help="The agents' line impedances are off by up to this share."),
+    ] = 0.0,
+    meter_noise: Annotated[
+        float,
+        typer.Option(
+            metavar="X", help="The standard deviation of a reading, in p.u. or of the rating."
+        ),
+    ] = 0.0,
+    seed: Annotated[
+        int, typer.Option(metavar="N", min=0, help="For the model's error and the noise.")
+    ] = 0,
     as_json: AsJson = False,
 ) -> None:
     """Write DIR/scenario.yaml: an agent for each controllable generator."""
     require("clarabel")
-    from dli.grid.importing import import_grid
+    from dli.grid.importing import Options, import_grid
     from dli.grid.linear import Limits
     from dli.grid.pv import AddedPv
     from dli.record.files import to_json
 
     wanted = Limits(v_min, v_max, max_loading)
+    options = Options(profile, profile_minutes, closed_loop, model_error, meter_noise, seed)
     with redirect_stdout(sys.stderr):
-        done = import_grid(source, out, wanted, AddedPv(pv_share, pv), profile, print)
+        done = import_grid(source, out, wanted, AddedPv(pv_share, pv), options, print)
         for note in done.notes:
             print(f"note: {note}")
     if as_json:
@@ -73,6 +98,7 @@ def import_(
         return
     choice = done.choice
     each = f" for each of {done.periods} periods" if done.periods > 1 else " at most"
+    each = ", in closed loop" if closed_loop else each
     workers = " --workers 2" if done.agents > _MANY_AGENTS else ""
     print(f"wrote {done.scenario}")
     print(f"  agents     {done.agents}, on a feeder of {done.buses} buses")
@@ -89,12 +115,14 @@ def check(
     run: Annotated[Path, typer.Argument(metavar="RUN", help="A run's folder.")],
     as_json: AsJson = False,
 ) -> None:
-    """Put a run's decisions into the AC power flow, and compare them with the central optimum.
+    """Put a run's decisions into the AC power flow, and compare them with three baselines.
 
-    Writes voltages.csv, loadings.csv and inverters.csv into RUN, which `dli report` draws.
+    Those are no control, local volt-var and volt-watt curves, and the central AC optimum. Writes
+    tables into RUN, which `dli report` draws.
     """
     require("clarabel")
     from dli.grid.checking import check_run
+    from dli.record.feeder_tables import SCORES, score_rows
     from dli.record.files import to_json
 
     with redirect_stdout(sys.stderr):
@@ -115,6 +143,18 @@ def check(
     print(f"  after      {found.v_min_after:.4f} to {found.v_max_after:.4f} p.u.{after}")
     print(f"  curtailed  {found.curtailed_mw:.4g} of {found.available_mw:.4g} MW")
     print(f"  reactive   {found.reactive_mvar:.4g} Mvar")
-    above = "above a central optimum of 0" if gap is None else f"{gap:.3%} from the central optimum"
-    print(f"  objective  {found.objective:.4g}, {above}")
+    best = "the AC optimum" if found.closed_loop else "the central optimum"
+    above = f", above {best} of 0" if gap is None else f", {gap:.3%} from {best}"
+    print(f"  objective  {found.objective:.4g}{above * (found.objective_central is not None)}")
+    if found.steps_to_limits:
+        print(f"  inside     from step {found.steps_to_limits} on")
+    if scores := SCORES.read(run):
+        print("beside the baselines" + ", for one hour in the last state" * (found.periods == 1))
+        _print_table(score_rows(scores))
     print(f"next: dli report {shlex.quote(str(run))}")
+
+
+def _print_table(rows: list[list[str]]) -> None:
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    for name, *cells in rows:
+        print(f"  {name:{first}}", *map(str.rjust, cells, widths), sep="  ")

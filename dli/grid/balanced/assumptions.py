@@ -1,23 +1,22 @@
 """What a pandapower network holds that the import assumes, keeps fixed or ignores."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from dli.errors import listing
+from dli.grid.balanced.flow import depends_on_voltage, in_service
 from dli.grid.balanced.formats import Net
 
 _THREE_PHASE = ("asymmetric_load", "asymmetric_sgen")
-_CONVERTERS = ("svc", "ssc", "tcsc", "vsc")
 
 
 def assumptions(net: Net, buses: Sequence[int], v_min: float, v_max: float) -> Iterator[str]:
     """A note for each. `buses` are those that are supplied."""
     stored = net.get("user_pf_options") or {}
     yield from _taps(net)
-    if len(controllers := _in_service(net, "controller")):
+    if len(controllers := in_service(net, "controller")):
         kinds = listing(dict.fromkeys(type(each).__name__ for each in controllers.object))
         yield f"the grid's controllers are not run ({kinds}); all keeps the setting in the file"
-    if present := [name for name in _THREE_PHASE if len(_in_service(net, name))]:
+    if present := [name for name in _THREE_PHASE if len(in_service(net, name))]:
         yield (
             f"unbalance is ignored: the three phases of each {' and '.join(present)} are added "
             "up; for limits on every phase, write the feeder as an OpenDSS script"
@@ -31,14 +30,13 @@ def assumptions(net: Net, buses: Sequence[int], v_min: float, v_max: float) -> I
             f"the file's own voltage limits are ignored, for bus {listing(own.index[differs], 3)}; "
             f"every bus gets {v_min:g} to {v_max:g} p.u."
         )
-    if dead := sorted(set(_in_service(net, "bus").index).difference(buses)):
+    if dead := sorted(set(in_service(net, "bus").index).difference(buses)):
         yield f"no supply reaches bus {listing(dead, 3)}, so all that stands there is left out"
-    if len(storage := _in_service(net, "storage")):
+    if len(storage := in_service(net, "storage")):
         yield f"storage {listing(storage.index, 3)} is not controlled"
-    if len(machines := _in_service(net, "gen")) and not stored.get("enforce_q_lims"):
+    if len(machines := in_service(net, "gen")) and not stored.get("enforce_q_lims"):
         yield f"gen {listing(machines.index, 3)} holds its voltage with no limit on reactive power"
-    loads = _in_service(net, "load").filter(like="const_")
-    if loads.to_numpy().any() or any(len(_in_service(net, name)) for name in _CONVERTERS):
+    if depends_on_voltage(net):
         yield (
             "loads that depend on the voltage, and FACTS devices, count in the power flow but not "
             "in the sensitivities, so the limits are held at slightly more than the least cost"
@@ -51,7 +49,7 @@ def assumptions(net: Net, buses: Sequence[int], v_min: float, v_max: float) -> I
 def _taps(net: Net) -> Iterator[str]:
     held, ignored = [], []
     for name in ("trafo", "trafo3w"):
-        table = _in_service(net, name)
+        table = in_service(net, name)
         taps = table.reindex(columns=["tap_pos", "tap_neutral", "tap_changer_type"])
         for index, (position, neutral, kind) in taps[taps.tap_pos.notna()].iterrows():
             if isinstance(kind, str) and kind:
@@ -65,8 +63,3 @@ def _taps(net: Net) -> Iterator[str]:
             f"the tap position of {listing(ignored, 3)} is ignored, as in pandapower, because "
             "tap_changer_type is empty; set it to 'Ratio' if the position should count"
         )
-
-
-def _in_service(net: Net, name: str) -> Any:
-    table = net.get(name, ())
-    return table[table.in_service.astype(bool)] if len(table) else table

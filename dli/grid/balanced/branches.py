@@ -37,35 +37,37 @@ class Branches:
             for a, b, (kind, index) in sorted(graph.edges(keys=True), key=lambda edge: edge[2])
         )
         number = {branch.name: at for at, branch in enumerate(self.all)}
-        live, kv = solved_case(net)["branch_is"], net.bus.vn_kv.to_dict()
+        case = solved_case(net)
+        live, kv = case["branch_is"], net.bus.vn_kv.to_dict()
         rated = [
             each
             for each in _terminals(net)
             if each.branch in number and live[each.row] and 0 < each.rated_ka < math.inf
         ]
         self.terminals = np.array([number[each.branch] for each in rated], np.int64)
-        self._rows = (np.cumsum(live) - 1)[[each.row for each in rated]]
-        self._sides = np.array([each.side for each in rated], np.int64)
-        self._rated_mva = np.array([math.sqrt(3) * kv[each.bus] * each.rated_ka for each in rated])
+        rows = (np.cumsum(live) - 1)[[each.row for each in rated]]
+        sides = np.array([each.side for each in rated], np.int64)
+        rated_mva = np.array([math.sqrt(3) * kv[each.bus] * each.rated_ka for each in rated])
+        self._scale = case["baseMVA"] / rated_mva
+        # Each terminal's bus, and the matrix that gives its current.
+        self._at = case["branch"][rows, np.where(sides, T_BUS, F_BUS)].real.astype(np.int64)
+        both = sparse.csr_array(sparse.vstack([case["Yf"], case["Yt"]]))
+        self._admittance = both[rows + sides * len(case["branch"])]
 
     def currents(self, case: dict[str, Any]) -> Phasors:
         """As in `Reading`."""
-        _, turn, admittance = self._model(case)
-        return np.asarray(turn * (admittance @ case["V"]).conj())
+        return np.asarray(self._turn(case) * (self._admittance @ case["V"]).conj())
 
     def derivatives(self, case: dict[str, Any], angles: Matrix, magnitudes: Matrix) -> Phasors:
         """Those of `currents`, from those of the buses' voltages."""
-        (at, turn, admittance), v = self._model(case), case["V"][:, np.newaxis]
-        moved = admittance @ (v * (1j * angles + magnitudes / np.abs(v)))
-        turned = 1j * angles[at] * self.currents(case)[:, np.newaxis]
-        return np.asarray(turn[:, np.newaxis] * moved.conj() + turned)
+        v = case["V"][:, np.newaxis]
+        moved = self._admittance @ (v * (1j * angles + magnitudes / np.abs(v)))
+        turned = 1j * angles[self._at] * self.currents(case)[:, np.newaxis]
+        return np.asarray(self._turn(case)[:, np.newaxis] * moved.conj() + turned)
 
-    def _model(self, case: dict[str, Any]) -> tuple[Any, Any, Any]:
-        """Each terminal's bus, what turns and scales conj(I) there, and the matrix that gives I."""
-        at = case["branch"][self._rows, np.where(self._sides, T_BUS, F_BUS)].real.astype(np.int64)
-        turn = case["baseMVA"] / self._rated_mva * np.exp(1j * np.angle(case["V"][at]))
-        both = sparse.csr_array(sparse.vstack([case["Yf"], case["Yt"]]))
-        return at, turn, both[self._rows + self._sides * len(case["branch"])]
+    def _turn(self, case: dict[str, Any]) -> Phasors:
+        """What turns and scales conj(I) at each terminal."""
+        return np.asarray(self._scale * np.exp(1j * np.angle(case["V"][self._at])))
 
 
 def _terminals(net: Net) -> Iterator[_Terminal]:

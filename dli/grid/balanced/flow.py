@@ -21,6 +21,7 @@ POWERS = (
     ("gen", "p_mw"),
     ("storage", "p_mw"),
 )
+_CONVERTERS = ("svc", "ssc", "tcsc", "vsc")
 # The largest mismatch of power, in p.u., that may pass for a solution.
 _LOOSEST_TOLERANCE = 1e-5
 
@@ -44,6 +45,17 @@ def solve(net: Net) -> None:
         ) from None
     except Exception as error:  # A missing slack is a UserWarning, a zero impedance any of several.
         raise InputError(f"the AC power flow fails: {error!s:.200}") from error
+
+
+def in_service(net: Net, name: str) -> Any:
+    table = net.get(name, ())
+    return table[table.in_service.astype(bool)] if len(table) else table
+
+
+def depends_on_voltage(net: Net) -> bool:
+    """Whether a load or a FACTS device changes its power with the voltage."""
+    loads = in_service(net, "load").filter(like="const_")
+    return bool(loads.to_numpy().any()) or any(len(in_service(net, name)) for name in _CONVERTERS)
 
 
 def supplied_buses(net: Net) -> list[int]:
@@ -82,22 +94,25 @@ def places(net: Net, buses: Sequence[int]) -> Indices:
 def voltage_derivatives(case: dict[str, Any], at: Indices) -> tuple[Matrix, Matrix]:
     """∂θ and ∂|V| of all buses, per MW and per Mvar that is fed in at each of `at` in turn."""
     count, agents = len(case["V"]), np.arange(len(at))
-    # Unknowns are angles then magnitudes, and equations are P then Q.
-    free = np.concatenate([case["pv"], case["pq"], count + case["pq"]])
+    free = unknowns(case)
     injected = np.zeros((2 * count, 2 * len(agents)))
     injected[at, 2 * agents] = injected[count + at, 2 * agents + 1] = 1 / case["baseMVA"]
     moved = np.zeros_like(injected)
-    jacobian = _jacobian(case["Ybus"], case["V"])[free][:, free]
-    moved[free] = splu(jacobian.tocsc()).solve(injected[free])
+    moved[free] = splu(jacobian(case["Ybus"], case["V"], free)).solve(injected[free])
     return moved[:count], moved[count:]
 
 
-def _jacobian(admittance: Net, voltages: Net) -> Net:
-    """∂(P, Q)/∂(θ, |V|), from S = V ∘ conj(Y V)."""
+def unknowns(case: dict[str, Any]) -> Indices:
+    """Among all angles and then all magnitudes. The equations for P and Q have the same places."""
+    return np.concatenate([case["pv"], case["pq"], len(case["V"]) + case["pq"]])
+
+
+def jacobian(admittance: Net, voltages: Net, free: Indices) -> Net:
+    """∂(P, Q)/∂(θ, |V|) for these `unknowns`, from S = V ∘ conj(Y V)."""
     through = sparse.diags_array(voltages) @ sparse.csr_array(admittance).conj()
     through = through @ sparse.diags_array(voltages.conj())
     own = sparse.diags_array(voltages * (admittance @ voltages).conj())
     by_angle = 1j * (own - through)
     by_magnitude = (own + through) @ sparse.diags_array(1 / np.abs(voltages))
     blocks = [[by_angle.real, by_magnitude.real], [by_angle.imag, by_magnitude.imag]]
-    return sparse.block_array(blocks, format="csr")
+    return sparse.block_array(blocks, format="csr")[free][:, free].tocsc()

@@ -1,6 +1,7 @@
 """A pandapower network as a `Grid`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from pathlib import Path
 from typing import Self
 
@@ -13,6 +14,7 @@ from dli.grid.balanced.assumptions import assumptions
 from dli.grid.balanced.branches import Branches
 from dli.grid.balanced.formats import CASE, Net, read_grid
 from dli.grid.balanced.generators import AGENT, add_pv, enlist, generator_of
+from dli.grid.balanced.newton import RepeatedFlow, has_fixed_equations
 from dli.grid.balanced.profiles import periods_of
 from dli.grid.balanced.reference import require_agreement
 from dli.grid.model import Grid, Layout, Reading, require_agents
@@ -43,6 +45,13 @@ class BalancedGrid(Grid):
         slacks = net.gen.bus[net.gen.in_service & net.gen.slack]
         supplies = {str(bus) for bus in (*net.ext_grid.bus[net.ext_grid.in_service], *slacks)}
         self.layout = Layout(names, names, self._branches.all, self._branches.terminals, supplies)
+        self.own_nodes = [[generator.bus] for generator in self.generators]
+        at = [int(generator.bus) for generator in self.generators]
+        self._places, self._agent_places = flow.places(net, self._buses), flow.places(net, at)
+        # Where `flow.POWERS` has the agents' P.
+        self._own = 2 * len(net.load) + np.searchsorted(np.sort(net.sgen.index), self._rows)
+        self._case = flow.solved_case(net)
+        self._repeated = RepeatedFlow(net, self._buses, at) if has_fixed_equations(net) else None
 
     @classmethod
     def read(cls, source: str, pv: AddedPv, profile: str | None) -> Self:
@@ -71,34 +80,53 @@ class BalancedGrid(Grid):
         return grid
 
     def available(self, period: int) -> Vector:
-        flow.set_powers(self._net, self._steady if self.profile is None else self.profile[period])
-        return np.array(self._net.sgen.p_mw[self._rows], np.float64)
+        return self._powers(period)[self._own]
+
+    def altered(self, line_factors: Iterator[float], loaded: bool) -> "BalancedGrid":
+        self._restore()
+        net = deepcopy(self._net)
+        if not loaded:
+            flow.set_powers(net, 0 * self._steady)
+            net.sgen["q_mvar"] = net.storage["q_mvar"] = 0.0
+        factors = np.fromiter(line_factors, float, len(net.line))
+        for column in ("r_ohm_per_km", "x_ohm_per_km"):
+            net.line[column] *= factors
+        ids = [generator.id for generator in self.generators]
+        return BalancedGrid(net, ids, self.profile if loaded else None)
 
     def assumptions(self, v_min: float, v_max: float) -> list[str]:
         return [*self._source_notes, *assumptions(self._net, self._buses, v_min, v_max)]
 
     def save(self, path: Path) -> None:
-        flow.set_powers(self._net, self._steady)
-        self._net.sgen.loc[self._rows, "q_mvar"] = self._q_mvar
+        self._restore()
         pandapower.reset_results(self._net)
         pandapower.to_json(self._net, str(path))
 
+    def _restore(self) -> None:
+        flow.set_powers(self._net, self._steady)
+        self._net.sgen.loc[self._rows, "q_mvar"] = self._q_mvar
+
+    def _powers(self, period: int) -> Vector:
+        return self._steady.copy() if self.profile is None else self._profile_at(period)
+
     def _flow(self, period: int, u: Vector) -> Reading:
-        net, powers = self._net, self.available(period) + u[0::2]
-        net.sgen.loc[self._rows, "p_mw"] = powers
-        net.sgen.loc[self._rows, "q_mvar"] = self._q_mvar + u[1::2]
-        flow.solve(net)
-        voltages = np.array(net.res_bus.vm_pu[self._buses], np.float64)
-        return Reading(voltages, self._branches.currents(flow.solved_case(net)))
+        net, powers = self._net, self._powers(period)
+        powers[self._own] += u[0::2]
+        if self._repeated and (voltages := self._repeated.voltages(powers, u[1::2])) is not None:
+            self._case = self._case | {"V": voltages}
+        else:
+            flow.set_powers(net, powers)
+            net.sgen.loc[self._rows, "q_mvar"] = self._q_mvar + u[1::2]
+            flow.solve(net)
+            self._case = flow.solved_case(net)
+        return Reading(np.abs(self._case["V"][self._places]), self._branches.currents(self._case))
 
     def sensitivities(self, with_currents: bool) -> tuple[Matrix, Phasors]:
-        net, case = self._net, flow.solved_case(self._net)
-        at = flow.places(net, [int(generator.bus) for generator in self.generators])
-        angles, magnitudes = flow.voltage_derivatives(case, at)
-        currents = np.zeros((0, 2 * len(at)), complex)
+        angles, magnitudes = flow.voltage_derivatives(self._case, self._agent_places)
+        currents = np.zeros((0, 2 * len(self.generators)), complex)
         if with_currents:
-            currents = self._branches.derivatives(case, angles, magnitudes)
-        return magnitudes[flow.places(net, self._buses)], currents
+            currents = self._branches.derivatives(self._case, angles, magnitudes)
+        return magnitudes[self._places], currents
 
 
 def _follow_the_sun(net: Net, rows: list[int]) -> None:

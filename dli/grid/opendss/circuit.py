@@ -58,6 +58,11 @@ def solve(engine: Engine) -> None:
         raise InputError("the AC power flow does not converge; check the powers and impedances")
 
 
+def forget_solution(engine: Engine) -> None:
+    """Make the next power flow independent of those before it, down to the last bit."""
+    engine.YMatrix.SolutionInitialized(False)
+
+
 def elements(engine: Engine, kind: str) -> Iterator[str]:
     """The names of a class's enabled elements. Each is the active one while it is yielded."""
     engine.Basic.SetActiveClass(kind)

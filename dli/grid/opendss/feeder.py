@@ -1,6 +1,7 @@
 """An OpenDSS circuit as a `Grid`."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -44,6 +45,7 @@ class OpenDssGrid(Grid):
             raise InputError(f"the grid has no generator for the agents {listing(strangers)}")
         self._units = [units[name] for name in ids or units]
         self.generators = [unit.generator for unit in self._units]
+        self.own_nodes = [unit.nodes for unit in self._units]
         self._period: int | None = None
         self._hold_controls()
         self._meters = circuit.Meters(self._engine)
@@ -61,8 +63,17 @@ class OpenDssGrid(Grid):
         return cls(script, None, profile)
 
     def available(self, period: int) -> Vector:
-        factor = 1.0 if self.profile is None else float(self.profile[period, 1])
+        factor = 1.0 if self.profile is None else float(self._profile_at(period)[1])
         return np.array([factor * unit.p_mw for unit in self._units])
+
+    def altered(self, line_factors: Iterator[float], loaded: bool) -> "OpenDssGrid":
+        engine, edits = self._engine, []
+        for name, factor in zip(circuit.elements(engine, "line"), line_factors, strict=False):
+            length = factor * float(engine.Properties.Value("length"))
+            edits.append(Command(f'edit "line.{name}" length={length!r}'))
+        script = replace(self._script, commands=[*self._script.commands, *edits])
+        profile = self.profile if loaded else np.zeros((1, 2))
+        return OpenDssGrid(script, [each.id for each in self.generators], profile)
 
     def assumptions(self, v_min: float, v_max: float) -> list[str]:
         return self._notes
@@ -72,9 +83,10 @@ class OpenDssGrid(Grid):
 
     def _flow(self, period: int, u: Vector) -> Reading:
         if self.profile is not None and period != self._period:
-            self._enter(period, self.profile[period, 0])
+            self._enter(period, self._profile_at(period)[0])
         self._powers = self._uncontrolled(period) + u.reshape(-1, 2)
         self._set(self._powers)
+        circuit.forget_solution(self._engine)
         circuit.solve(self._engine)
         return Reading(self._meters.voltages(), self._meters.currents())
 

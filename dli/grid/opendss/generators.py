@@ -23,6 +23,7 @@ class Unit(NamedTuple):
     generator: Generator
     name: str
     p_mw: float
+    nodes: list[str]
 
 
 def pv_commands(engine: Engine, pv: AddedPv) -> Iterator[str]:
@@ -61,7 +62,8 @@ def take_over(engine: Engine) -> list[Unit]:
             agent = unused(name, units)
             taken.add(stand_in := unused(f"dli_{agent}", taken))
             generator = Generator(agent, bus, kvar / 1000, rating, 0, math.nan, q_min, q_max)
-            units[agent] = Unit(generator, stand_in, kw / 1000)
+            nodes = [f"{bus}.{at}" for at in engine.CktElement.NodeOrder() if at in PHASES]
+            units[agent] = Unit(generator, stand_in, kw / 1000, nodes)
             commands += [
                 f'disable "{kind}.{name}"',
                 f'new "generator.{stand_in}" {_connection(engine)} kw={kw} kvar={kvar} '

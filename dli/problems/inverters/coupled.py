@@ -1,9 +1,9 @@
 """The inverters' problem with hard limits, solved by the splitting of `dli.coupled`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -22,21 +22,20 @@ _HALVINGS = 54
 
 @dataclass(frozen=True)
 class InverterCost(LocalProblem):
-    """One inverter's ½ (ΔP² + w ΔQ²), over what it can deliver in the step's period."""
+    """One inverter's ½ (ΔP² + w ΔQ²), over what it can deliver in the step."""
 
-    agent: int
-    periods: Sequence[Fleet]
-    hold: int
+    # The inverter as a fleet of one.
+    fleet_in: Callable[[Situation], Fleet]
+    step_size: float
 
     def prox(self, request: Request) -> Answer:
         """Within the box alone, P and Q are independent, and each has a closed form.
 
         The circle's multiplier pulls both towards 0, and bisection finds the least that is enough.
         """
-        fleet = self.periods[request.situation.step // self.hold % len(self.periods)]
-        rating, p_min, p_max, q_min, q_max = fleet.limits[:, self.agent].tolist()
-        own = slice(2 * self.agent, 2 * self.agent + 2)
-        origin, weights = fleet.uncontrolled[own], fleet.weights[own]
+        fleet = self.fleet_in(request.situation)
+        rating, p_min, p_max, q_min, q_max = fleet.limits[:, 0].tolist()
+        origin, weights = fleet.uncontrolled, fleet.weights
         stiffness = 1 + request.t * weights
         free_p, free_q = (origin + request.v / stiffness).tolist()
         ratio = float(stiffness[0] / stiffness[1])
@@ -57,8 +56,7 @@ class InverterCost(LocalProblem):
         return Answer(x, request.v, 0.5 * float(weights @ (x * x)))
 
     def first_step_size(self, size: int, length: float | None, situation: Situation) -> float:
-        """The inverse of the cost's mean curvature."""
-        return 1 / math.sqrt(self.periods[0].reactive_cost)
+        return self.step_size
 
 
 class LimitedInverters(Coupled):
@@ -78,10 +76,16 @@ class LimitedInverters(Coupled):
             _, lower, upper = periods[number].rows(rows)
             return SharedLimits(shared, lower, upper, names)
 
+        def fleet_of(agent: int, situation: Situation) -> Fleet:
+            period, own = periods[situation.step // hold % len(periods)], slice(agent, agent + 1)
+            return Fleet(period.generators[own], period.available[own], period.reactive_cost)
+
+        # The inverse of the cost's mean curvature.
+        step_size = 1 / math.sqrt(periods[0].reactive_cost)
         agents, steady = len(periods[0].available), len(periods) == 1
         super().__init__(
             Partition((2,) * agents),
-            [InverterCost(agent, periods, hold) for agent in range(agents)],
+            [InverterCost(partial(fleet_of, agent), step_size) for agent in range(agents)],
             limits_of(0) if steady else lambda step: limits_of(step // hold % len(periods)),
             steady=steady,
         )

@@ -1,9 +1,9 @@
 """A feeder's limits on voltage and loading, as linear limits on the inverters' decisions."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,11 +14,8 @@ from dli.problems.inverters.fleet import Fleet
 # in for it, and with this many sides is at most 0.5% inside it.
 SIDES = 32
 _NORMALS = np.exp(2j * np.pi * np.arange(SIDES) / SIDES) / math.cos(math.pi / SIDES)
-
-
-def polygon_norm(currents: Phasors) -> Vector:
-    """For each current, the radius of the polygon that passes through it."""
-    return np.asarray(_along_normals(currents).max(axis=1))
+# Where limits are weighed against each other, a loading of 1% counts as 0.001 p.u.
+PU_PER_CURRENT = 0.1
 
 
 def _along_normals(currents: Phasors) -> Matrix:
@@ -58,6 +55,24 @@ class LimitedPeriod(Fleet):
         nodes, terminals = len(self.baseline), len(self.currents)
         return np.concatenate([np.arange(nodes), nodes + np.arange(terminals).repeat(SIDES)])
 
+    @cached_property
+    def units(self) -> Vector:
+        """The p.u. that one unit of each limit counts as."""
+        return np.repeat([1, PU_PER_CURRENT], [len(self.baseline), len(self.currents)])
+
+    def through(self, u: Vector, voltages: Vector, currents: Phasors) -> Self:
+        """The same slopes, moved so that they give these voltages and currents at `u`."""
+        return replace(
+            self,
+            baseline=voltages - self.sensitivity @ u,
+            currents=self._fitted(currents[: len(self.currents)]) - self.current_sensitivity @ u,
+        )
+
+    def _fitted(self, currents: Phasors) -> Phasors:
+        """Shrunk a little, so that the polygon is reached just when the circle is."""
+        radii = np.maximum(_along_normals(currents).max(axis=1), 1e-300)
+        return np.asarray(currents * np.abs(currents) / radii)
+
     def name_of_row(self, row: int) -> str:
         limit, nodes = self.limit_of_row[row], len(self.baseline)
         if limit < nodes:
@@ -70,10 +85,13 @@ class LimitedPeriod(Fleet):
     def excess(self, u: Vector) -> Vector:
         """How far each row is broken at `u`. Negative where it has room."""
         voltages = self.baseline + self.sensitivity @ u
-        currents = _along_normals(self.currents + self.current_sensitivity @ u).ravel()
+        currents = self._by_row(self.currents + self.current_sensitivity @ u)
         outside = np.maximum(voltages - self.v_max, self.v_min - voltages)
         excess = np.concatenate([outside, currents - self.max_current])
         return np.asarray(excess - self.allowance[self.limit_of_row])
+
+    def _by_row(self, currents: Phasors) -> Vector:
+        return _along_normals(currents).ravel()
 
     def rows(self, chosen: Indices) -> Rows:
         """These rows, which are in rising order."""

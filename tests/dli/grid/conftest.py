@@ -4,6 +4,7 @@ import shutil
 import pytest
 
 import dli
+from dli.grid.importing import Options, import_grid
 from dli.grid.linear import Limits
 from dli.grid.pv import AddedPv
 
@@ -43,14 +44,13 @@ def checked(tmp_path):
     import pandapower
 
     from dli.grid.checking import check_run
-    from dli.grid.importing import import_grid
 
-    def check(source, v_max=1.05, profile=None, max_loading=None, share=None, table=None):
+    def check(source, v_max=1.05, max_loading=None, share=None, table=None, **options):
         if not isinstance(source, str):
             pandapower.to_json(source, str(tmp_path / "net.json"))
             source = str(tmp_path / "net.json")
         wanted, pv = Limits(0.95, v_max, max_loading), AddedPv(share, table)
-        imported = import_grid(source, tmp_path / "in", wanted, pv, profile)
+        imported = import_grid(source, tmp_path / "in", wanted, pv, Options(**options))
         dli.simulate(imported.scenario, out=tmp_path / "run")
         shutil.rmtree(tmp_path / "in")
         return imported, check_run(tmp_path / "run")

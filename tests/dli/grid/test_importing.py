@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import dli
-from dli.grid.importing import import_grid
+from dli.grid.importing import Options, import_grid
 from dli.grid.linear import Limits
 from dli.grid.opening import open_grid
 from dli.grid.pv import AddedPv
@@ -172,5 +172,5 @@ def test_a_grid_that_cannot_work_says_why(feeder, checked, tmp_path, table, colu
 def test_a_file_that_cannot_be_used_says_why(tmp_path, name, text, message):
     (tmp_path / name).write_text(text)
     with pytest.raises(dli.InputError, match=message):
-        import_grid(str(tmp_path / name), tmp_path, Limits(0.95, 1.05), AddedPv())
+        import_grid(str(tmp_path / name), tmp_path, Limits(0.95, 1.05), AddedPv(), Options())
     assert [path.read_text() for path in tmp_path.iterdir()] == [text]

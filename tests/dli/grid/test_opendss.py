@@ -1,0 +1,140 @@
+import csv
+
+import numpy as np
+import opendssdirect
+import pytest
+
+import dli
+from dli.grid.opening import open_grid
+from dli.grid.pv import AddedPv
+
+MASTER = """\
+Clear
+New Circuit.lane basekv=11 pu=1.02 bus1=head MVAsc3=200 MVAsc1=180
+Redirect parts\\Wires.DSS   ! the file's name is in lower case
+New Transformer.yard phases=3 windings=2 xhl=4
+~ wdg=1 bus=mid conn=delta kv=11 kva=400
+~ wdg=2 bus=yard conn=wye kv=0.4 kva=400
+New Load.mill bus1=end kv=11 kw=500 pf=0.95 conn=delta model=2
+New Load.farm bus1=spur.2 phases=1 kv=6.35 kw=250 pf=0.97
+New Load.shed bus1=yard.1 phases=1 kv=0.23 kw=30 pf=0.97
+New PVSystem.roof bus1=yard kv=0.4 pmpp=100 kva=110 irradiance=0.8 vmaxpu=1.2
+New Generator.weir bus1=end kv=11 kw=200 pf=1 kva=250 vmaxpu=1.2
+Set VoltageBases=[11, 0.4]
+CalcV
+Solve
+"""
+WIRES = """\
+New Linecode.three nphases=3 units=km normamps=200
+~ rmatrix=[0.6 | 0.1 0.6 | 0.1 0.1 0.6] xmatrix=[0.7 | 0.3 0.7 | 0.25 0.3 0.7]
+New Line.a bus1=head bus2=mid linecode=three length=4 units=km
+New Line.b bus1=mid bus2=end linecode=three length=5 units=km
+New Line.c bus1=end.2 bus2=spur.2 phases=1 r1=0.9 x1=0.5 length=3 units=km normamps=120
+"""
+REGULATOR = """\
+New Transformer.boost phases=1 buses=[head.1 lifted.1] kvs=[6.35 6.35] kvas=[900 900] xhl=0.01
+New RegControl.boost transformer=boost winding=2 vreg=129 band=1 ptratio=52.9
+CalcV
+"""
+
+
+@pytest.fixture
+def master(tmp_path):
+    (tmp_path / "lane" / "parts").mkdir(parents=True)
+    (tmp_path / "lane" / "parts" / "wires.dss").write_text(WIRES)
+    (tmp_path / "lane" / "master.dss").write_text(MASTER)
+    return tmp_path / "lane" / "master.dss"
+
+
+def own_voltages(*commands):
+    """From OpenDSS as a user would run it."""
+    opendssdirect.dss.Basic.AllowChangeDir(False)
+    engine = opendssdirect.dss.NewContext()
+    script = MASTER.replace(MASTER.splitlines()[2], WIRES)
+    engine.Text.Commands("\n".join([script, *commands, "set tolerance=1e-8", "solve"]))
+    return dict(zip(engine.Circuit.AllNodeNames(), engine.Circuit.AllBusMagPu(), strict=True))
+
+
+def column(path, key, value):
+    with path.open() as file:
+        return {row[key]: float(row[value]) for row in csv.DictReader(file)}
+
+
+def test_every_phase_is_brought_into_the_band_as_opendss_confirms(master, checked, tmp_path):
+    (tmp_path / "pv.csv").write_text("Bus,kW\nSPUR,700\n")
+    _, check = checked(str(master), table=tmp_path / "pv.csv")
+    assert dli.load_run(tmp_path / "run").ids == ["weir", "pv_spur", "roof"]
+    assert check.v_max_before > 1.06
+    for time in ("before", "after"):
+        p, q = (
+            column(tmp_path / "run" / "inverters.csv", "id", name)
+            for name in (f"p_{time}_mw", f"q_{time}_mvar")
+        )
+        places = {"weir": "end kv=11", "roof": "yard kv=0.4", "pv_spur": "spur.2 phases=1 kv=6.35"}
+        generators = [
+            f"new generator.new_{n} bus1={at} kw={1000 * p[n]} kvar={1000 * q[n]} vmaxpu=2"
+            for n, at in places.items()
+        ]
+        own = own_voltages("disable generator.weir", "disable pvsystem.roof", *generators)
+        assert column(tmp_path / "run" / "voltages.csv", "bus", time) == pytest.approx(
+            own, abs=1e-6
+        )
+    assert max(own.values()) == pytest.approx(1.05, abs=1e-5)
+
+
+def test_a_script_as_it_is_has_opendss_own_voltages(master):
+    grid = open_grid(str(master))
+    found = dict(zip(grid.layout.nodes, grid.solve().voltages, strict=True))
+    assert found == pytest.approx(own_voltages(), abs=1e-6)
+
+
+@pytest.mark.parametrize("closed_loop", [False, True])
+def test_a_phase_out_of_reach_is_named_and_the_others_are_held(
+    master, checked, tmp_path, closed_loop
+):
+    master.write_text(MASTER.replace("MVAsc3=200 MVAsc1=180", "MVAsc3=2e5 MVAsc1=2e5") + REGULATOR)
+    done, check = checked(str(master), share=4, closed_loop=closed_loop, max_loading=100)
+    assert "lifted.1" in done.notes[0]
+    assert "hardly move" in done.notes[0]
+    after = column(tmp_path / "run" / "voltages.csv", "bus", "after")
+    assert after.pop("lifted.1") > 1.06
+    assert max(after.values()) == pytest.approx(1.05, abs=1e-4)
+    assert check.curtailed_mw < 0.5 * check.available_mw
+
+
+def test_a_power_flow_does_not_depend_on_those_before_it(master, tmp_path):
+    master.write_text(MASTER + REGULATOR)
+    (tmp_path / "day.csv").write_text("load,generation\n1,0\n0.3,1\n")
+    used, fresh = (open_grid(str(master), AddedPv(2), str(tmp_path / "day.csv")) for _ in range(2))
+    first, second = np.random.default_rng(0).uniform(-0.02, 0, (2, 10))
+    used.solve(0, first), used.solve(1, first)
+    assert used.solve(1, second).voltages.tobytes() == fresh.solve(1, second).voltages.tobytes()
+
+
+def test_plots_exports_and_shell_commands_are_not_carried_out(
+    master, checked, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(master.parent)
+    asked = ["Plot profile", "Export voltages out.csv", "Show currents", "DOScmd mkdir made"]
+    master.write_text(MASTER + "\n".join([*asked, "Save circuit", "Set DemandInterval=yes"]))
+    before = set(master.parent.rglob("*"))
+    done, _ = checked(str(master))
+    assert set(master.parent.rglob("*")) == before
+    assert "not carried out: plot, export, show, doscmd, save" in done.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("Wires.DSS", "gone.dss", "line 3: there is no file"),
+        ("New Load.mill", "New Lod.mill", "line 7: OpenDSS has no class 'lod'"),
+        ("kw=500", "kw=lots", "line 7: OpenDSS says"),
+        ("CalcV\n", "", "has no base voltage"),
+        ("Clear", "Redirect master.dss", "redirects to itself"),
+        ("New Generator", "! New Generator", "only one controllable generator, roof.*--pv-share"),
+    ],
+)
+def test_a_script_that_cannot_be_used_says_where(master, old, new, message):
+    master.write_text(MASTER.replace(old, new))
+    with pytest.raises(dli.InputError, match=message):
+        open_grid(str(master))
