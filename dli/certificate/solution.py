@@ -19,6 +19,8 @@ _ROUNDING = 4 * sys.float_info.epsilon
 # Differences leave noise in g, so a contradiction counts only if it is larger than this share of
 # the values concerned.
 _NOISE = 1e-6
+# The same for the differences of a float32 function.
+_COARSE_NOISE = 1e-3
 _CLEAR_EXCESS = 1.001
 
 
@@ -88,7 +90,9 @@ class SolutionCertificate:
     def _too_long(self, step: Step, before: Evidence) -> str:
         if before.move is None or before.error is None or step.error is None:
             return ""
-        if step.move <= _NOISE * before.scale:
+        small = step.move <= _COARSE_NOISE * before.scale
+        # A bound on the distance rests on small moves too, so with an m they are still tested.
+        if step.move <= _NOISE * before.scale or (small and not self._loop.monotonicity):
             return ""
         perturbation = self._eta * self._loop.block_lipschitz * (step.error + before.error)
         for rate, blamed in ((self._any_rate, self._lipschitz), (self._rate, self._either)):
@@ -96,7 +100,7 @@ class SolutionCertificate:
             if step.move > _CLEAR_EXCESS * allowed + _NOISE**1.5 * before.scale:
                 return (
                     f"step {step.number:,} moved u by {step.move:.4g} where at most "
-                    f"{at_most(allowed)} was possible, so {blamed}"
+                    f"{at_most(allowed)} was possible, so {blamed}{', or g is noisy' * small}"
                 )
         return ""
 

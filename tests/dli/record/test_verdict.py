@@ -101,6 +101,19 @@ def test_true_constants_stand_in_spite_of_the_noise_of_differences():
     assert simulate(problem, steps=200).summary["warnings"] == []
 
 
+def test_a_true_constant_stands_in_spite_of_the_noise_of_float32():
+    for seed in range(8):
+        goals = np.random.default_rng(seed).normal(size=2) + 1
+        problem = dli.penalised(
+            lambda i, u, goals=goals: np.float32(100 + (u[i] - goals[i]) ** 2),
+            lambda u: u.sum(),
+            penalty=1,
+            lipschitz=6,
+            potential=True,
+        )
+        assert "withdrawn" not in simulate(problem, steps=100).summary["reason"], seed
+
+
 @pytest.mark.parametrize(("period", "late"), [("1s", 0), ("10ms", 4)])
 def test_steps_that_overrun_the_period_are_counted(period, late):
     summary = dli.simulate(scenario(control__period=period, network__delay="20ms")).summary

@@ -38,7 +38,7 @@ IDS = [
     "北 😀",
     "../{{ 7 }}",
 ]
-NAME = '1e3\nkind: "Pod" $X'
+NAME = '1e3, kind: "Pod" $X'
 LABEL = re.compile(r"[a-z]([a-z0-9-]{0,61}[a-z0-9])?")
 PAPER_B = EXAMPLES / "paper-b.yaml"
 

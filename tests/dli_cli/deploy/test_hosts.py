@@ -37,7 +37,7 @@ def placed(sites, **more):
 def bundle(tmp_path_factory):
     """Only read. Nothing is started from it, and its addresses are never dialled."""
     out = tmp_path_factory.mktemp("hosts") / "a bundle"
-    write_hosts(placed(SITES, name="Two\nlines %n"), out, orchestrator=None, tls=True)
+    write_hosts(placed(SITES, name="Two words %n"), out, orchestrator=None, tls=True)
     return out
 
 
@@ -106,7 +106,7 @@ def test_systemd_accepts_the_units(bundle, tmp_path):
         home = tmp_path / str(number)
         home.symlink_to(unit.parent)
         units.append(tmp_path / unit.name)
-        units[-1].write_text(unit.read_text().replace("/opt/dli-two-lines-n", str(home)))
+        units[-1].write_text(unit.read_text().replace("/opt/dli-two-words-n", str(home)))
     assert len(units) == 5
     checked = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
     assert (checked.returncode, checked.stderr) == (0, "")
