@@ -48,6 +48,10 @@ class SolverFailure(Exception):
     """An agent's solver gave no answer."""
 
 
+class NotConvex(SolverFailure):
+    """Unlike other failures, this one is no fault of the step size that was tried."""
+
+
 class LocalProblem(ABC):
     """Only its own agent calls it. An answer depends on the request alone."""
 
@@ -69,6 +73,8 @@ class LocalProblem(ABC):
             try:
                 first = self.prox(Request(start, t, situation, start, 1e-3 * unit)).x
                 second = self.prox(Request(first, t, situation, first, 1e-3 * unit)).x
+            except NotConvex:
+                raise
             except SolverFailure:
                 return 0.0
             move = float(np.linalg.norm(second - first))

@@ -8,7 +8,7 @@ import numpy as np
 
 from dli.numerics.arrays import Vector
 from dli.sets import FeasibleSet
-from dli.splitting.local import Answer, LocalProblem, Request, Situation, SolverFailure
+from dli.splitting.local import Answer, LocalProblem, NotConvex, Request, Situation, SolverFailure
 
 # A call gives its best answer so far after this many iterations, or this many without progress.
 _MOST_ITERATIONS = 300
@@ -16,6 +16,8 @@ _IDLE_ITERATIONS = 40
 # An iterate must improve on the worst of this many earlier ones (Grippo, Lampariello and Lucidi).
 _WINDOW = 10
 _ROUNDING = 1e-15
+# A cost may be off by this share of its terms, as one in float32 is.
+_NOISE = 1e-5
 # What a cost may raise outside its domain, as a logarithm does at zero.
 _OUTSIDE = (ArithmeticError, ValueError)
 
@@ -75,6 +77,8 @@ class Smooth(LocalProblem):
                 curvature = 4 * curvature + 1 / t
                 continue
             move, change = x - point.x, gradient - point.gradient
+            if move @ change < 0:
+                self._require_convex(point, _Point(x, cost, gradient), request.situation)
             # x is the exact answer for a v that is this far off.
             shift = t * (change - curvature * move)
             error_ = float(np.linalg.norm(shift))
@@ -94,6 +98,18 @@ class Smooth(LocalProblem):
                 "`prox` or `model`"
             )
         return best
+
+    def _require_convex(self, one: _Point, other: _Point, situation: Situation) -> None:
+        """The slope falls between the two points. The cost half-way tells whether that is noise.
+
+        A run would otherwise converge on a stationary point, which need not be a minimum.
+        """
+        excess = self._cost((one.x + other.x) / 2, situation) - (one.cost + other.cost) / 2
+        bend = float((one.x - other.x) @ (other.gradient - one.gradient))
+        terms = sum(abs(p.cost) + np.abs(p.gradient) @ np.abs(p.x) for p in (one, other))
+        if max(bend / 32, _NOISE * terms) < excess < bend:
+            ends = (np.array2string(p.x, precision=4, threshold=8) for p in (one, other))
+            raise NotConvex(f"its cost is not convex between {' and '.join(ends)}")
 
     def _first_point(self, request: Request) -> _Point:
         size = float(np.abs(request.v).max()) or 1.0

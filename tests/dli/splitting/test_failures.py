@@ -77,6 +77,12 @@ def test_a_local_model_that_cannot_be_solved_names_its_agent(constraints, cost, 
     assert re.match(f"agent '1' failed at step 0: .*{message}", reason)
 
 
+@pytest.mark.parametrize("cost", [lambda x: -(x**2), np.sqrt, lambda x: np.sin(2 * x)])
+def test_a_cost_that_is_seen_to_be_concave_is_never_called_solved(cost):
+    run = solve(dli.coupled(lambda i, x: cost(x) * (i + 1), sets=Box(0.1, 2), equal_to=3))
+    assert re.match(r"agent '\d' failed at step \d+: its cost is not convex", reason_of(run))
+
+
 def test_a_cost_that_raises_names_its_agent_and_line():
     run = solve(dli.coupled(lambda i, x: x**2 / {0: 1, 1: 1}[i], at_most=1))
     assert re.match(r"agent '2' failed at step 0: KeyError: 2 \(test_failures", reason_of(run))
