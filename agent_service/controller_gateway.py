@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from agent_service.actions import Deliver, Exit
-from agent_service.session import Session
+from agent_service.clock.member import ClockMember
+from agent_service.connection import Connection
 from dli.errors import InputError, RunError
 from dli.numerics.arrays import Vector, require_plain
 from dli.runtime.timeouts import TICK_SECONDS
@@ -26,6 +27,9 @@ class Replica:
     step: int
     # ‖values − u‖₂ is at most this. None if the step is not certified.
     error_bound: float | None
+    # Under `barrier: none`, for each agent: its block's age in seconds, and whether that is stale.
+    ages: Vector | None = None
+    stale: NDArray[np.bool_] | None = None
 
     def __array__(
         self, dtype: DTypeLike | None = None, copy: bool | None = None
@@ -55,7 +59,7 @@ class ControllerGateway:
     """Used on the service's loop only."""
 
     def __init__(
-        self, scenario: Scenario, members: tuple[int, ...], session: Callable[[], Session]
+        self, scenario: Scenario, members: tuple[int, ...], session: Callable[[], Connection]
     ) -> None:
         self._scenario = scenario
         self._members = members
@@ -67,7 +71,15 @@ class ControllerGateway:
     async def assemble(self, agent: int, block: ArrayLike, step: int | None = None) -> Replica:
         """A block that is on offer stays so if the caller gives up; offering it again resumes."""
         values = self._checked(agent, block)
-        session, ended, latest = self._session(), self._ended, self._latest
+        ended, latest = self._ended, self._latest
+        # Until the orchestrator has answered, not even the schedule is known.
+        while not (ended.done() or self._has_begun()):  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+        session = self._session()
+        if isinstance(session.machine, ClockMember) and not ended.done():
+            session.feed(session.machine.offer, agent, values)
+            replica, ages, stale = session.machine.view(agent)
+            return Replica(replica, session.machine.next_step or 0, None, ages, stale)
         # After a restart, only the orchestrator can tell whether `step` is still to come.
         while step is not None and session.machine.next_step is None and not ended.done():  # noqa: ASYNC110
             await asyncio.sleep(TICK_SECONDS)
@@ -87,6 +99,11 @@ class ControllerGateway:
         if isinstance(outcome, RunEnded):
             raise outcome
         return outcome
+
+    def _has_begun(self) -> bool:
+        machine = self._session().machine
+        on_clock = isinstance(machine, ClockMember)
+        return machine.next_step is not None if on_clock else bool(machine.run)
 
     def finish(self, fault: str = "") -> None:
         """End the run for everyone."""

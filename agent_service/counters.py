@@ -47,6 +47,9 @@ class Counters:
         self.compute_seconds = self.neighbour_seconds = self.barrier_seconds = 0.0
         # By the peer's agents.
         self.traffic: dict[tuple[int, ...], Traffic] = {}
+        # With no barrier: by agent, its last step's oldest block; and the steps skipped.
+        self.block_age_seconds: dict[int, float] = {}
+        self.missed_deadlines = 0
         self._reported = (0.0, 0.0, 0.0)
         self._run = ""
 
@@ -57,6 +60,17 @@ class Counters:
         report.neighbour_seconds = self.neighbour_seconds - neighbours
         report.barrier_seconds = self.barrier_seconds - barrier
         self._reported = (self.compute_seconds, self.neighbour_seconds, self.barrier_seconds)
+        self.fill_traffic(report)
+
+    def add_peer(self, agents: tuple[int, ...], arcs: list[Edge]) -> None:
+        """In the place of any earlier peer with some of these agents, but not all."""
+        kept = {
+            key: t for key, t in self.traffic.items() if key == agents or not set(key) & set(agents)
+        }
+        # Replaced whole, since a scrape may be reading it on another thread.
+        self.traffic = {agents: Traffic(arcs)} | kept
+
+    def fill_traffic(self, report: pb.Report | pb.Entries) -> None:
         for agents, traffic in self.traffic.items():
             report.traffic.add(
                 peer=agents[0],

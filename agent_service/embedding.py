@@ -100,6 +100,7 @@ class Agent(_Embedded):
     async def assemble(self, block: ArrayLike) -> Replica:
         """Offer this agent's block, and return its replica once the step has committed.
 
+        Under `barrier: none` it returns at once, with the newest blocks and their ages.
         Raises `RunEnded` if there are no more steps.
         """
         return await asyncio.wrap_future(_submit(self._assemble(block)))

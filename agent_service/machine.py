@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from agent_service import actions as do
 from agent_service.actions import Action
 from agent_service.attempt import Attempt, Neighbour
-from agent_service.counters import Counters, Traffic
+from agent_service.counters import Counters
 from agent_service.states import BUSY_WITH, TRANSITIONS, Event, Phase, Phases
 from dli.errors import PeerError
 from dli.graphs.topology import Topology
@@ -224,11 +224,7 @@ class AgentMachine:
             if not set(agents).isdisjoint(peer.introduction.agents):
                 actions += (do.RemovePeer(incarnation), *self.on_link(incarnation, False))
                 del self._peers[incarnation]
-        traffic = self._counters.traffic
-        kept = {key: t for key, t in traffic.items() if key == agents or not set(key) & set(agents)}
-        arcs = self.scenario.graph.arcs_between(self.members, agents)
-        # Replaced whole, since a scrape may be reading it on another thread.
-        self._counters.traffic = {agents: Traffic(arcs)} | kept
+        self._counters.add_peer(agents, self.scenario.graph.arcs_between(self.members, agents))
         self._peers[introduction.incarnation] = _Peer(introduction)
         return [*actions, do.Connect(introduction)]
 

@@ -7,6 +7,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
 from agent_service.counters import BUCKETS_SECONDS, Counters, Histogram
+from dli.runtime.clock_metrics import clock_metrics
 
 _BOUNDS = [*map(str, BUCKETS_SECONDS), "+Inf"]
 
@@ -32,6 +33,8 @@ def collect(counters: Counters, ids: Sequence[str], members: Sequence[int]) -> I
     for name in names:
         compute.add_metric([name], counters.compute_seconds)
     yield compute
+    if ages := {ids[agent]: age for agent, age in counters.block_age_seconds.copy().items()}:
+        yield from clock_metrics(ages, dict.fromkeys(ages, counters.missed_deadlines))
 
     ends = ["src", "dst"]
     sent = CounterMetricFamily("dli_edge_sent_bytes", "Serialised frame bytes.", labels=ends)

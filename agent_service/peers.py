@@ -2,17 +2,18 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Protocol
 
 from agent_service.counters import Counters
 from agent_service.machine import AgentMachine
 from dli.errors import PeerError, listing
+from dli.graphs.graph import Graph
 from dli.runtime import identity
 from dli.runtime.address import Address
 from dli.wire import PROTOCOL, frames
-from dli.wire.messages import to_transit
+from dli.wire.messages import to_link, to_transit
 from dli.wire.stream import Stream
 from dli.wire.transport import EXCHANGE, Names, Transport
 from dli.wire.v1 import orchestrator_pb2, peer_pb2
@@ -20,7 +21,8 @@ from dli.wire.v1 import orchestrator_pb2, peer_pb2
 _PROBE_SECONDS = 1.0
 # A greeting may come before the orchestrator's word of who sends it.
 _INTRODUCTION_SECONDS = 2.0
-_GREETING_SECONDS = 10.0
+GREETING_SECONDS = 10.0
+_OUTAGE = "an outage"
 
 
 def redial_pauses() -> Iterator[float]:
@@ -29,6 +31,25 @@ def redial_pauses() -> Iterator[float]:
     while True:
         yield pause
         pause = min(2 * pause, 0.5)
+
+
+def why_refused(
+    greeting: peer_pb2.Greeting, names: Names, graph: Graph, members: Sequence[int], run: str
+) -> str:
+    """Why a caller cannot be a peer of these members; empty if it can."""
+    if greeting.protocol != PROTOCOL:
+        return f"it speaks protocol {greeting.protocol}, and this agent {PROTOCOL}"
+    if not greeting.agents or max(greeting.agents) >= len(graph):
+        return "it names no agent of this scenario"
+    claimed = graph.names(greeting.agents)
+    if fault := identity.false_claim(claimed, names, graph.ids):
+        return fault
+    if not graph.arcs_between(members, greeting.agents):
+        ours = listing(map(repr, graph.names(members)))
+        return f"{listing(map(repr, claimed))} is no neighbour of {ours}"
+    if run and greeting.run != run:
+        return "it is a leftover from another run"
+    return ""
 
 
 class Listener(Protocol):
@@ -57,6 +78,8 @@ class Peers:
         # The token of each peer's unanswered probe: when it left, on our clock.
         self._probes: dict[int, int] = {}
         self._probed_at = 0.0
+        # When the run began, on our clock, once a Start has told us.
+        self._began_at: float | None = None
         self._introduced = asyncio.Event()
 
     def connect(self, peer: orchestrator_pb2.Peer) -> None:
@@ -84,7 +107,12 @@ class Peers:
                 for message in messages:
                     stream.send(message)
 
+    def run_is_at(self, elapsed_seconds: float) -> None:
+        self._began_at = time.monotonic() - elapsed_seconds
+
     def tick(self) -> None:
+        for peer in list(filter(self._is_out, self._streams)):
+            self.disconnect(peer, _OUTAGE)
         if time.monotonic() - self._probed_at > _PROBE_SECONDS:
             self._probed_at = time.monotonic()
             for peer in self._streams.keys() - self._probes.keys():
@@ -96,10 +124,15 @@ class Peers:
 
     async def accept(self, stream: Stream, names: Names) -> None:
         async def greeted(greeting: peer_pb2.Greeting) -> None:
-            refusal = self._refusal(greeting, names) or await self._unknown(greeting)
+            machine = self._machine
+            refusal = why_refused(
+                greeting, names, machine.scenario.graph, machine.members, machine.run
+            ) or await self._unknown(greeting)
+            refusal = refusal or _OUTAGE * self._is_out(greeting.incarnation)
             stream.send(self._greeting(refusal))
             if refusal:
-                self._listener.say(f"rejected a peer: {refusal}")
+                if refusal != _OUTAGE:
+                    self._listener.say(f"rejected a peer: {refusal}")
                 stream.close()
             else:
                 self._opened(greeting.incarnation, stream)
@@ -111,6 +144,8 @@ class Peers:
         name = identity.of_agent(self._machine.scenario.ids[peer.agents[0]])
         pauses = redial_pauses()
         while True:
+            while self._is_out(peer.incarnation):  # noqa: ASYNC110
+                await asyncio.sleep(0.02)
             async with self._transport.dial(address, EXCHANGE, name) as stream:
                 opened, fault = await self._greet(peer, stream)
             if opened:
@@ -142,7 +177,7 @@ class Peers:
         peer: int | None = None
         reader = frames.FrameReader()
         deadline = asyncio.get_running_loop().call_later(
-            _GREETING_SECONDS, stream.abort, "no answer"
+            GREETING_SECONDS, stream.abort, "no answer"
         )
 
         def receive(data: bytes) -> None:
@@ -171,6 +206,12 @@ class Peers:
                 self.disconnect(peer, reason)
         return reason
 
+    def _is_out(self, peer: int) -> bool:
+        known = self._known.get(peer)
+        if self._began_at is None or known is None or not known.link.outages:
+            return False
+        return to_link(known.link).is_out(time.monotonic() - self._began_at)
+
     def _opened(self, peer: int, stream: Stream) -> None:
         if peer not in self._known or stream.ended:
             stream.abort("")
@@ -189,23 +230,6 @@ class Peers:
             greeting.run, greeting.incarnation = machine.run, machine.incarnation
             greeting.agents.extend(machine.members)
         return peer_pb2.Frame(greeting=greeting).SerializeToString()
-
-    def _refusal(self, greeting: peer_pb2.Greeting, names: Names) -> str:
-        machine = self._machine
-        graph = machine.scenario.graph
-        if greeting.protocol != PROTOCOL:
-            return f"it speaks protocol {greeting.protocol}, and this agent {PROTOCOL}"
-        if not greeting.agents or max(greeting.agents) >= len(graph):
-            return "it names no agent of this scenario"
-        claimed = graph.names(greeting.agents)
-        if fault := identity.false_claim(claimed, names, graph.ids):
-            return fault
-        if not graph.arcs_between(machine.members, greeting.agents):
-            ours = listing(map(repr, graph.names(machine.members)))
-            return f"{listing(map(repr, claimed))} is no neighbour of {ours}"
-        if machine.run and greeting.run != machine.run:
-            return "it is a leftover from another run"
-        return ""
 
     async def _unknown(self, greeting: peer_pb2.Greeting) -> str:
         with suppress(TimeoutError):

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import grpc
@@ -10,13 +10,14 @@ import numpy as np
 
 from agent_service.actions import Measure
 from agent_service.peers import redial_pauses
-from dli.errors import RunError
+from dli.errors import PeerError, RunError
 from dli.numerics.arrays import Vector
 from dli.runtime import identity
 from dli.runtime.address import Address
 from dli.scenario import Scenario
-from dli.wire.stream import explain
-from dli.wire.transport import PLANT_STEP, Transport
+from dli.wire.messages import parse
+from dli.wire.stream import Stream, explain
+from dli.wire.transport import PLANT_FOLLOW, PLANT_STEP, Transport
 from dli.wire.v1 import plant_pb2 as pb
 
 # What a call ends with when the plant is down, or stops while the call is open.
@@ -32,6 +33,8 @@ class PlantClient:
         self._scenario, self._address, self._transport = scenario, address, transport
         self._channel: grpc.aio.Channel | None = None
         self._join_seconds = join_seconds
+        self._stream: Stream | None = None
+        self._request: Callable[[], pb.FollowRequest] | None = None
         self._sizes: list[int] | None = None
         # Kept from one attempt to the next, so that other faults do not prolong the wait.
         self._down_since: tuple[str, float] | None = None
@@ -60,6 +63,51 @@ class PlantClient:
             else:
                 self._down_since = None
                 return self._checked(response, names, asked.step)
+
+    async def follow(
+        self,
+        members: Sequence[int],
+        timeout_seconds: float,
+        request: Callable[[], pb.FollowRequest],
+        measured: Callable[[list[Vector]], None],
+    ) -> None:
+        """With no barrier: keep a stream open, on which `decide` sends. Ends with a RunError."""
+        names, pauses = self._scenario.graph.names(members), redial_pauses()
+        heard_at, self._request, self._sizes = time.monotonic(), request, None
+
+        def receive(data: bytes) -> None:
+            nonlocal heard_at
+            response, heard_at = parse(pb.FollowResponse, data), time.monotonic()
+            if response.fault:
+                raise RunError(response.fault)
+            measured(self._checked(response, names, request().version))
+
+        while True:
+            async with self._transport.dial(self._address, PLANT_FOLLOW, identity.PLANT) as stream:
+                self._stream = stream
+                self.decide()
+                running = asyncio.ensure_future(stream.run(receive))
+                try:
+                    while not running.done():
+                        await asyncio.wait([running], timeout=timeout_seconds / 10)
+                        most = self._join_seconds if self._sizes is None else timeout_seconds
+                        if overdue := time.monotonic() - heard_at > most:
+                            stream.abort("it is silent")
+                    reason = running.result()
+                except PeerError as error:
+                    raise _failure(request().version, f"it sent {error}") from None
+                finally:
+                    running.cancel()
+            if overdue or reason == "something else listens there":
+                wanted = "/".join(PLANT_FOLLOW)
+                cause = f"no answer to {wanted} from {self._address} ({reason})"
+                raise _failure(request().version, cause)
+            await asyncio.sleep(next(pauses))
+
+    def decide(self) -> None:
+        """Send the plant that `follow` follows the latest decisions."""
+        if self._stream and self._request:
+            self._stream.send(self._request().SerializeToString())
 
     async def close(self) -> None:
         channel, self._channel = self._channel, None

@@ -12,10 +12,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from agent_service.actions import Exit
+from agent_service.clock.member import OTHER_RUN
+from agent_service.clock.session import ClockSession
+from agent_service.connection import Connection, Host
 from agent_service.controller_gateway import ControllerGateway
 from agent_service.counters import Counters
 from agent_service.plant_client import PlantClient
-from agent_service.session import Host, Session
+from agent_service.session import Session
 from agent_service.state_store import StateStore
 from dli.errors import InputError, suggestion
 from dli.record.files import DONE
@@ -25,6 +28,7 @@ from dli.runtime.http_server import PageServer, monitoring_routes
 from dli.runtime.main_thread import MainThread
 from dli.runtime.memory_budget import require_memory, require_messages_fit
 from dli.scenario import Scenario
+from dli.wire import OTHER_SCHEDULE
 from dli.wire.stream import Stream
 from dli.wire.transport import EXCHANGE, Names, Transport, stream_method
 
@@ -53,7 +57,7 @@ class AgentService:
     """Make one with `opened`, then `serve`."""
 
     _host: Host
-    _session: Session
+    _session: Connection
 
     def __init__(
         self,
@@ -80,6 +84,7 @@ class AgentService:
         self._counters = Counters()
         self._pages: PageServer | None = None
         self._stopped = False
+        self._on_clock = scenario.on_clock
         self._last_result: tuple[Path, int] | None = None
 
     @classmethod
@@ -106,7 +111,14 @@ class AgentService:
                 exit_ = await self._session.run()
             finally:
                 self._host.store.close()
-                self.gateway.close(exit_)
+                again = exit_.reason in (OTHER_SCHEDULE, OTHER_RUN) and not self._stopped
+                if not again:
+                    self.gateway.close(exit_)
+            if again:
+                # The orchestrator's settings decide the schedule, as they do all else.
+                self._on_clock ^= exit_.reason == OTHER_SCHEDULE
+                self._session = self._new_session()
+                continue
             if not self._options.stay or exit_.status == "stopped":
                 return exit_
             machine = self._session.machine
@@ -114,7 +126,7 @@ class AgentService:
             if machine.next_step is not None or told != (machine.run, exit_):
                 self._say(f"{exit_.status}: {exit_.reason}; waiting for the next run")
             told = machine.run, exit_
-            self._session = Session(self._host)
+            self._session = self._new_session()
             self.gateway.reopen()
             if self._stopped:
                 self.stop()
@@ -125,6 +137,9 @@ class AgentService:
         # The session may have ended already, and then it is the next that must not begin.
         self._stopped = True
         self._session.stop(Exit("stopped", "stopped by a signal"))
+
+    def _new_session(self) -> Connection:
+        return (ClockSession if self._on_clock else Session)(self._host)
 
     def _keep_result(self, exit_: Exit) -> str:
         # Without --state the folder is temporary.
@@ -165,7 +180,7 @@ class AgentService:
             self._keep_result,
             plant,
         )
-        self._session = Session(self._host)
+        self._session = self._new_session()
         if options.http:
             self._pages = PageServer(Address.parse(options.http, "--http"))
             self._pages.serve(monitoring_routes(self._collect))

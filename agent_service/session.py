@@ -1,61 +1,28 @@
-"""A group's part in one run: feeds its state machine, and carries out what it asks."""
+"""A group's part in one run under a barrier: carries out what its state machine asks."""
 
 import asyncio
 import secrets
 import time
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from agent_service import actions as do
-from agent_service.counters import Counters
+from agent_service.connection import Connection, Host
 from agent_service.machine import AgentMachine
-from agent_service.peers import Peers, redial_pauses
-from agent_service.plant_client import PlantClient
-from agent_service.state_store import StateStore
-from dli.errors import PeerError, RunError
+from agent_service.peers import Peers
+from dli.errors import RunError
 from dli.kernel import Group, State
 from dli.numerics.arrays import Matrix
-from dli.record.files import DONE
-from dli.runtime import identity
-from dli.runtime.address import Address
-from dli.runtime.main_thread import MainThread, outcome_of
-from dli.runtime.timeouts import TICK_SECONDS
-from dli.scenario import Scenario
+from dli.runtime.main_thread import outcome_of
 from dli.wire.frames import RoundFrame
-from dli.wire.messages import parse, to_transit
-from dli.wire.stream import Stream
-from dli.wire.transport import JOIN, Transport
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 
-@dataclass(frozen=True)
-class Host:
-    """What a group's process has, whichever run it is in."""
+class Session(Connection):
+    machine: AgentMachine
+    peers: Peers
 
-    scenario: Scenario
-    members: tuple[int, ...]
-    orchestrator: Address
-    transport: Transport
-    store: StateStore
-    counters: Counters
-    # Where a user's code runs, so that heartbeats go on meanwhile.
-    main: MainThread | None
-    join_timeout_seconds: float
-    # Gives the addresses to announce: for peers, and for Prometheus if there is one.
-    addresses: Callable[[], Awaitable[tuple[str, str]]]
-    say: Callable[[str], None]
-    deliver: Callable[[do.Deliver], None]
-    redeliver: Callable[[do.Deliver], None]
-    # Keeps the result of a run that has ended. Gives the reason if it can't.
-    keep_result: Callable[[do.Exit], str]
-    plant: PlantClient | None = None
-
-
-class Session:
     def __init__(self, host: Host) -> None:
-        self._host = host
+        super().__init__(host)
         self.machine = AgentMachine(
             host.scenario,
             host.members,
@@ -66,44 +33,7 @@ class Session:
             join_timeout_seconds=host.join_timeout_seconds,
         )
         self.peers = Peers(self.machine, host.counters, host.transport, self)
-        self._control: Stream | None = None
-        # Known once the run has ended, while the goodbye is on its way.
-        self._ending: do.Exit | None = None
         self._measuring: asyncio.Task[None] | None = None
-        self._tasks: set[asyncio.Task[None]] = set()
-        self._exit: asyncio.Future[do.Exit] = asyncio.get_running_loop().create_future()
-
-    async def run(self) -> do.Exit:
-        self.watch(asyncio.create_task(self._keep_joined()))
-        try:
-            while not self._exit.done():
-                await asyncio.wait([self._exit], timeout=TICK_SECONDS)
-                self.feed(self.machine.tick)
-                self.peers.tick()
-            return self._exit.result()
-        finally:
-            self._exit.cancel()
-            self.peers.close()
-            for task in self._tasks:
-                task.cancel()
-            await asyncio.gather(*self._tasks, return_exceptions=True)
-
-    def stop(self, exit_: do.Exit) -> None:
-        if not self._exit.done():
-            self._exit.set_result(self._ending or exit_)
-
-    def feed(self, event: Callable[..., list[do.Action]], *arguments: Any) -> None:
-        if self._exit.done() or self._ending:
-            return
-        try:
-            for action in event(*arguments):
-                self._carry_out(action)
-        except PeerError:
-            raise
-        except RunError as error:
-            self.feed(self.machine.leave, str(error))
-        except Exception as bug:
-            self._crash(bug)
 
     def on_link(self, peer: int, linked: bool, fault: str) -> None:
         self.feed(self.machine.on_link, peer, linked, fault)
@@ -111,57 +41,16 @@ class Session:
     def on_frame(self, peer: int, frame: RoundFrame) -> None:
         self.feed(self.machine.on_frame, peer, frame)
 
-    def say(self, text: str) -> None:
-        self._host.say(text)
+    def _receive(self, response: pb.JoinResponse) -> None:
+        if response.HasField("start"):
+            self.peers.run_is_at(response.start.elapsed_seconds)
+        super()._receive(response)
 
-    def watch(self, task: "asyncio.Task[None]") -> None:
-        """Keep a task until it ends or the session does. A bug in it ends the session."""
-
-        def ended(_: object) -> None:
-            self._tasks.discard(task)
-            if not task.cancelled() and (bug := task.exception()):
-                self._crash(bug)
-
-        self._tasks.add(task)
-        task.add_done_callback(ended)
-
-    def _crash(self, bug: BaseException) -> None:
-        # gRPC and the loop would log it and go on, leaving the run to hang.
-        if not self._exit.done():
-            self._exit.set_exception(bug)
-
-    async def _keep_joined(self) -> None:
-        host, pauses = self._host, redial_pauses()
-        while True:
-            addresses = await host.addresses()
-            async with host.transport.dial(
-                host.orchestrator, JOIN, identity.ORCHESTRATOR
-            ) as stream:
-                self._control = stream
-                self.feed(self.machine.dialled, *addresses)
-                try:
-                    reason = await stream.run(self._receive)
-                except PeerError as error:
-                    reason = f"it sent {error}"
-                self._control = None
-                if self._ending:
-                    return self.stop(self._ending)
-                self.feed(self.machine.disconnected, reason)
-            fault = await host.transport.diagnose(host.orchestrator, identity.ORCHESTRATOR, reason)
-            if fault:
-                self.stop(do.Exit("refused", fault))
-            await asyncio.sleep(next(pauses))
-
-    def _receive(self, data: bytes) -> None:
-        self.feed(self.machine.on_message, parse(pb.JoinResponse, data))
-
-    def _carry_out(self, action: do.Action) -> None:
-        host, control = self._host, self._control
+    def _carry_out(self, action: object) -> None:
+        host = self._host
         match action:
             case do.SendFrames():
                 self.peers.send(action.frames)
-            case do.SendToOrchestrator() if control:
-                control.send(action.data)
             case do.Update(group) if host.main:
                 host.main.submit(group.finish, partial(self._updated, group))
             case do.Update(group):
@@ -175,36 +64,18 @@ class Session:
                 self._save(action)
             case do.Pause():
                 asyncio.get_running_loop().call_later(0.001, self.feed, self.machine.resume)
-            case do.Welcomed(welcome) if control:
-                host.store.join(welcome.run)
-                ways = (f"{host.members[0]} {way}" for way in ("up", "down"))
-                control.emulate(*(to_transit(welcome.link, way) for way in ways))
             case do.Connect(peer):
                 self.peers.connect(peer)
             case do.Disconnect(peer, reason):
                 self.peers.disconnect(peer, reason)
             case do.RemovePeer(peer):
                 self.peers.remove(peer)
-            case do.Redial(reason) if control:
-                control.abort(reason)
             case do.Deliver():
                 host.deliver(action)
             case do.Redeliver(delivery):
                 host.redeliver(delivery)
-            case do.Exit(told=True) if control:
-                self._say_goodbye(action, control)
-            case do.Log(text):
-                host.say(text)
-            case do.Exit():
-                self.stop(action)
-
-    def _say_goodbye(self, ending: do.Exit, control: Stream) -> None:
-        """The orchestrator hangs up when it has read this, and that ends the session."""
-        fault = self._host.keep_result(ending)
-        lost = fault and ending.only_copy and ending.status in DONE
-        self._ending = ending._replace(status="failed", reason=fault) if lost else ending
-        control.send(do.SendToOrchestrator.of(goodbye=pb.Goodbye(fault=fault)).data)
-        control.close(self._host.transport.timeout_seconds)
+            case _:
+                super()._carry_out(action)
 
     def _updated(self, group: Group, outcome: tuple[State, Matrix] | BaseException) -> None:
         if isinstance(outcome, RunError):

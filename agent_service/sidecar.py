@@ -72,7 +72,11 @@ class _Sidecar:
             well = ended.status in DONE
             await context.abort(Code.OUT_OF_RANGE if well else Code.ABORTED, str(ended))
         return pb.AssembleResponse(
-            step=replica.step, replica=replica.values.tolist(), error_bound=replica.error_bound
+            step=replica.step,
+            replica=replica.values.tolist(),
+            error_bound=replica.error_bound,
+            age_seconds=None if replica.ages is None else replica.ages.tolist(),
+            stale=None if replica.stale is None else replica.stale.tolist(),
         )
 
     async def finish(self, request: Any, context: Any) -> pb.FinishResponse:

@@ -39,16 +39,16 @@ class StateStore:
         self._members = members
         self._ids = scenario.graph.names(members)
         digest = hashlib.sha256(repr(self._ids).encode()).hexdigest()[:8]
-        self._name = f"{files.slug(self._ids[0])}-{digest}"
+        self.name = f"{files.slug(self._ids[0])}-{digest}"
         self._stem = ""
-        self._slots = SnapshotFiles(folder / self._name, _STATES_KEPT)
-        self._aside = SnapshotFiles(folder / f"{self._name}.aside", 1)
+        self._slots = SnapshotFiles(folder / self.name, _STATES_KEPT)
+        self._aside = SnapshotFiles(folder / f"{self.name}.aside", 1)
 
     def join(self, run: str) -> None:
         if not re.fullmatch(r"\w{1,64}", run, re.ASCII):
             raise PeerError(f"the run's id {run!r} is not a plain word")
         self.close()
-        self._stem = f"{self._name}.{run}"
+        self._stem = f"{self.name}.{run}"
         self._slots = SnapshotFiles(self.folder / f"{self._stem}.state", _STATES_KEPT)
         self._aside = SnapshotFiles(self.folder / f"{self._stem}.aside", 1)
 

@@ -36,6 +36,12 @@ class Persist(NamedTuple):
     row: Row | None = None
 
 
+class Append(NamedTuple):
+    """With no barrier: append the row. A later `Persist` stores the checkpoint that holds it."""
+
+    row: Row
+
+
 class Wake(NamedTuple):
     """Call `wake` after this long."""
 
@@ -53,4 +59,4 @@ class Finish(NamedTuple):
     reason: str
 
 
-Action: TypeAlias = Send | Close | Drop | Persist | Wake | Note | Finish
+Action: TypeAlias = Send | Close | Drop | Persist | Append | Wake | Note | Finish

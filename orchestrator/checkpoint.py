@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from dli.record.clock_ledger import ClockLedger
 from dli.record.ledger import Ledger
 from dli.record.totals import Totals
 from dli.runtime.snapshots import Snapshot
@@ -29,6 +30,9 @@ class Checkpoint:
         }
         results = {"u": ledger.u, "prices": ledger.prices}
         arrays = ledger.usage.arrays | {name: a for name, a in results.items() if a is not None}
+        if isinstance(ledger, ClockLedger):
+            facts["timing"], versions = ledger.saved()
+            arrays |= versions
         return Snapshot(self._number, facts, arrays)
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -37,6 +41,8 @@ class Checkpoint:
         self.left_behind = {agent: (steps, bound) for agent, (steps, bound) in facts["left_behind"]}
         results = (snapshot.arrays.get(name) for name in ("u", "prices"))
         ledger.resume(Totals.from_dict(facts["totals"]), *results)
+        if isinstance(ledger, ClockLedger):
+            ledger.restore(facts["timing"], snapshot.arrays)
         for name, array in ledger.usage.arrays.items():
             array[:] = snapshot.arrays[name]
         ledger.adopt(ledger.scenario.topology.given(facts["absent"], facts["cut"]))

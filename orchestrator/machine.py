@@ -280,11 +280,13 @@ class OrchestratorMachine:
         self._phases.on(Event.STARTED)
         self._released_at = self._timeouts.now
         actions: list[Action] = [Persist(), *notes]
+        elapsed = ledger.totals.last.elapsed_seconds if ledger.totals.last else 0.0
         for member in members:
             start = pb.Start(
                 attempt=checkpoint.attempt,
                 step=ledger.totals.steps,
                 progress=self._progress(member.agents),
+                elapsed_seconds=elapsed + self._step_began - self._committed_at,
                 settings=from_settings(ledger.settings),
                 absent=[owner for owner, _ in topology.held],
                 keepers=[proxy_owner for _, proxy_owner in topology.held],

@@ -9,7 +9,7 @@ from dli.runtime import identity
 from dli.runtime.address import Address
 from dli.runtime.timeouts import Timeouts
 from dli.scenario import Scenario
-from dli.wire import PROTOCOL
+from dli.wire import OTHER_SCHEDULE, PROTOCOL
 from dli.wire.messages import from_link
 from dli.wire.v1 import orchestrator_pb2 as pb
 from orchestrator.actions import Action, Close, Drop, Note, Send
@@ -132,6 +132,8 @@ class Membership:
                     f"its scenario differs from the orchestrator's in the {part}; "
                     "give every process the same scenario and data"
                 )
+        if hello.on_clock != scenario.on_clock:
+            return OTHER_SCHEDULE
         if hello.run not in ("", self._run):
             return "it is a leftover from another run; start it afresh"
         ids = set(hello.ids)
@@ -184,8 +186,7 @@ class Membership:
 
 
 def _refuse(connection: int, name: str, reason: str) -> list[Action]:
-    return [
-        Send([connection], pb.JoinResponse(refusal=pb.Refusal(reason=reason))),
-        Close(connection),
-        Note(f"rejected a process claiming {name or 'no agent'}: {reason}"),
-    ]
+    refusal = Send([connection], pb.JoinResponse(refusal=pb.Refusal(reason=reason)))
+    note = Note(f"rejected a process claiming {name or 'no agent'}: {reason}")
+    # A group that is told of the other schedule changes to it, and joins again.
+    return [refusal, Close(connection), *[note] * (reason != OTHER_SCHEDULE)]

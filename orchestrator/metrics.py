@@ -7,15 +7,17 @@ import numpy as np
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from orchestrator.machine import OrchestratorMachine
+from dli.record.clock_ledger import ClockLedger
+from dli.record.ledger import Ledger
+from dli.runtime.clock_metrics import clock_metrics
+from orchestrator.run_status import RunStatus
 
 # Of more limits than this, only the strongest prices get a series.
 _MOST_PRICES = 100
 
 
-def collect(machine: OrchestratorMachine) -> Iterator[Metric]:
+def collect(ledger: Ledger, run_status: RunStatus) -> Iterator[Metric]:
     """A value that the run can't know has no sample."""
-    ledger, run_status = machine.ledger, machine.run_status
     scenario, totals, last = ledger.scenario, ledger.totals, ledger.totals.last
 
     errors = GaugeMetricFamily(
@@ -32,6 +34,8 @@ def collect(machine: OrchestratorMachine) -> Iterator[Metric]:
             errors.add_metric([name], error)
     yield errors
     yield connected
+    if isinstance(ledger, ClockLedger):
+        yield from clock_metrics(*ledger.latest_timing())
 
     prices = GaugeMetricFamily(
         "dli_price", "The multiplier of a shared limit, by its number.", labels=["limit"]
@@ -64,7 +68,7 @@ def collect(machine: OrchestratorMachine) -> Iterator[Metric]:
         (
             "dli_agents_absent",
             "Agents that the run is going on without.",
-            len(ledger.topology.absent),
+            len(ledger.absent if isinstance(ledger, ClockLedger) else ledger.topology.absent),
         ),
         ("dli_edges_cut", "Edges that the run is going on without.", len(ledger.topology.cut)),
         ("dli_step_period_seconds", "The least time between steps.", scenario.spec.control.period),

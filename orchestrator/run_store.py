@@ -12,7 +12,7 @@ from typing import Any
 from dli.certificate.plan import Plan
 from dli.errors import InputError
 from dli.record import files
-from dli.record.ledger import Ledger
+from dli.record.clock_ledger import ClockLedger, ledger_for
 from dli.record.run import describe_run
 from dli.record.totals import Row
 from dli.record.writer import RunWriter, begin_folder
@@ -36,7 +36,7 @@ class RunStore:
         resume: bool,
     ) -> None:
         """`facts` go into the run.json of a new run."""
-        self.checkpoint = Checkpoint(Ledger(scenario, plan))
+        self.checkpoint = Checkpoint(ledger_for(scenario, plan))
         resuming = resume and out is not None and (out / files.RUN).is_file()
         self.folder = out if out and resuming else files.new_folder(out, scenario.name)
         self._slots = SnapshotFiles(self.folder / files.CHECKPOINT, 2)
@@ -72,6 +72,14 @@ class RunStore:
                         "or name a new folder",
                         file=self.folder,
                     )
+        ledger = self.checkpoint.ledger
+        schedule = asdict(ledger.schedule) if isinstance(ledger, ClockLedger) else None
+        if description.get("schedule") != schedule:
+            raise InputError(
+                "holds a run with a different barrier, or with no barrier and other settings; "
+                "resume it with its own scenario, or name a new folder",
+                file=self.folder,
+            )
         if not self.roll_back() and _has_rows(self.folder / files.STEPS):
             raise InputError(
                 "its checkpoint is gone or damaged, so the run can be read but not resumed; "
@@ -91,12 +99,18 @@ class RunStore:
     def open(self) -> None:
         self._writer = RunWriter(self.folder, self.checkpoint.ledger, "network")
 
+    def append(self, row: Row) -> None:
+        """Raises RunError if the disk refuses."""
+        assert self._writer
+        self._writer.append(row)
+
     def persist(self, row: Row | None) -> None:
         """Raises RunError if the disk refuses."""
         assert self._writer
         if row:
             self._writer.append(row)
         try:
+            self._writer.write_journal()
             self._slots.write(self.checkpoint.snapshot())
         except OSError as error:
             step = row.step if row else self.checkpoint.ledger.totals.steps

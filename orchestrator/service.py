@@ -18,6 +18,7 @@ from dli.wire.stream import SHUTDOWN_SECONDS, Stream
 from dli.wire.transport import JOIN, Names, Transport, stream_method
 from dli.wire.v1 import orchestrator_pb2 as pb
 from orchestrator import actions as do
+from orchestrator.clock import ClockOrchestrator
 from orchestrator.live import Live
 from orchestrator.machine import OrchestratorMachine
 from orchestrator.run_store import RunStore
@@ -42,8 +43,10 @@ class OrchestratorService:
     ) -> None:
         """For `start_up_seconds`, waiting for agents that are only starting is no news."""
         self._run_store = run_store
+        self._machine: ClockOrchestrator | OrchestratorMachine
         self._watcher = watcher
-        self._machine = machine = OrchestratorMachine(
+        on_clock = run_store.checkpoint.ledger.scenario.on_clock
+        self._machine = machine = (ClockOrchestrator if on_clock else OrchestratorMachine)(
             run_store.checkpoint,
             run_store.run,
             clock=time.monotonic,
@@ -143,7 +146,7 @@ class OrchestratorService:
             del self._streams[connection]
             self._feed(machine.on_closed, connection)
 
-    def _feed(self, event: Callable[..., list[do.Action]], *arguments: object) -> None:
+    def _feed(self, event: Callable[..., Iterable[do.Action]], *arguments: object) -> None:
         try:
             for action in event(*arguments):
                 self._carry_out(action)
@@ -168,6 +171,10 @@ class OrchestratorService:
                 if row:
                     self._live.record(row)
                     self._watcher.step(row)
+            case do.Append(row):
+                self._run_store.append(row)
+                self._live.record(row)
+                self._watcher.step(row)
             case do.Wake(seconds):
                 if self._alarm:
                     self._alarm.cancel()
@@ -184,7 +191,7 @@ class OrchestratorService:
     def _collect(self) -> Iterable["Metric"]:
         from orchestrator.metrics import collect
 
-        return collect(self._machine)
+        return collect(self._machine.ledger, self._machine.run_status)
 
     def _targets(self) -> Page:
         """For Prometheus's service discovery. A lost agent stays listed, and shows as down."""

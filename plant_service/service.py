@@ -1,7 +1,6 @@
 """The plant's process: PlantService, its saved state, and its metrics."""
 
 import asyncio
-import re
 import tempfile
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -12,7 +11,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import grpc
-import numpy as np
 
 from dli.errors import InputError, PeerError, RunError
 from dli.numerics.arrays import Vector
@@ -22,9 +20,11 @@ from dli.runtime.http_server import PageServer, monitoring_routes
 from dli.runtime.main_thread import MainThread
 from dli.runtime.snapshots import SnapshotFiles
 from dli.scenario import Scenario
-from dli.wire.transport import PLANT_STEP, Transport, caller_names
+from dli.wire.transport import PLANT_FOLLOW, PLANT_STEP, Transport, caller_names, stream_method
 from dli.wire.v1 import plant_pb2 as pb
+from plant_service.follower import Follower
 from plant_service.machine import History, PlantMachine
+from plant_service.requests import decisions_in
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
@@ -69,6 +69,7 @@ class PlantService:
     ) -> None:
         self._scenario, self._folder, self._main, self._say = scenario, folder, main, say
         self._run: _Run | None = None
+        self._follower = Follower(scenario, folder, main, say)
         self._compute_seconds = 0.0
         self._repeated_calls = 0
 
@@ -98,10 +99,11 @@ class PlantService:
             step = grpc.unary_unary_rpc_method_handler(
                 service._step, pb.StepRequest.FromString, pb.StepResponse.SerializeToString
             )
+            follower = service._follower
+            stack.callback(follower.close)
+            methods = {PLANT_STEP[1]: step, PLANT_FOLLOW[1]: stream_method(follower.accept)}
             address = Address.parse(options.listen, "--listen")
-            yield await stack.enter_async_context(
-                transport.listen(address, PLANT_STEP[0], {PLANT_STEP[1]: step})
-            )
+            yield await stack.enter_async_context(transport.listen(address, PLANT_STEP[0], methods))
 
     async def _step(self, request: Any, context: Any) -> pb.StepResponse:
         ids, index = self._scenario.ids, self._scenario.graph.index
@@ -109,7 +111,7 @@ class PlantService:
         if fault := identity.false_claim(claimed, caller_names(context), ids):
             await context.abort(Code.PERMISSION_DENIED, fault)
         try:
-            decisions = self._decisions(request)
+            decisions = decisions_in(request, self._scenario, request.absent)
             answer = await self._answer(request, decisions)
         except PeerError as error:
             await context.abort(Code.INVALID_ARGUMENT, str(error))
@@ -120,24 +122,6 @@ class PlantService:
                 pb.AgentValues(agent=name, values=answer[index[name]].tolist()) for name in claimed
             ]
         )
-
-    def _decisions(self, request: Any) -> dict[int, Vector | None]:
-        scenario = self._scenario
-        if request.fingerprint not in ("", scenario.fingerprint["problem"]):
-            raise PeerError("its scenario has another problem or plant; give all the same one")
-        if not (re.fullmatch(r"\w{1,64}", request.run, re.ASCII) and request.decisions):
-            raise PeerError("a call needs the run's id, which is a plain word, and a decision")
-        for name in (*(each.agent for each in request.decisions), *request.absent):
-            if name not in scenario.graph.index:
-                raise PeerError(f"its scenario has no agent {name!r}")
-        decisions: dict[int, Vector | None] = {}
-        for each in request.decisions:
-            agent, values = scenario.graph.index[each.agent], np.array(each.values)
-            size = scenario.problem.decisions.sizes[agent]
-            if len(values) not in (0, size) or not np.isfinite(values).all():
-                raise PeerError(f"the decision of {each.agent!r} must be {size} finite values")
-            decisions[agent] = values if len(values) else None
-        return decisions
 
     async def _answer(self, request: Any, decisions: dict[int, Vector | None]) -> list[Vector]:
         run = await self._joined(request.run)
@@ -193,10 +177,12 @@ class PlantService:
         from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
         run = self._run
-        steps = run.machine.history.steps if run else 0
+        steps = run.machine.history.steps if run else self._follower.steps
         yield GaugeMetricFamily("dli_plant_step", "Steps that the plant has taken.", steps)
         yield CounterMetricFamily(
-            "dli_plant_compute_seconds", "Time spent in the plant's code.", self._compute_seconds
+            "dli_plant_compute_seconds",
+            "Time spent in the plant's code.",
+            self._compute_seconds + self._follower.compute_seconds,
         )
         yield CounterMetricFamily(
             "dli_plant_repeated_calls",

@@ -172,6 +172,11 @@ class ClockMachine:
         # What a controller has never offered is no block at all.
         return replica, ages, stale | (updater.heard & (versions == 0))
 
+    def oldest_age(self, entry: Entry) -> float:
+        """Of the blocks that a member's step used."""
+        updater = self._updaters[self.members.index(entry.agent)]
+        return float(updater.freshness(entry.step, entry.versions, entry.adrift)[0].max())
+
     def offer(self, agent: int, block: Vector) -> None:
         """An outside controller's block. The next step sends the latest one."""
         self._offered[agent] = block

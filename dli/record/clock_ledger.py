@@ -25,6 +25,7 @@ from dli.updates.base import Norm
 
 # The journal stops here, so that an endless run cannot fill the disk.
 JOURNAL_BYTES = 2**30
+_BEHIND_SECONDS = 1.0
 _GAPS_KEPT = 100
 _PRUNED_EVERY = 8
 
@@ -68,6 +69,7 @@ class ClockLedger(Ledger):
         # The agents that the last row lacks.
         self.absent: list[int] = []
         self._kappa_s = None
+        self._missed = [0] * count
         self._heard = np.array([in_reach(scenario, a, plan.reach) for a in range(count)])
         self._held = np.zeros((count, count), np.int64)
         self._progress: list[Progress | None] = [None] * count
@@ -92,10 +94,17 @@ class ClockLedger(Ledger):
         """The latest step that any agent is known to have taken."""
         return max([*self.timing.last, *(entry.step for entry in self.newest if entry)])
 
-    @property
-    def awaited(self) -> list[int]:
-        """The agents that have fallen behind, and hold the rows up."""
-        return sorted(self._waiting_since)
+    def behind(self, now: float) -> list[int]:
+        """The agents that have reported no step for a while, though others have."""
+        return sorted(
+            a for a, since in self._waiting_since.items() if now - since > _BEHIND_SECONDS
+        )
+
+    def latest_timing(self) -> tuple[dict[str, float], dict[str, int]]:
+        """By id, and ahead of the rows: the oldest block of the last step, and missed deadlines."""
+        ids = self.scenario.ids
+        ages = {ids[entry.agent]: self.oldest_age(entry) for entry in self.newest if entry}
+        return ages, self._by_id(self._missed)
 
     def oldest_age(self, entry: Entry) -> float:
         ages = self.schedule.ages(entry.step, entry.versions)
@@ -113,6 +122,7 @@ class ClockLedger(Ledger):
             # All were silent, so the fault was ours, and each gets its time anew.
             self._waiting_since.clear()
         self._received_at, self.newest[entry.agent] = now, entry
+        self._missed[entry.agent] += entry.missed
         self._waiting_since.pop(entry.agent, None)
         if entry.step < self.totals.steps:
             self._book(entry)
@@ -162,6 +172,7 @@ class ClockLedger(Ledger):
     def restore(self, facts: dict[str, Any], arrays: Any) -> None:
         self.timing, self._held, self._unwritten = Timing(**facts), arrays["held"].copy(), []
         self.versions.restore(arrays)
+        self._missed = list(self.timing.missed)
         self.newest = [None] * len(self.newest)
         self._queues = [deque() for _ in self._queues]
 

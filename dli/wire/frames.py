@@ -5,11 +5,13 @@ read in place, and are still a valid `dli.v1.Frame`; any other valid encoding is
 """
 
 import struct
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dli import limits
+from dli.clock.schedule import Block
 from dli.errors import PeerError, RunError
 from dli.methods import Payload
 from dli.methods.base import MOST_PARTS, frame_parts
@@ -21,6 +23,7 @@ from dli.wire.v1.peer_pb2 import Frame
 _HEADER = struct.Struct("<BIBQBIBI")
 _TAGS = (0x0D, 0x11, 0x1D, 0x22)
 _MORE_PARTS_TAG = 0x40
+_LABEL = struct.Struct("<Hq")
 _FLOATS = np.dtype("<f8")
 
 
@@ -108,6 +111,31 @@ class FrameReader:
             return None
         self._frame = None
         return frame._replace(payload=frame.payload._replace(values=values[: self._filled]))
+
+
+def encode_blocks(blocks: Sequence[Block]) -> bytes:
+    """A frame of a run with no barrier."""
+    frame = Frame()
+    frame.blocks.labels = b"".join([_LABEL.pack(owner, version) for owner, version, _ in blocks])
+    frame.blocks.values = b"".join([block.values.tobytes() for block in blocks])
+    return frame.SerializeToString()
+
+
+def decode_blocks(frame: Frame, sizes: Sequence[int]) -> list[Block]:
+    """Raises PeerError unless these are blocks of a vector with these `sizes`."""
+    labels, values = frame.blocks.labels, floats(frame.blocks.values)
+    if len(labels) % _LABEL.size:
+        raise PeerError("a frame whose labels are cut short")
+    blocks, offset = [], 0
+    for owner, version in _LABEL.iter_unpack(labels):
+        if owner >= len(sizes) or not 0 < version < 2**62:
+            raise PeerError("a frame with a block of an unknown agent or step")
+        # Copied, or one old block would keep its whole frame in memory.
+        blocks.append(Block(owner, version, values[offset : offset + sizes[owner]].copy()))
+        offset += sizes[owner]
+    if offset != len(values):
+        raise PeerError(f"a frame of {len(values)} values, where {offset} are due")
+    return blocks
 
 
 def floats(data: bytes) -> Vector:

@@ -93,10 +93,22 @@ def from_link(link: Link, seed: int) -> pb.Link:
         jitter_seconds=link.jitter_seconds,
         bytes_per_second=0.0 if math.isinf(link.bytes_per_second) else link.bytes_per_second,
         seed=seed,
+        loss=link.loss,
+        outages=[moment for outage in link.outages for moment in outage],
+    )
+
+
+def to_link(message: pb.Link) -> Link:
+    return Link(
+        message.delay_seconds,
+        message.jitter_seconds,
+        message.bytes_per_second or math.inf,
+        message.loss,
+        tuple(zip(message.outages[::2], message.outages[1::2], strict=False)),
     )
 
 
 def to_transit(message: pb.Link, direction: str) -> Transit | None:
     """One direction of an emulated link, or None if it adds nothing."""
-    link = Link(message.delay_seconds, message.jitter_seconds, message.bytes_per_second or math.inf)
+    link = to_link(message)
     return Transit(link, f"{message.seed} {direction}") if link.emulated else None

@@ -37,6 +37,7 @@ _AIRPLAY_PORTS = (5000, 7000)
 JOIN = ("dli.v1.OrchestratorService", "Join")
 EXCHANGE = ("dli.v1.PeerService", "Exchange")
 PLANT_STEP = ("dli.v1.PlantService", "Step")
+PLANT_FOLLOW = ("dli.v1.PlantService", "Follow")
 
 # The names in the caller's certificate; None without TLS.
 Names: TypeAlias = frozenset[str] | None

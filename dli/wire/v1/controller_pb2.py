@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x64li/v1/controller.proto\x12\x06\x64li.v1\"\x11\n\x0f\x44\x65scribeRequest\"1\n\x10\x44\x65scribeResponse\x12\x1d\n\x06\x62locks\x18\x01 \x03(\x0b\x32\r.dli.v1.Block\"F\n\x05\x42lock\x12\r\n\x05\x61gent\x18\x01 \x01(\t\x12\x0e\n\x06offset\x18\x02 \x01(\x04\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x10\n\x08writable\x18\x04 \x01(\x08\"K\n\x0f\x41ssembleRequest\x12\r\n\x05\x61gent\x18\x01 \x01(\t\x12\r\n\x05\x62lock\x18\x02 \x03(\x01\x12\x11\n\x04step\x18\x03 \x01(\x04H\x00\x88\x01\x01\x42\x07\n\x05_step\"[\n\x10\x41ssembleResponse\x12\x0c\n\x04step\x18\x01 \x01(\x04\x12\x0f\n\x07replica\x18\x02 \x03(\x01\x12\x18\n\x0b\x65rror_bound\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\x0e\n\x0c_error_bound\"\x0f\n\rFinishRequest\"\x10\n\x0e\x46inishResponse2\xca\x01\n\x11\x43ontrollerService\x12=\n\x08\x44\x65scribe\x12\x17.dli.v1.DescribeRequest\x1a\x18.dli.v1.DescribeResponse\x12=\n\x08\x41ssemble\x12\x17.dli.v1.AssembleRequest\x1a\x18.dli.v1.AssembleResponse\x12\x37\n\x06\x46inish\x12\x15.dli.v1.FinishRequest\x1a\x16.dli.v1.FinishResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x64li/v1/controller.proto\x12\x06\x64li.v1\"\x11\n\x0f\x44\x65scribeRequest\"1\n\x10\x44\x65scribeResponse\x12\x1d\n\x06\x62locks\x18\x01 \x03(\x0b\x32\r.dli.v1.Block\"F\n\x05\x42lock\x12\r\n\x05\x61gent\x18\x01 \x01(\t\x12\x0e\n\x06offset\x18\x02 \x01(\x04\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x10\n\x08writable\x18\x04 \x01(\x08\"K\n\x0f\x41ssembleRequest\x12\r\n\x05\x61gent\x18\x01 \x01(\t\x12\r\n\x05\x62lock\x18\x02 \x03(\x01\x12\x11\n\x04step\x18\x03 \x01(\x04H\x00\x88\x01\x01\x42\x07\n\x05_step\"\x7f\n\x10\x41ssembleResponse\x12\x0c\n\x04step\x18\x01 \x01(\x04\x12\x0f\n\x07replica\x18\x02 \x03(\x01\x12\x18\n\x0b\x65rror_bound\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x13\n\x0b\x61ge_seconds\x18\x04 \x03(\x01\x12\r\n\x05stale\x18\x05 \x03(\x08\x42\x0e\n\x0c_error_bound\"\x0f\n\rFinishRequest\"\x10\n\x0e\x46inishResponse2\xca\x01\n\x11\x43ontrollerService\x12=\n\x08\x44\x65scribe\x12\x17.dli.v1.DescribeRequest\x1a\x18.dli.v1.DescribeResponse\x12=\n\x08\x41ssemble\x12\x17.dli.v1.AssembleRequest\x1a\x18.dli.v1.AssembleResponse\x12\x37\n\x06\x46inish\x12\x15.dli.v1.FinishRequest\x1a\x16.dli.v1.FinishResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -40,11 +40,11 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ASSEMBLEREQUEST']._serialized_start=177
   _globals['_ASSEMBLEREQUEST']._serialized_end=252
   _globals['_ASSEMBLERESPONSE']._serialized_start=254
-  _globals['_ASSEMBLERESPONSE']._serialized_end=345
-  _globals['_FINISHREQUEST']._serialized_start=347
-  _globals['_FINISHREQUEST']._serialized_end=362
-  _globals['_FINISHRESPONSE']._serialized_start=364
-  _globals['_FINISHRESPONSE']._serialized_end=380
-  _globals['_CONTROLLERSERVICE']._serialized_start=383
-  _globals['_CONTROLLERSERVICE']._serialized_end=585
+  _globals['_ASSEMBLERESPONSE']._serialized_end=381
+  _globals['_FINISHREQUEST']._serialized_start=383
+  _globals['_FINISHREQUEST']._serialized_end=398
+  _globals['_FINISHRESPONSE']._serialized_start=400
+  _globals['_FINISHRESPONSE']._serialized_end=416
+  _globals['_CONTROLLERSERVICE']._serialized_start=419
+  _globals['_CONTROLLERSERVICE']._serialized_end=621
 # @@protoc_insertion_point(module_scope)

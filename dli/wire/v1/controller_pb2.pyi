@@ -39,14 +39,18 @@ class AssembleRequest(_message.Message):
     def __init__(self, agent: _Optional[str] = ..., block: _Optional[_Iterable[float]] = ..., step: _Optional[int] = ...) -> None: ...
 
 class AssembleResponse(_message.Message):
-    __slots__ = ("step", "replica", "error_bound")
+    __slots__ = ("step", "replica", "error_bound", "age_seconds", "stale")
     STEP_FIELD_NUMBER: _ClassVar[int]
     REPLICA_FIELD_NUMBER: _ClassVar[int]
     ERROR_BOUND_FIELD_NUMBER: _ClassVar[int]
+    AGE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    STALE_FIELD_NUMBER: _ClassVar[int]
     step: int
     replica: _containers.RepeatedScalarFieldContainer[float]
     error_bound: float
-    def __init__(self, step: _Optional[int] = ..., replica: _Optional[_Iterable[float]] = ..., error_bound: _Optional[float] = ...) -> None: ...
+    age_seconds: _containers.RepeatedScalarFieldContainer[float]
+    stale: _containers.RepeatedScalarFieldContainer[bool]
+    def __init__(self, step: _Optional[int] = ..., replica: _Optional[_Iterable[float]] = ..., error_bound: _Optional[float] = ..., age_seconds: _Optional[_Iterable[float]] = ..., stale: _Optional[_Iterable[bool]] = ...) -> None: ...
 
 class FinishRequest(_message.Message):
     __slots__ = ()

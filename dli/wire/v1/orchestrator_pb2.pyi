@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class JoinRequest(_message.Message):
-    __slots__ = ("hello", "status", "arrival", "report", "leave", "replicas_piece", "goodbye")
+    __slots__ = ("hello", "status", "arrival", "report", "leave", "replicas_piece", "goodbye", "entries")
     HELLO_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
     ARRIVAL_FIELD_NUMBER: _ClassVar[int]
@@ -15,6 +15,7 @@ class JoinRequest(_message.Message):
     LEAVE_FIELD_NUMBER: _ClassVar[int]
     REPLICAS_PIECE_FIELD_NUMBER: _ClassVar[int]
     GOODBYE_FIELD_NUMBER: _ClassVar[int]
+    ENTRIES_FIELD_NUMBER: _ClassVar[int]
     hello: Hello
     status: Status
     arrival: Round
@@ -22,10 +23,11 @@ class JoinRequest(_message.Message):
     leave: Leave
     replicas_piece: bytes
     goodbye: Goodbye
-    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., arrival: _Optional[_Union[Round, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., leave: _Optional[_Union[Leave, _Mapping]] = ..., replicas_piece: _Optional[bytes] = ..., goodbye: _Optional[_Union[Goodbye, _Mapping]] = ...) -> None: ...
+    entries: Entries
+    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., arrival: _Optional[_Union[Round, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., leave: _Optional[_Union[Leave, _Mapping]] = ..., replicas_piece: _Optional[bytes] = ..., goodbye: _Optional[_Union[Goodbye, _Mapping]] = ..., entries: _Optional[_Union[Entries, _Mapping]] = ...) -> None: ...
 
 class JoinResponse(_message.Message):
-    __slots__ = ("welcome", "refusal", "peer", "start", "release", "commit", "heartbeat", "end")
+    __slots__ = ("welcome", "refusal", "peer", "start", "release", "commit", "heartbeat", "end", "receipt")
     WELCOME_FIELD_NUMBER: _ClassVar[int]
     REFUSAL_FIELD_NUMBER: _ClassVar[int]
     PEER_FIELD_NUMBER: _ClassVar[int]
@@ -34,6 +36,7 @@ class JoinResponse(_message.Message):
     COMMIT_FIELD_NUMBER: _ClassVar[int]
     HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
     END_FIELD_NUMBER: _ClassVar[int]
+    RECEIPT_FIELD_NUMBER: _ClassVar[int]
     welcome: Welcome
     refusal: Refusal
     peer: Peer
@@ -42,10 +45,11 @@ class JoinResponse(_message.Message):
     commit: Commit
     heartbeat: Heartbeat
     end: End
-    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., refusal: _Optional[_Union[Refusal, _Mapping]] = ..., peer: _Optional[_Union[Peer, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., release: _Optional[_Union[Round, _Mapping]] = ..., commit: _Optional[_Union[Commit, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., end: _Optional[_Union[End, _Mapping]] = ...) -> None: ...
+    receipt: Receipt
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., refusal: _Optional[_Union[Refusal, _Mapping]] = ..., peer: _Optional[_Union[Peer, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., release: _Optional[_Union[Round, _Mapping]] = ..., commit: _Optional[_Union[Commit, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., end: _Optional[_Union[End, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol", "ids", "fingerprint", "incarnation", "address", "metrics_address", "run", "attempt")
+    __slots__ = ("protocol", "ids", "fingerprint", "incarnation", "address", "metrics_address", "run", "attempt", "on_clock")
     class FingerprintEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -61,6 +65,7 @@ class Hello(_message.Message):
     METRICS_ADDRESS_FIELD_NUMBER: _ClassVar[int]
     RUN_FIELD_NUMBER: _ClassVar[int]
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    ON_CLOCK_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     ids: _containers.RepeatedScalarFieldContainer[str]
     fingerprint: _containers.ScalarMap[str, str]
@@ -69,7 +74,8 @@ class Hello(_message.Message):
     metrics_address: str
     run: str
     attempt: int
-    def __init__(self, protocol: _Optional[int] = ..., ids: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Mapping[str, str]] = ..., incarnation: _Optional[int] = ..., address: _Optional[str] = ..., metrics_address: _Optional[str] = ..., run: _Optional[str] = ..., attempt: _Optional[int] = ...) -> None: ...
+    on_clock: bool
+    def __init__(self, protocol: _Optional[int] = ..., ids: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Mapping[str, str]] = ..., incarnation: _Optional[int] = ..., address: _Optional[str] = ..., metrics_address: _Optional[str] = ..., run: _Optional[str] = ..., attempt: _Optional[int] = ..., on_clock: _Optional[bool] = ...) -> None: ...
 
 class Welcome(_message.Message):
     __slots__ = ("run", "timeout_seconds", "continues_on_loss", "link")
@@ -90,16 +96,20 @@ class Refusal(_message.Message):
     def __init__(self, reason: _Optional[str] = ...) -> None: ...
 
 class Link(_message.Message):
-    __slots__ = ("delay_seconds", "jitter_seconds", "bytes_per_second", "seed")
+    __slots__ = ("delay_seconds", "jitter_seconds", "bytes_per_second", "seed", "loss", "outages")
     DELAY_SECONDS_FIELD_NUMBER: _ClassVar[int]
     JITTER_SECONDS_FIELD_NUMBER: _ClassVar[int]
     BYTES_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
     SEED_FIELD_NUMBER: _ClassVar[int]
+    LOSS_FIELD_NUMBER: _ClassVar[int]
+    OUTAGES_FIELD_NUMBER: _ClassVar[int]
     delay_seconds: float
     jitter_seconds: float
     bytes_per_second: float
     seed: int
-    def __init__(self, delay_seconds: _Optional[float] = ..., jitter_seconds: _Optional[float] = ..., bytes_per_second: _Optional[float] = ..., seed: _Optional[int] = ...) -> None: ...
+    loss: float
+    outages: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, delay_seconds: _Optional[float] = ..., jitter_seconds: _Optional[float] = ..., bytes_per_second: _Optional[float] = ..., seed: _Optional[int] = ..., loss: _Optional[float] = ..., outages: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class Peer(_message.Message):
     __slots__ = ("agents", "incarnation", "address", "link")
@@ -131,7 +141,7 @@ class Status(_message.Message):
     def __init__(self, links: _Optional[_Iterable[int]] = ..., faults: _Optional[_Mapping[int, str]] = ..., busy: _Optional[str] = ...) -> None: ...
 
 class Start(_message.Message):
-    __slots__ = ("attempt", "step", "progress", "settings", "absent", "cut", "keepers")
+    __slots__ = ("attempt", "step", "progress", "settings", "absent", "cut", "keepers", "elapsed_seconds", "period_seconds")
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
@@ -139,6 +149,8 @@ class Start(_message.Message):
     ABSENT_FIELD_NUMBER: _ClassVar[int]
     CUT_FIELD_NUMBER: _ClassVar[int]
     KEEPERS_FIELD_NUMBER: _ClassVar[int]
+    ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    PERIOD_SECONDS_FIELD_NUMBER: _ClassVar[int]
     attempt: int
     step: int
     progress: Progress
@@ -146,7 +158,9 @@ class Start(_message.Message):
     absent: _containers.RepeatedScalarFieldContainer[int]
     cut: _containers.RepeatedScalarFieldContainer[int]
     keepers: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., settings: _Optional[_Union[Settings, _Mapping]] = ..., absent: _Optional[_Iterable[int]] = ..., cut: _Optional[_Iterable[int]] = ..., keepers: _Optional[_Iterable[int]] = ...) -> None: ...
+    elapsed_seconds: float
+    period_seconds: float
+    def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., settings: _Optional[_Union[Settings, _Mapping]] = ..., absent: _Optional[_Iterable[int]] = ..., cut: _Optional[_Iterable[int]] = ..., keepers: _Optional[_Iterable[int]] = ..., elapsed_seconds: _Optional[float] = ..., period_seconds: _Optional[float] = ...) -> None: ...
 
 class Progress(_message.Message):
     __slots__ = ("steps", "error_bound")
@@ -253,6 +267,20 @@ class Traffic(_message.Message):
     sent_bytes: int
     round_trip_seconds: float
     def __init__(self, peer: _Optional[int] = ..., sent_bytes: _Optional[int] = ..., round_trip_seconds: _Optional[float] = ...) -> None: ...
+
+class Entries(_message.Message):
+    __slots__ = ("entries", "traffic")
+    ENTRIES_FIELD_NUMBER: _ClassVar[int]
+    TRAFFIC_FIELD_NUMBER: _ClassVar[int]
+    entries: _containers.RepeatedScalarFieldContainer[bytes]
+    traffic: _containers.RepeatedCompositeFieldContainer[Traffic]
+    def __init__(self, entries: _Optional[_Iterable[bytes]] = ..., traffic: _Optional[_Iterable[_Union[Traffic, _Mapping]]] = ...) -> None: ...
+
+class Receipt(_message.Message):
+    __slots__ = ("steps",)
+    STEPS_FIELD_NUMBER: _ClassVar[int]
+    steps: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, steps: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Commit(_message.Message):
     __slots__ = ("attempt", "progress", "release")

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x11\x64li/v1/peer.proto\x12\x06\x64li.v1\"\xe9\x01\n\x05\x46rame\x12\x14\n\x07\x61ttempt\x18\x01 \x01(\x07H\x00\x88\x01\x01\x12\x11\n\x04step\x18\x02 \x01(\x06H\x01\x88\x01\x01\x12\x12\n\x05round\x18\x03 \x01(\x07H\x02\x88\x01\x01\x12\x13\n\x06values\x18\x04 \x01(\x0cH\x03\x88\x01\x01\x12\x0e\n\x06labels\x18\x05 \x01(\x0c\x12\"\n\x08greeting\x18\x06 \x01(\x0b\x32\x10.dli.v1.Greeting\x12\x1c\n\x05probe\x18\x07 \x01(\x0b\x32\r.dli.v1.Probe\x12\x12\n\nmore_parts\x18\x08 \x01(\rB\n\n\x08_attemptB\x07\n\x05_stepB\x08\n\x06_roundB\t\n\x07_values\"_\n\x08Greeting\x12\x10\n\x08protocol\x18\x01 \x01(\r\x12\x0b\n\x03run\x18\x02 \x01(\t\x12\x0e\n\x06\x61gents\x18\x03 \x03(\r\x12\x13\n\x0bincarnation\x18\x04 \x01(\x06\x12\x0f\n\x07refusal\x18\x05 \x01(\t\"$\n\x05Probe\x12\r\n\x05token\x18\x01 \x01(\x06\x12\x0c\n\x04\x65\x63ho\x18\x02 \x01(\x08\x32;\n\x0bPeerService\x12,\n\x08\x45xchange\x12\r.dli.v1.Frame\x1a\r.dli.v1.Frame(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x11\x64li/v1/peer.proto\x12\x06\x64li.v1\"\x89\x02\n\x05\x46rame\x12\x14\n\x07\x61ttempt\x18\x01 \x01(\x07H\x00\x88\x01\x01\x12\x11\n\x04step\x18\x02 \x01(\x06H\x01\x88\x01\x01\x12\x12\n\x05round\x18\x03 \x01(\x07H\x02\x88\x01\x01\x12\x13\n\x06values\x18\x04 \x01(\x0cH\x03\x88\x01\x01\x12\x0e\n\x06labels\x18\x05 \x01(\x0c\x12\"\n\x08greeting\x18\x06 \x01(\x0b\x32\x10.dli.v1.Greeting\x12\x1c\n\x05probe\x18\x07 \x01(\x0b\x32\r.dli.v1.Probe\x12\x12\n\nmore_parts\x18\x08 \x01(\r\x12\x1e\n\x06\x62locks\x18\t \x01(\x0b\x32\x0e.dli.v1.BlocksB\n\n\x08_attemptB\x07\n\x05_stepB\x08\n\x06_roundB\t\n\x07_values\"(\n\x06\x42locks\x12\x0e\n\x06labels\x18\x01 \x01(\x0c\x12\x0e\n\x06values\x18\x02 \x01(\x0c\"p\n\x08Greeting\x12\x10\n\x08protocol\x18\x01 \x01(\r\x12\x0b\n\x03run\x18\x02 \x01(\t\x12\x0e\n\x06\x61gents\x18\x03 \x03(\r\x12\x13\n\x0bincarnation\x18\x04 \x01(\x06\x12\x0f\n\x07refusal\x18\x05 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x06 \x01(\t\"$\n\x05Probe\x12\r\n\x05token\x18\x01 \x01(\x06\x12\x0c\n\x04\x65\x63ho\x18\x02 \x01(\x08\x32;\n\x0bPeerService\x12,\n\x08\x45xchange\x12\r.dli.v1.Frame\x1a\r.dli.v1.Frame(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,11 +32,13 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'dli.v1.peer_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_FRAME']._serialized_start=30
-  _globals['_FRAME']._serialized_end=263
-  _globals['_GREETING']._serialized_start=265
-  _globals['_GREETING']._serialized_end=360
-  _globals['_PROBE']._serialized_start=362
-  _globals['_PROBE']._serialized_end=398
-  _globals['_PEERSERVICE']._serialized_start=400
-  _globals['_PEERSERVICE']._serialized_end=459
+  _globals['_FRAME']._serialized_end=295
+  _globals['_BLOCKS']._serialized_start=297
+  _globals['_BLOCKS']._serialized_end=337
+  _globals['_GREETING']._serialized_start=339
+  _globals['_GREETING']._serialized_end=451
+  _globals['_PROBE']._serialized_start=453
+  _globals['_PROBE']._serialized_end=489
+  _globals['_PEERSERVICE']._serialized_start=491
+  _globals['_PEERSERVICE']._serialized_end=550
 # @@protoc_insertion_point(module_scope)

@@ -26,6 +26,30 @@ class StepResponse(_message.Message):
     measurements: _containers.RepeatedCompositeFieldContainer[AgentValues]
     def __init__(self, measurements: _Optional[_Iterable[_Union[AgentValues, _Mapping]]] = ...) -> None: ...
 
+class FollowRequest(_message.Message):
+    __slots__ = ("run", "decisions", "fingerprint", "version", "period_seconds", "steps")
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    DECISIONS_FIELD_NUMBER: _ClassVar[int]
+    FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    PERIOD_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    STEPS_FIELD_NUMBER: _ClassVar[int]
+    run: str
+    decisions: _containers.RepeatedCompositeFieldContainer[AgentValues]
+    fingerprint: str
+    version: int
+    period_seconds: float
+    steps: int
+    def __init__(self, run: _Optional[str] = ..., decisions: _Optional[_Iterable[_Union[AgentValues, _Mapping]]] = ..., fingerprint: _Optional[str] = ..., version: _Optional[int] = ..., period_seconds: _Optional[float] = ..., steps: _Optional[int] = ...) -> None: ...
+
+class FollowResponse(_message.Message):
+    __slots__ = ("measurements", "fault")
+    MEASUREMENTS_FIELD_NUMBER: _ClassVar[int]
+    FAULT_FIELD_NUMBER: _ClassVar[int]
+    measurements: _containers.RepeatedCompositeFieldContainer[AgentValues]
+    fault: str
+    def __init__(self, measurements: _Optional[_Iterable[_Union[AgentValues, _Mapping]]] = ..., fault: _Optional[str] = ...) -> None: ...
+
 class AgentValues(_message.Message):
     __slots__ = ("agent", "values")
     AGENT_FIELD_NUMBER: _ClassVar[int]

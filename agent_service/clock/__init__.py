@@ -1,0 +1,1 @@
+"""A group in a run with no barrier: all that stands around `dli.clock.machine`."""

@@ -1,0 +1,22 @@
+"""The metrics of a run with no barrier. Agents serve them too, as they outlive the orchestrator."""
+
+from collections.abc import Iterator, Mapping
+
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+
+def clock_metrics(ages: Mapping[str, float], missed: Mapping[str, int]) -> Iterator[Metric]:
+    """Both are by the agent's id."""
+    oldest = GaugeMetricFamily(
+        "dli_block_age_seconds", "The oldest block that the last step used.", labels=["agent"]
+    )
+    skipped = CounterMetricFamily(
+        "dli_missed_deadlines", "Steps skipped because the agent was late.", labels=["agent"]
+    )
+    for name, age in ages.items():
+        oldest.add_metric([name], age)
+    for name, count in missed.items():
+        skipped.add_metric([name], count)
+    yield oldest
+    yield skipped

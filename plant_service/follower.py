@@ -1,0 +1,170 @@
+"""The plant under `barrier: none`: its own clock, and a stream with each group."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from dli.clock.plant import Sample, clocked_plant
+from dli.errors import PeerError, RunError
+from dli.runtime import identity
+from dli.runtime.main_thread import MainThread
+from dli.runtime.snapshots import Snapshot, SnapshotFiles
+from dli.scenario import Scenario
+from dli.wire.messages import parse
+from dli.wire.stream import Stream
+from dli.wire.transport import Names
+from dli.wire.v1 import plant_pb2 as pb
+from plant_service.requests import decisions_in
+
+
+class _Run:
+    """One run's plant and saved state, and the groups that follow it."""
+
+    def __init__(self, scenario: Scenario, folder: Path, request: pb.FollowRequest) -> None:
+        self.name, self.period_seconds = request.run, request.period_seconds
+        self.steps = request.steps if request.HasField("steps") else None
+        self.files = SnapshotFiles(folder / f"plant.{self.name}.clock", 2)
+        saved = self.files.latest()
+        sample = saved and _sample_in(saved, scenario)
+        self.plant = clocked_plant(scenario, self.period_seconds, sample)
+        self.streams: dict[Stream, list[int]] = {}
+        self.fault = ""
+        if not saved and request.version:
+            self.fault = (
+                "the plant failed: it has lost its state; give `dli plant` a --state folder that "
+                "lasts"
+            )
+
+
+class Follower:
+    """Serves one run at a time. The plant stands still while no group is connected."""
+
+    def __init__(
+        self, scenario: Scenario, folder: Path, main: MainThread, say: Callable[[str], None]
+    ) -> None:
+        self._scenario, self._folder, self._main, self._say = scenario, folder, main, say
+        self._run: _Run | None = None
+        self._alarm: asyncio.TimerHandle | None = None
+        self._acting = False
+        self.compute_seconds = 0.0
+
+    @property
+    def steps(self) -> int:
+        return self._run.plant.sample.steps if self._run else 0
+
+    def close(self) -> None:
+        if self._alarm:
+            self._alarm.cancel()
+        if run := self._run:
+            self._run = None
+            for stream in run.streams:
+                stream.abort("")
+
+    async def accept(self, stream: Stream, names: Names) -> None:
+        try:
+            await stream.run(partial(self._receive, stream, names))
+        finally:
+            run = self._run
+            if run and run.streams.pop(stream, None) and not run.streams:
+                run.plant.pause()
+
+    def _receive(self, stream: Stream, names: Names, data: bytes) -> None:
+        try:
+            request = parse(pb.FollowRequest, data)
+            claimed = [each.agent for each in request.decisions]
+            if fault := identity.false_claim(claimed, names, self._scenario.ids):
+                raise PeerError(fault)
+            decisions = decisions_in(request, self._scenario)
+            if not 0 < request.period_seconds < math.inf:
+                raise PeerError("a call needs the run's period")
+        except PeerError as error:
+            stream.send(pb.FollowResponse(fault=f"the plant failed: {error}").SerializeToString())
+            stream.close()
+            return
+        run = self._joined(request)
+        for agent, values in decisions.items():
+            run.plant.decide(agent, request.version, values, time.monotonic())
+        if stream not in run.streams:
+            run.streams[stream] = list(decisions)
+            self._tell(run, stream)
+        self._set_alarm(run)
+
+    def _joined(self, request: pb.FollowRequest) -> _Run:
+        if self._run and self._run.name != request.run:
+            self._run.fault = "the plant failed: another run has taken it over"
+            for stream in self._run.streams:
+                self._tell(self._run, stream)
+            self._run = None
+        if self._run is None:
+            self._run = _Run(self._scenario, self._folder, request)
+            self._say(f"serving run {request.run} from step {self.steps:,}, on its own clock")
+        return self._run
+
+    def _set_alarm(self, run: _Run) -> None:
+        if self._acting or run.fault or not run.streams or run is not self._run:
+            return
+        if self._alarm:
+            self._alarm.cancel()
+        now, loop = time.monotonic(), asyncio.get_running_loop()
+        if self.steps == run.steps:
+            # An agent that is behind still needs measurements for its last steps.
+            self._alarm = loop.call_later(run.period_seconds / 2, self._acted, run, None)
+        else:
+            self._alarm = loop.call_later(max(run.plant.due_at(now) - now, 0), self._begin, run)
+
+    def _begin(self, run: _Run) -> None:
+        if run.streams and run is self._run:
+            self._acting = True
+            self._main.submit(partial(self._act, run), partial(self._acted, run))
+
+    def _act(self, run: _Run) -> Sample:
+        began = time.monotonic()
+        sample = run.plant.act()
+        self.compute_seconds += time.monotonic() - began
+        try:
+            run.files.write(_snapshot_of(sample))
+        except OSError as error:
+            raise RunError(f"the plant cannot save to {self._folder}: {error.strerror}") from None
+        return sample
+
+    def _acted(self, run: _Run, outcome: Sample | BaseException | None) -> None:
+        self._acting = False
+        if isinstance(outcome, Sample):
+            run.plant.acted(outcome, time.monotonic())
+        elif outcome:
+            run.fault = str(outcome) or type(outcome).__name__
+            self._say(run.fault)
+        for stream in run.streams:
+            self._tell(run, stream)
+        if self._run:
+            self._set_alarm(self._run)
+
+    def _tell(self, run: _Run, stream: Stream) -> None:
+        response, measured = pb.FollowResponse(fault=run.fault), run.plant.sample.measurements
+        for agent in run.streams[stream] if measured else ():
+            response.measurements.add(
+                agent=self._scenario.ids[agent], values=measured[agent].tolist()
+            )
+        if run.fault or measured:
+            stream.send(response.SerializeToString())
+
+
+def _snapshot_of(sample: Sample) -> Snapshot:
+    arrays = {
+        "decisions": np.concatenate(sample.decisions),
+        "measurements": np.concatenate(sample.measurements),
+    }
+    facts = {"sizes": list(map(len, sample.measurements))}
+    return Snapshot(sample.steps, facts, {"state": np.frombuffer(sample.state, np.uint8), **arrays})
+
+
+def _sample_in(snapshot: Snapshot, scenario: Scenario) -> Sample:
+    arrays = snapshot.arrays
+    decisions = [arrays["decisions"][span] for span in scenario.problem.decisions.blocks]
+    measurements = np.split(arrays["measurements"], np.cumsum(snapshot.facts["sizes"])[:-1])
+    return Sample(snapshot.number, arrays["state"].tobytes(), decisions, measurements)
