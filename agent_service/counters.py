@@ -50,6 +50,7 @@ class Counters:
         # With no barrier: by agent, its last step's oldest block; and the steps skipped.
         self.block_age_seconds: dict[int, float] = {}
         self.missed_deadlines = 0
+        self.stale_after_seconds = 0.0
         self._reported = (0.0, 0.0, 0.0)
         self._run = ""
 

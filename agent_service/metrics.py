@@ -34,7 +34,9 @@ def collect(counters: Counters, ids: Sequence[str], members: Sequence[int]) -> I
         compute.add_metric([name], counters.compute_seconds)
     yield compute
     if ages := {ids[agent]: age for agent, age in counters.block_age_seconds.copy().items()}:
-        yield from clock_metrics(ages, dict.fromkeys(ages, counters.missed_deadlines))
+        yield from clock_metrics(
+            ages, dict.fromkeys(ages, counters.missed_deadlines), counters.stale_after_seconds
+        )
 
     ends = ["src", "dst"]
     sent = CounterMetricFamily("dli_edge_sent_bytes", "Serialised frame bytes.", labels=ends)

@@ -35,7 +35,7 @@ def collect(ledger: Ledger, run_status: RunStatus) -> Iterator[Metric]:
     yield errors
     yield connected
     if isinstance(ledger, ClockLedger):
-        yield from clock_metrics(*ledger.latest_timing())
+        yield from clock_metrics(*ledger.latest_timing(), ledger.settings.timeout_seconds)
 
     prices = GaugeMetricFamily(
         "dli_price", "The multiplier of a shared limit, by its number.", labels=["limit"]

@@ -74,6 +74,7 @@ class ClockMember:
         # By peer: empty while our stream to it is open, and otherwise why it is not.
         self._faults: dict[int, str] = {}
         self._backlog = Backlog()
+        self._last_step_at: float | None = None
         self._leaving: pb.Leave | None = None
 
     @property
@@ -228,6 +229,9 @@ class ClockMember:
             self._backlog.add(entry.agent, entry.step, data)
             counters.block_age_seconds[entry.agent] = self.machine.oldest_age(entry)
             counters.compute_seconds += entry.compute_seconds
+        if self._last_step_at is not None:
+            counters.round_duration.observe(self._clock() - self._last_step_at)
+        self._last_step_at = self._clock()
         counters.missed_deadlines += stepped.entries[0].missed
         peers = list(self._peers.values())
         stored = Stored(self.run, self.machine.schedule, peers, stepped.saved, encoded)
@@ -247,7 +251,8 @@ class ClockMember:
 
     def _begin(self, schedule: Schedule, stored: Stored | None, first_step: int) -> list[object]:
         self.saved = saved = stored.saved if stored else None
-        self._timeouts.timeout_seconds = schedule.settings.timeout_seconds
+        timeout = schedule.settings.timeout_seconds
+        self._timeouts.timeout_seconds = self._counters.stale_after_seconds = timeout
         self.machine = ClockMachine(
             self.scenario, schedule, self.members, self._clock(), saved, 0 if saved else first_step
         )

@@ -165,6 +165,31 @@ def timing() -> Iterator[timeseries.Panel]:
     ).min(0)
 
 
+def on_a_clock() -> Iterator[timeseries.Panel]:
+    # The agents and the orchestrator both serve these, so the two are not added up.
+    missed = "max by (agent) (rate(dli_missed_deadlines_total[$__rate_interval]))"
+    yield (
+        chart(
+            "Block age by agent",
+            "With `barrier: none`: the oldest block that each agent's last step used.",
+            "s",
+            {"{{agent}}": f"topk({MOST}, max by (agent) (dli_block_age_seconds))"},
+        )
+        .min(0)
+        .span(12)
+    )
+    yield (
+        chart(
+            "Missed deadlines by agent",
+            "With `barrier: none`: the steps per second that an agent skipped, being late or down.",
+            "suffix: steps/s",
+            {"{{agent}}": f"topk({MOST}, {missed})"},
+        )
+        .min(0)
+        .span(12)
+    )
+
+
 def network() -> Iterator[timeseries.Panel]:
     edge = "{{src}} → {{dst}}"
     yield (
@@ -233,7 +258,7 @@ def build() -> str:
         .refresh("5s")
         .tooltip(parts.DashboardCursorSync.CROSSHAIR)
     )
-    charts = [*accuracy(), *timing(), *network(), *health(), *shared_limits()]
+    charts = [*accuracy(), *timing(), *network(), *health(), *shared_limits(), *on_a_clock()]
     panels: list[stat.Panel | timeseries.Panel] = [*figures(), *charts]
     for number, panel in enumerate(panels, start=1):
         board.with_panel(panel.id(number))

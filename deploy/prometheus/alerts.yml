@@ -61,3 +61,19 @@ groups:
         annotations:
           summary: The run is going on without some agents or edges.
           action: Bring them back. Until then an absent agent's block is held at its last value.
+
+      # These two are for `barrier: none`. The agents and the orchestrator both serve their metrics.
+      - alert: DliDeadlinesMissed
+        expr: max by (agent) (increase(dli_missed_deadlines_total[1m])) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: Agent {{ $labels.agent }} keeps missing its deadlines.
+          action: Give it more CPU, or lengthen control.period. With a plant, check that the plant keeps up.
+
+      - alert: DliBlocksStale
+        expr: max by (agent) (dli_block_age_seconds) > on () group_left () max(dli_stale_after_seconds)
+        labels: {severity: warning}
+        annotations:
+          summary: Agent {{ $labels.agent }} is stepping on a stale block.
+          action: Look for an agent that is down, or a link that is cut.

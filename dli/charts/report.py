@@ -58,6 +58,7 @@ def report_sections(runs: Sequence[Run]) -> list[PageSection]:
         *inverters * short,
         PageSection("Result", remarks, [results]),
         PageSection("Steps", () if shared else "No step was committed.", figures=shared),
+        *_deadlines(named),
         _costs(named, own),
         *inverters * (not short),
         _certificate(named),
@@ -144,6 +145,20 @@ def _results(run: Run) -> dict[str, object]:
     }
 
 
+def _deadlines(named: Mapping[str, Run]) -> Iterator[PageSection]:
+    """For runs with no barrier. Of many agents, those that missed most."""
+    for label, run in named.items():
+        if missed := run.summary.get("missed_deadlines"):
+            late, ages = run.summary["late_seconds_max"], run.summary["block_age_seconds_max"]
+            shown = sorted(missed, key=lambda name: -missed[name])[:_SHORT_TABLE]
+            rows = [[a, missed[a], duration(late[a]), duration(ages[a])] for a in shown]
+            header = ["agent", "missed deadlines", "latest start of a step", "oldest block used"]
+            period = duration(run.summary["period_seconds"])
+            text = f"Each agent stepped every {period} on its own clock."
+            title = "Deadlines" + (f" of {label}" if len(named) > 1 else "")
+            yield PageSection(title, text, [PageTable(header, rows)])
+
+
 def _rounded_up(bound: float | None) -> float | None:
     return None if bound is None else float(at_most(bound))
 
@@ -168,7 +183,7 @@ def _spending(run: Run) -> dict[str, object]:
     slowest = f"{' – '.join(edge)}, round trip {duration(max(trips))}" if edge and trips else None
     return {
         "time": duration(seconds),
-        "time a round": a_round and duration(a_round),
+        "time a round": None if "period_seconds" in run.summary else a_round and duration(a_round),
         "times are": _CLOCKS[clock_of(run)],
         "traffic between neighbours": volume(sent),
         "slowest agent to compute": run.summary.get("slowest_agent"),

@@ -93,8 +93,9 @@ def settings_of(run: Run) -> dict[str, Any]:
 
 
 def clock_of(run: Run) -> str:
-    # A plan forecasts a time only for an emulated network.
+    # Under a barrier, a plan forecasts a time only for an emulated network.
     forecast = run.plan.get("step_cost", {}).get("seconds") is not None
+    forecast &= "schedule" not in run.description
     emulated = run.summary.get("emulated", forecast)
     if run.description.get("mode") == "simulated":
         return "forecast" if emulated else "simulated"

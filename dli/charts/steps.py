@@ -86,9 +86,13 @@ def _named(trace: Trace, courses: Sequence[Course], number: int, column: str) ->
 
 def step_charts(courses: Sequence[Course], points: int) -> dict[str, Chart | None]:
     """None stands for a chart that no run has data for."""
+    on_clock = all(course.knows("missed_deadlines") for course in courses)
     return {
         "error": error_chart(courses, points),
-        "latency": _latency_chart(courses, points),
+        # With no barrier every step takes one period.
+        "latency": None if on_clock else _latency_chart(courses, points),
+        "age": _age_chart(courses, points),
+        "deadlines": _deadline_chart(courses, points),
         "objective": _column_chart(courses, points, "objective", "Objective"),
         "violation": _column_chart(courses, points, "violation", "Constraint violation"),
         "residual": _residual_chart(courses, points),
@@ -117,6 +121,23 @@ def _residual_chart(courses: Sequence[Course], points: int) -> Chart | None:
     chart = _column_chart(courses, points, "residual", "Relative residual")
     if chart and any((trace["y"] > 0).any() for trace in chart["data"]):
         chart["layout"]["yaxis"] |= log_scale(chart["data"], "y")
+    return chart
+
+
+def _age_chart(courses: Sequence[Course], points: int) -> Chart | None:
+    chart = _column_chart(courses, points, "block_age_seconds", "Block age", "age")
+    if chart:
+        chart["layout"]["yaxis"] |= {"tickformat": ".3~s", "ticksuffix": "s"}
+        chart["layout"]["meta"]["note"] = "The oldest block that any agent used in the step."
+    return chart
+
+
+def _deadline_chart(courses: Sequence[Course], points: int) -> Chart | None:
+    chart = _column_chart(courses, points, "missed_deadlines", "Missed deadlines", "agents")
+    if chart:
+        most = max(np.nanmax(trace["y"]) for trace in chart["data"])
+        chart["layout"]["yaxis"] |= {"dtick": 1, "range": [-0.05, most + 1]} if most < 8 else {}
+        chart["layout"]["meta"]["note"] = "Agents that skipped the step, being late or down."
     return chart
 
 

@@ -6,8 +6,10 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 
-def clock_metrics(ages: Mapping[str, float], missed: Mapping[str, int]) -> Iterator[Metric]:
-    """Both are by the agent's id."""
+def clock_metrics(
+    ages: Mapping[str, float], missed: Mapping[str, int], timeout_seconds: float
+) -> Iterator[Metric]:
+    """`ages` and `missed` are by the agent's id."""
     oldest = GaugeMetricFamily(
         "dli_block_age_seconds", "The oldest block that the last step used.", labels=["agent"]
     )
@@ -20,3 +22,6 @@ def clock_metrics(ages: Mapping[str, float], missed: Mapping[str, int]) -> Itera
         skipped.add_metric([name], count)
     yield oldest
     yield skipped
+    yield GaugeMetricFamily(
+        "dli_stale_after_seconds", "The age from which a block is stale.", timeout_seconds
+    )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from dli.numerics.arrays import Vector
+from dli.record.clock_ledger import ClockLedger
 from dli.record.ledger import Ledger
 from dli.settings import Settings
 from orchestrator.run_status import Phase, RunStatus
@@ -23,6 +24,9 @@ class AgentStatus:
     # Awaited: connected, but overdue. Missing: not connected. Absent: the run goes on without it.
     state: AgentState
     error: float | None
+    # With no barrier: the oldest block that its last step used, and the steps that it skipped.
+    block_age_seconds: float | None = None
+    missed_deadlines: int | None = None
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,7 @@ def status_of(ledger: Ledger, run_status: RunStatus) -> Status:
     scenario, totals, topology = ledger.scenario, ledger.totals, ledger.topology
     last, u, errors = totals.last, ledger.u, ledger.errors.tolist()
     verdict = ledger.verdict
+    ages, missed = ledger.latest_timing() if isinstance(ledger, ClockLedger) else ({}, {})
     return Status(
         format=FORMAT,
         name=scenario.name,
@@ -93,7 +98,13 @@ def status_of(ledger: Ledger, run_status: RunStatus) -> Status:
         cut=tuple(tuple(scenario.graph.names(edge)) for edge in sorted(topology.cut)),
         u=_listed(u),
         agents=tuple(
-            AgentStatus(name, _state(n, run_status, topology.absent), _known(errors[n]))
+            AgentStatus(
+                name,
+                _state(n, run_status, topology.absent),
+                _known(errors[n]),
+                ages.get(name),
+                missed.get(name),
+            )
             for n, name in enumerate(scenario.ids)
         ),
         settings=ledger.plan.settings,

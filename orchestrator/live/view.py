@@ -20,6 +20,8 @@ _ORDER = (
     "residual",
     "error",
     "latency",
+    "age",
+    "deadlines",
     "decisions",
     "objective",
     "violation",

@@ -21,7 +21,7 @@ def headline(status: Status) -> str:
     if status.phase != "running":
         return status.phase
     if status.who_is("awaited") or status.who_is("missing"):
-        return "waiting"
+        return "degraded" if status.settings.barrier == "none" else "waiting"
     return "degraded" if status.who_is("absent") or status.cut else "running"
 
 
@@ -49,9 +49,24 @@ def facts(status: Status) -> Iterator[Fact]:
     if status.prices:
         name = "price" if len(status.prices) == 1 else "strongest price"
         yield Fact(name, number(max(filter(None, status.prices), key=abs, default=0.0)))
-    yield Fact("last step", duration(status.step_seconds), _pace(status))
+    if settings.barrier == "none":
+        yield from _on_a_clock(status)
+    else:
+        yield Fact("last step", duration(status.step_seconds), _pace(status))
     yield Fact("traffic", volume(status.bytes_sent), "between neighbours")
     yield Fact("recoveries", f"{status.recoveries:,}")
+
+
+def _on_a_clock(status: Status) -> Iterator[Fact]:
+    ages = [(a.block_age_seconds, a.id) for a in status.agents if a.block_age_seconds is not None]
+    if ages:
+        age, name = max(ages)
+        stale = ", stale" * (age > status.settings.timeout_seconds)
+        yield Fact("oldest block", duration(age), f"at {name}{stale}")
+    late = [agent for agent in status.agents if agent.missed_deadlines]
+    missed = sum(agent.missed_deadlines or 0 for agent in late)
+    whose = f"by {listing((agent.id for agent in late), 3)}" if late else ""
+    yield Fact("missed deadlines", f"{missed:,}", whose)
 
 
 def _pace(status: Status) -> str:
@@ -65,9 +80,13 @@ def _pace(status: Status) -> str:
 
 def alerts(status: Status) -> Iterator[tuple[str, str]]:
     """Who holds the run up, and what it goes on without."""
+    on_clock = status.settings.barrier == "none"
     groups = (
         ("missing agent{s}", [] if status.ended else status.who_is("missing")),
-        ("waiting for agent{s}", [] if status.ended else status.who_is("awaited")),
+        (
+            "silent agent{s}" if on_clock else "waiting for agent{s}",
+            [] if status.ended else status.who_is("awaited"),
+        ),
         ("without agent{s}", status.who_is("absent")),
         ("without edge{s}", [" – ".join(edge) for edge in status.cut]),
         ("healed agent{s}", status.healed),
@@ -83,5 +102,7 @@ def alerts(status: Status) -> Iterator[tuple[str, str]]:
 
 def method(status: Status) -> str:
     settings = status.settings
+    if settings.barrier == "none":
+        return f"{settings.method}, no barrier, a step every {duration(status.period_seconds)}"
     rounds = f"{settings.rounds:,} round{'s' * (settings.rounds != 1)} a step"
     return f"{settings.method}, {rounds}, a barrier every {settings.barrier}"

@@ -118,3 +118,34 @@ tests:
               summary: The run is going on without some agents or edges.
               action: Bring them back. Until then an absent agent's block is held at its last value.
       - {eval_time: 1m, alertname: DliRunDegraded, exp_alerts: *degraded}
+
+  - name: one missed deadline is no alert, and a run of them is
+    interval: 30s
+    input_series:
+      - {series: 'dli_missed_deadlines_total{agent="a", instance="a"}', values: 0 1+0x11}
+      - {series: 'dli_missed_deadlines_total{agent="b", instance="b"}', values: 0+0x4 3+3x7}
+      - {series: 'dli_missed_deadlines_total{agent="b", instance="o"}', values: 0+0x4 3+3x7}
+    alert_rule_test:
+      - {eval_time: 3m, alertname: DliDeadlinesMissed}
+      - eval_time: 6m
+        alertname: DliDeadlinesMissed
+        exp_alerts:
+          - exp_labels: {severity: warning, agent: b}
+            exp_annotations:
+              summary: Agent b keeps missing its deadlines.
+              action: Give it more CPU, or lengthen control.period. With a plant, check that the plant keeps up.
+
+  - name: a block is stale once it is older than the timeout
+    interval: 30s
+    input_series:
+      - {series: 'dli_block_age_seconds{agent="a"}', values: 0.1 30 60}
+      - {series: 'dli_stale_after_seconds{instance="a"}', values: 30 30 30}
+    alert_rule_test:
+      - {eval_time: 30s, alertname: DliBlocksStale}
+      - eval_time: 1m
+        alertname: DliBlocksStale
+        exp_alerts:
+          - exp_labels: {severity: warning, agent: a}
+            exp_annotations:
+              summary: Agent a is stepping on a stale block.
+              action: Look for an agent that is down, or a link that is cut.

@@ -63,3 +63,29 @@ def test_only_counters_are_taken_a_rate_of():
     rated = re.findall(r"(?:rate|increase)\((\w+)", text)
     assert rated
     assert [name for name in rated if not re.search("_(total|sum|count|bucket)$", name)] == []
+
+
+@pytest.mark.prometheus
+def test_the_panels_for_a_clock_count_an_agent_once_though_two_processes_serve_it(tmp_path):
+    panels = json.loads(BOARD.read_text())["panels"]
+    queries = [p["targets"][0]["expr"] for p in panels if "barrier: none" in p["description"]]
+    values = {"dli_block_age_seconds": "2+0x12", "dli_missed_deadlines_total": "0+20x12"}
+    case = {
+        "interval": "10s",
+        "input_series": [
+            {"series": f'{name}{{agent="a", instance="{server}"}}', "values": values[name]}
+            for name in values
+            for server in ("a", "orchestrator")
+        ],
+        "promql_expr_test": [
+            {
+                "expr": query.replace("$__rate_interval", "1m"),
+                "eval_time": "2m",
+                "exp_samples": [{"labels": '{agent="a"}', "value": 2}],
+            }
+            for query in queries
+        ],
+    }
+    (tmp_path / "case.yml").write_text(yaml.safe_dump({"tests": [case]}))
+    assert len(queries) == 2
+    run("promtool", "test", "rules", tmp_path / "case.yml")
