@@ -11,7 +11,7 @@ RUN cd /source \
  && python3 -c "import tomllib; print(*sorted(tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies']), sep='\n')" > /pins/needed.txt
 
 FROM ${BASE_IMAGE}
-ENV PATH=/opt/dli/bin:$PATH PYTHONUNBUFFERED=1
+ARG PIP="python3 -m pip --python /opt/dli/bin/python install --quiet --no-cache-dir -c /pins/constraints.txt"
 WORKDIR /data
 # Starting Python every few seconds would disturb the timings, and the base image has no curl.
 HEALTHCHECK --interval=5s --timeout=3s --start-period=60s \
@@ -23,8 +23,13 @@ COPY --from=build /pins /pins
 RUN groupadd --gid 10001 dli \
  && useradd --uid 10001 --gid dli --no-create-home --home-dir /tmp --no-log-init dli \
  && chown dli:dli /data \
- && python3 -m venv /opt/dli \
- && pip install --quiet --no-cache-dir -c /pins/constraints.txt -r /pins/needed.txt
+ && python3 -m venv --without-pip /opt/dli \
+ && $PIP --no-compile -r /pins/needed.txt \
+ && cd /opt/dli/lib/*/site-packages \
+ && find networkx numpy scipy -name tests -prune -exec rm -r {} + && rm -rf plotly/labextension
 COPY --from=build /package /package
-RUN pip install --quiet --no-cache-dir -c /pins/constraints.txt -r /package/requirements.txt /package/*.whl
+# Of the dependencies, only the modules that the services load get bytecode. The rest still import.
+RUN $PIP -r /package/requirements.txt /package/*.whl \
+ && /opt/dli/bin/python -m dli_cli.deploy.warming
+ENV PATH=/opt/dli/bin:$PATH PYTHONUNBUFFERED=1
 USER 10001:10001

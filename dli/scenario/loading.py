@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 
 from dli import limits
-from dli.errors import InputError, blamed_on, suggestion
+from dli.errors import InputError, blamed_on, escaped, suggestion
 from dli.inputs import read_yaml
 from dli.inputs.containers import Labels, snapshot
 from dli.inputs.sources import Sources
@@ -35,6 +35,9 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, object] | None = 
         document = read_yaml(path)
         if not isinstance(document, dict):
             raise InputError("is not a scenario; `dli init` writes one to start from")
+        if isinstance(name := document.get("name"), str) and path.with_name("run.json").exists():
+            # The first release took any name, and the runs that it stored must still open.
+            document["name"] = escaped(name)
         labels: dict[str, Labels] = {}
         for key, value in (overrides or {}).items():
             document = with_value(document, key, snapshot(value, key, labels))

@@ -1,5 +1,6 @@
 """What a release has stored opens in every later one. The samples are never written again."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -32,6 +33,12 @@ def test_a_run_of_format_1_reads_whole_and_resumes_from_its_saved_state(stored, 
     summary = spawn("run", "--resume=interrupted", "--set=control.period=0", "--json").summary()
     assert (summary["steps"], summary["exact"]) == (6, True)
     assert summary["u"] == pytest.approx(expected.u, abs=1e-12)
+
+
+def test_a_stored_run_opens_though_its_name_is_no_longer_allowed(stored):
+    path = stored / "interrupted/scenario.yaml"
+    path.write_text(re.sub("(?m)^name: .*", lambda _: r'name: "two\nlines"', path.read_text()))
+    assert dli.load(path).name == r"two\nlines"
 
 
 def test_a_sweep_of_format_1_goes_on_without_running_its_runs_again(stored, spawn):
