@@ -1,7 +1,7 @@
 """An agent inside a controller's own program.
 
 The agent lives on a thread of its own, so its streams go on however long the caller takes. All
-agents of a process share that thread, since grpc.aio supports one event loop a process.
+agents of a process share that thread, since grpc.aio supports one event loop per process.
 """
 
 import asyncio

@@ -41,7 +41,9 @@ def collect(counters: Counters, ids: Sequence[str], members: Sequence[int]) -> I
     ends = ["src", "dst"]
     sent = CounterMetricFamily("dli_edge_sent_bytes", "Serialised frame bytes.", labels=ends)
     trips = GaugeMetricFamily(
-        "dli_edge_round_trip_seconds", "The least of the latest probes' round trips.", labels=ends
+        "dli_edge_round_trip_seconds",
+        "The minimum round-trip time of the latest probes.",
+        labels=ends,
     )
     for traffic in counters.traffic.values():
         for source, target in traffic.arcs:

@@ -46,7 +46,7 @@ def why_refused(
         return fault
     if not graph.arcs_between(members, greeting.agents):
         ours = listing(map(repr, graph.names(members)))
-        return f"{listing(map(repr, claimed))} is no neighbour of {ours}"
+        return f"{listing(map(repr, claimed))} is not a neighbour of {ours}"
     if run and greeting.run != run:
         return "it is a leftover from another run"
     return ""
@@ -166,7 +166,7 @@ class Peers:
                 self._opened(peer.incarnation, stream)
             else:
                 stream.abort(
-                    f"turned away: {reply.refusal}" if reply.refusal else "another process answers"
+                    f"rejected: {reply.refusal}" if reply.refusal else "another process answers"
                 )
 
         stream.send(self._greeting())

@@ -1,4 +1,4 @@
-"""python -m benchmarks [NAME...] [--repeats N]. Prints Markdown, a row a comparison."""
+"""python -m benchmarks [NAME...] [--repeats N]. Prints Markdown, one row per comparison."""
 
 import argparse
 import os

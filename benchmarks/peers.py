@@ -1,4 +1,4 @@
-"""The same rounds on DISROPT, and on bare mpi4py. Prints the seconds a round.
+"""The same rounds on DISROPT, and on bare mpi4py. Prints the seconds per round.
 
 mpiexec -n AGENTS python -m benchmarks.peers disropt|mpi4py GRAPH DIMENSION ROUNDS
 """

@@ -101,7 +101,7 @@ def six_digits(bench: Bench) -> None:
     def seconds(*flags: str) -> float:
         return float(bench.run(ring, *flags)["seconds"])
 
-    placements = {"a process an agent": ((), 30), "two workers": (("--workers=2",), 200)}
+    placements = {"one process per agent": ((), 30), "two workers": (("--workers=2",), 200)}
     ours = {
         (name, barrier): partial(seconds, *flags, f"runtime.barrier={barrier}")
         for name, (flags, _) in placements.items()

@@ -2,7 +2,7 @@
 
 The simulator is the group of all agents, a container is a group of one, and a worker is anything
 between. Each row is computed from the same values in the same order wherever it lives, so every
-placement gives the same bits.
+placement gives bitwise identical results.
 """
 
 from collections.abc import Mapping, Sequence
@@ -60,7 +60,7 @@ class Group:
     With a plant, `decisions` and `measure` come before `begin`.
 
     The method moves the replicas and the problem's rule moves the blocks. The group holds what
-    both work on, and `State` is all of it: a group that is restored goes on with the same bits.
+    both work on, and `State` is all of it: a group that is restored continues bitwise identically.
     """
 
     def __init__(

@@ -39,9 +39,9 @@ def _root(
         ),
     ] = False,
 ) -> None:
-    """Give every agent on a graph the whole vector, by talking only to neighbours (D+LI).
+    """Run distributed optimisation and control on a graph of agents that talk only to neighbours.
 
-    Start with `dli init paper-b`, then `dli run paper-b.yaml`.
+    Start with `dli init first`, then `dli run first.yaml`.
 
     Exit status: 0 done, 1 the run failed, 2 bad input, 130 interrupted.
     """

@@ -13,7 +13,7 @@ feeder:
 graph: {kind: hops, hops: 4}
 problem:
   kind: voltage
-  # p.u., a row a step and a column a bus, over and over: a swell every minute, with ripples on it
+  # p.u., one row per step and one column per bus, cycled: a swell every minute, with ripples on it
   # that reach the buses one after another.
   baseline: live-load.csv
   v_max: 1.05

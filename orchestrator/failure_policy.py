@@ -74,7 +74,9 @@ class FailurePolicy:
             )
         if len(parts := survivors.survivors.parts()) > 1:
             named = listing(f"{{{listing(survivors.survivors.names(part))}}}" for part in parts)
-            return Decision(failure=f"gave up waiting: {gave_up}, and the rest fall apart: {named}")
+            return Decision(
+                failure=f"gave up waiting: {gave_up}, and the rest is disconnected: {named}"
+            )
         return Decision(self._with_returners(survivors, without))
 
     def _missing(self, current: Topology) -> list[Loss]:

@@ -302,7 +302,7 @@ class OrchestratorMachine:
         lacking = [repr(name) for name in graph.names(sorted(topology.absent))]
         lacking += ["the edge {!r} – {!r}".format(*graph.names(e)) for e in sorted(topology.cut)]
         return [
-            Note(f"going on from step {step}" + (f" without {listing(lacking)}" if lacking else ""))
+            Note(f"resuming from step {step}" + (f" without {listing(lacking)}" if lacking else ""))
         ]
 
     def _progress(self, agents: tuple[int, ...]) -> pb.Progress:

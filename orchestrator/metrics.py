@@ -67,11 +67,19 @@ def collect(ledger: Ledger, run_status: RunStatus) -> Iterator[Metric]:
         ("dli_agents_expected", "Agents in the scenario.", len(scenario.ids)),
         (
             "dli_agents_absent",
-            "Agents that the run is going on without.",
+            "Agents excluded from the run in degraded mode.",
             len(ledger.absent if isinstance(ledger, ClockLedger) else ledger.topology.absent),
         ),
-        ("dli_edges_cut", "Edges that the run is going on without.", len(ledger.topology.cut)),
-        ("dli_step_period_seconds", "The least time between steps.", scenario.spec.control.period),
+        (
+            "dli_edges_cut",
+            "Edges excluded from the run in degraded mode.",
+            len(ledger.topology.cut),
+        ),
+        (
+            "dli_step_period_seconds",
+            "The minimum time between steps.",
+            scenario.spec.control.period,
+        ),
     )
     for name, meaning, value in gauges:
         yield GaugeMetricFamily(name, meaning, value)

@@ -114,7 +114,9 @@ class OrchestratorService:
 
         await wait(SHUTDOWN_SECONDS, lambda: self._streams or shutdown.unheard)
         if shutdown.awaited:
-            self._watcher.say(f"waiting: agent {shutdown.awaited_names} has not heard of the end")
+            self._watcher.say(
+                f"waiting: agent {shutdown.awaited_names} has not confirmed the shutdown"
+            )
             await wait(shutdown.wait_seconds, lambda: shutdown.awaited and not self._hurried)
         for stream in self._streams.values():
             stream.abort("the run is over")
@@ -124,7 +126,7 @@ class OrchestratorService:
         self._streams[connection] = stream
         machine = self._machine
         deadline = self._loop.call_later(
-            machine.ledger.settings.timeout_seconds, stream.abort, "it never said hello"
+            machine.ledger.settings.timeout_seconds, stream.abort, "it sent no Hello"
         )
         greeted = False
 

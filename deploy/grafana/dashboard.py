@@ -125,7 +125,7 @@ def shared_limits() -> Iterator[timeseries.Panel]:
     yield (
         chart(
             "Residual",
-            "How far a problem with shared limits is from optimal, relative to its own size.",
+            "The relative residual of a problem with shared limits. It is zero at the solution.",
             "sci",
             {"residual": "max(dli_residual)"},
         )
@@ -134,7 +134,7 @@ def shared_limits() -> Iterator[timeseries.Panel]:
     )
     yield chart(
         "Prices",
-        "The strongest multipliers of the shared limits. Positive at an upper limit.",
+        "The largest multipliers of the shared limits. Positive at an upper limit.",
         "none",
         {"limit {{limit}}": f"dli_price and topk({MOST}, abs(dli_price))"},
     ).span(12)
@@ -195,7 +195,7 @@ def network() -> Iterator[timeseries.Panel]:
     yield (
         chart(
             "Traffic by edge",
-            "Frame bytes a second on the busiest edges, each direction apart.",
+            "Frame bytes per second on the busiest edges, each direction apart.",
             "Bps",
             {edge: f"topk({MOST}, {rate('dli_edge_sent_bytes_total', 'src, dst')})"},
         )
@@ -223,7 +223,7 @@ def health() -> Iterator[timeseries.Panel]:
     yield (
         chart(
             "Step rate",
-            "Steps committed a second. A scenario's control.period sets the most that it can be.",
+            "Steps committed per second. A scenario's control.period sets the most that it can be.",
             "suffix: steps/s",
             {"steps": "clamp_min(max(deriv(dli_step[$__rate_interval])), 0)"},
         )
@@ -237,7 +237,7 @@ def health() -> Iterator[timeseries.Panel]:
     )
     yield counts(
         "Degraded stretches",
-        "What `on_loss: continue` is going on without. Above zero, the run is degraded.",
+        "What `on_loss: continue` has excluded. Above zero, the run is degraded.",
         {"agents absent": "max(dli_agents_absent)", "edges cut": "max(dli_edges_cut)"},
     ).fill_opacity(30)
     yield counts(

@@ -59,7 +59,7 @@ groups:
         expr: dli_agents_absent + dli_edges_cut > 0
         labels: {severity: warning}
         annotations:
-          summary: The run is going on without some agents or edges.
+          summary: The run is in degraded mode, without some agents or edges.
           action: Bring them back. Until then an absent agent's block is held at its last value.
 
       # These two are for `barrier: none`. The agents and the orchestrator both serve their metrics.

@@ -1,4 +1,4 @@
-"""The figures of a plan: contraction, gain, margins, bounds and costs."""
+"""The values of a plan: contraction, gain, margins, bounds and costs."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,9 +18,9 @@ from dli.settings import Settings
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis:
-    """What theory says about a scenario. A figure that does not apply, or is unknown, is None.
+    """What theory says about a scenario. A value that does not apply, or is unknown, is None.
 
-    docs/guarantees.md explains each figure.
+    docs/guarantees.md explains each value.
     """
 
     scenario: Scenario

@@ -17,7 +17,7 @@ from dli.scenario import Scenario, load
 
 FORMAT = 1
 # The attributes that `to_dict` lists under their own names.
-_FIGURES = (
+_VALUES = (
     *("diameter", "lambda_max", "alpha", "alpha_limit", "sigma", "sigma_owner"),
     "spectrum_exact",
     *("method", "reach", "rounds", "steps", "eta", "contraction", "lag_steps"),
@@ -27,9 +27,9 @@ _FIGURES = (
 
 
 class Plan(Analysis):
-    """What `dli.plan` returns: a scenario's figures, and what they guarantee in words.
+    """What `dli.plan` returns: a scenario's values, and what they guarantee in words.
 
-    The figures are attributes, such as `rounds`, `eta`, `sigma` and `gain`. One that does not
+    The values are attributes, such as `rounds`, `eta`, `sigma` and `gain`. One that does not
     apply, or is not known, is None. docs/guarantees.md explains each.
     """
 
@@ -48,19 +48,22 @@ class Plan(Analysis):
             "edges": len(graph.edges),
             "max_degree": max(map(len, graph.neighbours)),
             "dimension": self.scenario.dimension,
-            **{name: getattr(self, name) for name in _FIGURES},
+            **{name: getattr(self, name) for name in _VALUES},
             "constants": asdict(self.constants),
             "tracking": asdict(self.tracking),
             "descent": self.descent and asdict(self.descent),
             "costs": {name: asdict(each) for name, each in self.costs.items()},
             "step_cost": asdict(self.step_cost),
             "run_cost": self.run_cost and asdict(self.run_cost),
-            "statements": [asdict(statement) for statement in self.statements],
+            "statements": [
+                {"topic": s.topic, "certified": s.certified, "text": s.text}
+                for s in self.statements
+            ],
         }
 
     def __repr__(self) -> str:
         return (
-            f"<Plan {self.scenario.name!r}: {self.method}, {self.rounds:,} rounds a step, "
+            f"<Plan {self.scenario.name!r}: {self.method}, {self.rounds:,} rounds per step, "
             f"contraction {self.contraction:.4g}>"
         )
 

@@ -17,10 +17,21 @@ class Statement:
     # alpha, schedule, assembly, tracking, gain, update or convergence.
     topic: str
     certified: bool
-    text: str
+    finding: str
+    # What to change, if anything.
+    advice: str = ""
+
+    @property
+    def text(self) -> str:
+        return f"{self.finding} {self.advice}".rstrip()
+
+
+# A statement without its topic.
+Said = tuple[bool, str] | tuple[bool, str, str]
 
 
 def statements(plan: Analysis) -> list[Statement]:
+    said: dict[str, Said]
     said = {"alpha": _alpha(plan), "assembly": _assembly(plan), "tracking": _tracking(plan)}
     problem = plan.scenario.problem
     if plan.scenario.on_clock:
@@ -35,10 +46,21 @@ def statements(plan: Analysis) -> list[Statement]:
         why = plan.theory.why_no_assembly
         why = why if plan.loop else why_no_loop(plan.scenario, plan.constants)
         text = f"The paper's gain condition cannot be checked, because {why}."
-        text = f"{text} {problem.how_to_state('lipschitz')}".rstrip()
-        said["gain"] = False, text
-        said["convergence"] = False, f"Nothing is promised of where u goes, because {why}."
-    return [Statement(topic, certified, text) for topic, (certified, text) in said.items()]
+        said["gain"] = False, text, problem.how_to_state("lipschitz")
+        said["convergence"] = False, f"Convergence is not guaranteed, because {why}."
+    return [Statement(topic, *rest) for topic, rest in said.items()]
+
+
+def verdict(said: list[Statement]) -> str:
+    """The statements in one line."""
+    doubts = [statement.topic for statement in said if not statement.certified]
+    if not doubts:
+        return "convergence is certified"
+    if "convergence" not in doubts:
+        return f"convergence is certified, but not {' or '.join(doubts)}"
+    if "tracking" in doubts:
+        return "neither the replica error nor convergence is certified"
+    return "the replica error is certified, but convergence is not"
 
 
 def needless_rounds(plan: Analysis) -> str:
@@ -53,13 +75,13 @@ def needless_rounds(plan: Analysis) -> str:
     )
 
 
-def _on_a_clock(plan: Analysis) -> dict[str, tuple[bool, str]]:
+def _on_a_clock(plan: Analysis) -> dict[str, Said]:
     spec, links = plan.scenario.spec, plan.scenario.network.edges.values()
     lag, period = plan.lag_steps or 0, spec.control.period
     schedule = (
         f"Each agent steps every {duration(period)} on its own clock, and waits for no one. "
         f"A block older than {duration(spec.runtime.timeout)} is marked stale. "
-        "`dli replay` computes a run again to the bit, but two real runs differ."
+        "`dli replay` reproduces a run bit for bit, but two real runs differ."
     )
     if spec.assembly.rounds != "auto":
         schedule += " There are no rounds, so assembly.rounds is ignored."
@@ -78,7 +100,7 @@ def _on_a_clock(plan: Analysis) -> dict[str, tuple[bool, str]]:
     tracking = (
         "Whatever the delays, a block in a replica is off by no more than its owner has moved "
         "since that version. The run records this bound for each step. At the stated delay, the "
-        f"error is at most {at_most(plan.tracking.error_per_move)} times a step's largest move."
+        f"error is at most {at_most(plan.tracking.error_per_move)} times the largest step length."
     )
     return {
         "schedule": (True, schedule),
@@ -87,14 +109,14 @@ def _on_a_clock(plan: Analysis) -> dict[str, tuple[bool, str]]:
     }
 
 
-def _delayed_convergence(plan: Analysis, loop: Loop) -> tuple[bool, str]:
+def _delayed_convergence(plan: Analysis, loop: Loop) -> Said:
     eta, limits_ = plan.settings.eta, loop.eta_limits(plan.rounds)
     delay = f"blocks at most {counted(plan.lag_steps or 0, 'step')} behind"
     if not limits_:
-        return False, _without_argument(plan, loop)
+        return False, *_without_argument(plan, loop)
     safe = f"For {delay}, any η below {at_least(max(limits_.values()))} is safe"
     if loop.argument(plan.rounds, eta) is None:
-        return False, f"{safe}, and η = {eta:.6g} is not. Lower control.eta, or say `auto`."
+        return False, f"{safe}, and η = {eta:.6g} is not.", "Lower control.eta, or say `auto`."
     certified, promise = True, "While g is the same at every step, u converges to its one solution."
     if loop.argument(plan.rounds, eta) == "summed":
         certified, promise = _summed(plan, loop)
@@ -103,7 +125,7 @@ def _delayed_convergence(plan: Analysis, loop: Loop) -> tuple[bool, str]:
     )
 
 
-def _alpha(plan: Analysis) -> tuple[bool, str]:
+def _alpha(plan: Analysis) -> Said:
     if plan.alpha_limit is None:
         given = plan.scenario.spec.assembly.alpha != "auto"
         return True, f"Flooding has no α{', so assembly.alpha is ignored' if given else ''}."
@@ -115,51 +137,54 @@ def _alpha(plan: Analysis) -> tuple[bool, str]:
     return True, f"α = {plan.alpha:.6g} is outside {proven}, but {why}."
 
 
-def _assembly(plan: Analysis) -> tuple[bool, str]:
+def _assembly(plan: Analysis) -> Said:
     if own := plan.theory.describe_step(plan.spectrum, plan.rounds):
         return own
     rounds = counted(plan.rounds, "round")
-    text = f"A step of {rounds} multiplies the error by at most {_share(plan.contraction)}."
+    text = f"A step of {rounds} multiplies the replica error by at most {_share(plan.contraction)}."
     assembly = plan.scenario.spec.assembly
     if assembly.rounds == "auto" and (assembly.tolerance or not plan.loop):
         aim = assembly.tolerance or plan.scenario.problem.rule.default_contraction
         text += f" These are the fewest rounds that reach {aim:g} (assembly.tolerance)."
-    return plan.contraction < 1, f"{text} {plan.theory.advice(plan.rounds_needed)}".rstrip()
+    return plan.contraction < 1, text, plan.theory.advice(plan.rounds_needed)
 
 
-def _tracking(plan: Analysis) -> tuple[bool, str]:
+def _tracking(plan: Analysis) -> Said:
     bounds = plan.tracking
     if bounds.error_per_move is None:
         why = plan.theory.why_no_assembly or "no step shrinks it"
         return False, f"The error has no bound, because {why}."
     if plan.lag_steps == 0:
-        return True, "The error is zero, however the vector moves."
+        return True, "The replica error is zero, however the vector changes."
     text = (
-        f"Once the start is forgotten, the error is at most {at_most(bounds.error_per_move)} times "
-        "the largest move of a step, rounding aside."
+        f"After the initial transient, the error is at most {at_most(bounds.error_per_move)} "
+        "times the largest step length, apart from rounding."
     )
     if bounds.horizon is None or bounds.limit is None or bounds.move_bound is None:
-        return True, f"{text} The moves are not known ahead, so the run bounds each step's error."
+        return (
+            True,
+            f"{text} The step lengths are not known yet, so the run bounds each step's error.",
+        )
     if not bounds.move_bound:
-        text = "The vector stands still,"
+        text = "The vector is constant,"
     else:
-        text += f" No step moves further than {at_most(bounds.move_bound)},"
+        text += f" No step is longer than {at_most(bounds.move_bound)},"
     horizon, limit = at_most(bounds.horizon), at_most(bounds.limit)
     later = "" if horizon == limit else f", nor {limit} in the limit of many steps"
     return True, f"{text} so this run's error never exceeds {horizon}{later}."
 
 
-def _gain(plan: Analysis, loop: Loop) -> tuple[bool, str]:
+def _gain(plan: Analysis, loop: Loop) -> Said:
     gain, least = loop.gain(plan.rounds, plan.settings.eta), plan.rounds_for_gain
     if gain >= 1:
-        text = f"q_T = {at_most(gain)} is not below 1, so errors may feed on themselves."
+        text = f"q_T = {at_most(gain)} is not below 1, so the loop may amplify replica errors."
         ways = [f"raise assembly.rounds to {least:,}"] if least else []
         if plan.gain_ratio:
             ways.append(f"bring control.eta below {at_least(plan.settings.eta / plan.gain_ratio)}")
-        return False, f"{text} {_advice(ways)}"
+        return False, text, _advice(ways)
     text = f"q_T = {_share(gain)} is below 1"
     if least:
-        text += f", as it is from T = {least:,} on"
+        text += f", as for any T ≥ {least:,}"
     if plan.tracking.gain_limit is not None:
         text += f": in the long run the error is at most {at_most(plan.tracking.gain_limit)}."
     else:
@@ -170,9 +195,9 @@ def _gain(plan: Analysis, loop: Loop) -> tuple[bool, str]:
     return True, text
 
 
-def _convergence(plan: Analysis, loop: Loop) -> tuple[bool, str]:
+def _convergence(plan: Analysis, loop: Loop) -> Said:
     argument = loop.argument(plan.rounds, plan.settings.eta)
-    certified, text = False, _without_argument(plan, loop)
+    certified, advice = False, ""
     if argument == "kl":
         certified, text = _kl(plan, loop)
     elif argument == "monotone":
@@ -183,21 +208,23 @@ def _convergence(plan: Analysis, loop: Loop) -> tuple[bool, str]:
         )
     elif argument == "summed":
         certified, text = _summed(plan, loop)
+    else:
+        text, advice = _without_argument(plan, loop)
     if argument in ("monotone", "summed") and loop.has_potential:
         text += f" The paper's KL margins are not both positive. {_to_converge(plan, loop)}"
     slowdown = loop.safe_eta(limits.ROUNDS) / plan.settings.eta
     if plan.scenario.spec.control.eta == "auto" and slowdown > 10:
-        text += (
+        advice += (
             f" With so few rounds the safe η is {slowdown:.3g} times smaller than with exact "
             "replicas, and the run as much slower; try `rounds: auto`."
         )
-    return certified, text
+    return certified, text, advice.lstrip()
 
 
 def _kl(plan: Analysis, loop: Loop) -> tuple[bool, str]:
     text = "Both KL margins are positive, so the Lyapunov value Ψ never rises"
     if not _confined(plan, loop):
-        return False, f"{text}. But u may run off for ever: bound the blocks."
+        return False, f"{text}. But u may be unbounded: bound the blocks."
     text += ", and u converges to a stationary point along a path of finite length"
     if any(isinstance(member, Projection) for member in plan.scenario.problem.sets):
         text += ", provided that your own sets are semi-algebraic"
@@ -206,8 +233,11 @@ def _kl(plan: Analysis, loop: Loop) -> tuple[bool, str]:
 
 def _summed(plan: Analysis, loop: Loop) -> tuple[bool, str]:
     if not _confined(plan, loop):
-        return False, "The potential falls over time, but u may run off for ever: bound the blocks."
-    return True, "The moves and the error die away, and every limit point of u is stationary."
+        return False, "The potential falls over time, but u may be unbounded: bound the blocks."
+    return (
+        True,
+        "The step length and the error tend to zero, and every limit point of u is stationary.",
+    )
 
 
 def _confined(plan: Analysis, loop: Loop) -> bool:
@@ -215,22 +245,21 @@ def _confined(plan: Analysis, loop: Loop) -> bool:
     return loop.monotonicity > 0 or math.isfinite(plan.scenario.problem.norm_bound())
 
 
-def _without_argument(plan: Analysis, loop: Loop) -> str:
+def _without_argument(plan: Analysis, loop: Loop) -> tuple[str, str]:
+    """Why convergence is not certified, and what to change."""
     if loop.has_potential:
-        return f"The KL margins are not both positive. {_to_converge(plan, loop)}"
+        return "The KL margins are not both positive.", _to_converge(plan, loop)
     why = plan.constants.why_not or "g has no potential"
     if loop.monotonicity:
         return (
             f"The paper's theorem does not apply: {why}. Strong monotonicity proves convergence "
-            f"for an unchanging g, but only at a cautious η. {_to_converge(plan, loop)}"
-        )
-    text = (
-        f"Nothing is promised of where u goes: {why}, and g is not known to be strongly monotone."
-    )
+            "for an unchanging g, but only for a small η."
+        ), _to_converge(plan, loop)
+    text = f"Convergence is not guaranteed: {why}, and g is not known to be strongly monotone."
     if plan.scenario.spec.control.eta == "auto":
         text += " The automatic η is a guess, and the run may diverge."
-    text = f"{text} {plan.scenario.problem.how_to_state('monotonicity')}".rstrip()
-    return f"{text} Watch delta_u, and lower control.eta if it does not fall."
+    state = plan.scenario.problem.how_to_state("monotonicity")
+    return text, f"{state} Watch delta_u, and lower control.eta if it does not fall.".lstrip()
 
 
 def _to_converge(plan: Analysis, loop: Loop) -> str:

@@ -118,7 +118,7 @@ def _rounds(scenario: Scenario, spectrum: Spectrum, loop: Loop | None) -> int:
         rounds = _rounds_for_loop(replace(loop, method=method), scenario.spec.control.eta)
     if rounds is None:
         raise InputError(
-            f"`auto` would take more than {limits.ROUNDS:,} rounds a step; give a number, leave "
+            f"`auto` would take more than {limits.ROUNDS:,} rounds per step; give a number, leave "
             "assembly.alpha on `auto`, or use the method chebyshev or flood",
             key="assembly.rounds",
         )

@@ -17,7 +17,7 @@ _PARTS = {
 
 
 def time_chart(ids: Sequence[str], seconds: Matrix, clock: str) -> Chart | None:
-    """`seconds` has a row an agent, and a column for each way that time is `Spent`."""
+    """`seconds` has a row per agent, and a column for each way that time is `Spent`."""
     if not np.nan_to_num(seconds).any():
         return None
     shown = np.arange(len(ids))
@@ -38,7 +38,7 @@ def time_chart(ids: Sequence[str], seconds: Matrix, clock: str) -> Chart | None:
         for part, (name, tint) in _PARTS.items()
         if seconds[:, part].any()
     ]
-    chart = figure(bars, "Where the time went" + (f" ({clock})" if clock else ""), note=note)
+    chart = figure(bars, "Time per agent" + (f" ({clock})" if clock else ""), note=note)
     layout = chart["layout"]
     layout |= {"barmode": "stack", "showlegend": True}
     layout["xaxis"] |= {"tickformat": ".3~s", "ticksuffix": "s"}

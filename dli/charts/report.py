@@ -114,7 +114,7 @@ def _remarks(run: Run) -> Iterator[str]:
         yield f"The run {headline(summary)}."
     yield from summary.get("advice", ())
     if summary.get("healed"):
-        yield f"{listing(summary['healed'])} rejoined without saved state: healed, not exact."
+        yield f"{listing(summary['healed'])} lost saved state, so the result is not exact."
     stretches = summary.get("degraded", [])
     for stretch in stretches[:5]:
         missing = [*stretch["absent"], *(" – ".join(edge) for edge in stretch["cut"])]
@@ -178,12 +178,14 @@ def _spending(run: Run) -> dict[str, object]:
     seconds, sent = _last(run, "elapsed_seconds"), _last(run, "bytes_sent")
     if seconds is None:
         return {}
-    a_round, edge = run.summary.get("seconds_per_round"), run.summary.get("slowest_edge")
+    per_round, edge = run.summary.get("seconds_per_round"), run.summary.get("slowest_edge")
     trips = [trip for trip in run.edges.get("round_trip_seconds", ()) if trip >= 0]
     slowest = f"{' – '.join(edge)}, round trip {duration(max(trips))}" if edge and trips else None
     return {
         "time": duration(seconds),
-        "time a round": None if "period_seconds" in run.summary else a_round and duration(a_round),
+        "time per round": None
+        if "period_seconds" in run.summary
+        else per_round and duration(per_round),
         "times are": _CLOCKS[clock_of(run)],
         "traffic between neighbours": volume(sent),
         "slowest agent to compute": run.summary.get("slowest_agent"),
@@ -200,6 +202,8 @@ def _certificate(named: Mapping[str, Run]) -> PageSection:
     holders: dict[tuple[str, Any, str], list[str]] = {}
     for label, run in named.items():
         for said in run.plan.get("statements", ()):
+            if said["topic"] == "alpha" and run.plan.get("alpha_limit") is None:
+                continue
             holders.setdefault((said["topic"], said["certified"], said["text"]), []).append(label)
     topics = [topic for topic, _, _ in holders]
     several = len(named) > 1

@@ -28,7 +28,7 @@ _TELLING = {"method": "{}", "rounds": "T = {}", "barrier": "barrier: {}", "eta":
 def run_figures(runs: Sequence[Run]) -> dict[str, "Figure"]:
     """The report's charts by name. A chart that the runs have no data for is left out.
 
-    Several runs are laid over each other. The charts that can show only one (`graph`, `time`,
+    Several runs are overlaid. The charts that can show only one (`graph`, `time`,
     a feeder's) then come once per run, as `graph-1`, `graph-2` and so on.
     """
     from plotly.graph_objects import Figure

@@ -96,7 +96,7 @@ def step_charts(courses: Sequence[Course], points: int) -> dict[str, Chart | Non
         "objective": _column_chart(courses, points, "objective", "Objective"),
         "violation": _column_chart(courses, points, "violation", "Constraint violation"),
         "residual": _residual_chart(courses, points),
-        "movement": _column_chart(courses, points, "delta_u", "Movement of u", "‖Δu‖₂"),
+        "movement": _column_chart(courses, points, "delta_u", "Step length", "‖Δu‖₂"),
     }
 
 
@@ -156,7 +156,7 @@ def _latency_chart(courses: Sequence[Course], points: int) -> Chart | None:
         chart["data"][0] |= {"name": "with the pause", "showlegend": True}
         chart["data"].append(line(x, y, "without it", colour(1), points=points))
         layout["showlegend"] = True
-    layout["yaxis"] |= {"title": {"text": "time a step"}, "tickformat": ".3~s", "ticksuffix": "s"}
+    layout["yaxis"] |= {"title": {"text": "time per step"}, "tickformat": ".3~s", "ticksuffix": "s"}
     seconds = np.concatenate([trace["y"] for trace in chart["data"]])
     # One stall of half a minute would flatten all the other steps.
     if np.nanmax(seconds) > 30 * np.nanmin(seconds) > 0:

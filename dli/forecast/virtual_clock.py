@@ -1,4 +1,4 @@
-"""How long a run would take on the scenario's network, with a process an agent.
+"""How long a run would take on the scenario's network, with one process per agent.
 
 Only the network's time is counted. An agent computes a round once it has its neighbours' frames
 and, where there is a barrier, the orchestrator's release; it sends its next frame at once.

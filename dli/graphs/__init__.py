@@ -1,1 +1,1 @@
-"""Who talks to whom, who owns which block, and what follows from that: spectra and placements."""
+"""Communication graph, who owns which block, and what follows from that: spectra and placements."""

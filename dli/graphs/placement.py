@@ -4,7 +4,7 @@ from dli.graphs.graph import Graph
 
 
 def pack(graph: Graph, workers: int | None) -> list[tuple[int, ...]]:
-    """Groups of near equal size with few edges between them; one an agent if `workers` is None.
+    """Groups of near equal size with few edges between them; one per agent if `workers` is None.
 
     The same graph always gives the same groups, so a run that is resumed finds its saved state.
     """

@@ -10,7 +10,7 @@ from dli.graphs.graph import Edge, Graph
 
 @dataclass(frozen=True)
 class Topology:
-    """The scenario's graph, less the agents and edges that a run is going on without."""
+    """The scenario's graph, less the agents and edges excluded in degraded mode."""
 
     whole: Graph
     partition: Partition

@@ -1,4 +1,4 @@
-"""Edge lists: two ids a row."""
+"""Edge lists: two ids per row."""
 
 import re
 from collections import Counter

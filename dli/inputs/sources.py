@@ -68,7 +68,7 @@ class Sources:
         return self._noted(array, key)
 
     def rows(self, value: object, key: str, width: int) -> Matrix:
-        """One vector of `width` values, or one a row."""
+        """One vector of `width` values, or one per row."""
         array = self._read(value, key, True, width if width != 2 else None)
         if array.ndim == 0:
             array = np.full((1, width), array)

@@ -19,7 +19,7 @@ from dli.methods.layout import Layout
 from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.settings import Settings
 
-# A frame is this header, then 8 bytes a value.
+# A frame is this header, then 8 bytes per value.
 HEADER_BYTES = 24
 # A large one travels in parts. With no more than these, all its headers stay within 64 bytes.
 MOST_PARTS = 8

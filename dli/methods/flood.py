@@ -18,7 +18,7 @@ from dli.numerics.formatting import counted
 from dli.progress import counting
 from dli.settings import Settings
 
-# One label a block in a frame: the sender's place in the frame, the block's owner, and its step.
+# One label per block in a frame: the sender's place in the frame, the block's owner, and its step.
 LABEL = np.dtype([("row", "<u2"), ("owner", "<u2"), ("step", "<i8")])
 # Labels follow the values under a header of their own: a tag and a length.
 LABELS_HEADER_BYTES = 5
@@ -28,7 +28,7 @@ _UNKNOWN = -1
 class Flood(Method):
     """Every block carries the step that it belongs to. The freshest wins; only news is sent.
 
-    A block travels one hop a round, and goes on travelling when a step ends. An agent r hops from
+    A block travels one hop per round, and goes on travelling when a step ends. An agent r hops from
     the owner holds the block of ⌈r/T⌉ − 1 steps ago: the current one if T ≥ the diameter.
     With a `reach`, an agent passes a block on only if it is fewer hops than that from the owner.
     """

@@ -1,1 +1,1 @@
-"""Arithmetic that gives the same bits in every placement, and numbers as people read them."""
+"""Arithmetic that is bitwise identical in every placement, and the formatting of numbers."""

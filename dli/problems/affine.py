@@ -70,7 +70,7 @@ def _is_symmetric(matrix: Matrix) -> bool:
 
 
 class AffineSpec(ProblemSpec):
-    matrix: Array = Field(description="d by d.")
+    matrix: Array = Field(description="The d by d matrix of g.")
     offset: Array = Field(0.0, description="d values.")
     lower: Array = Field(-math.inf, description="Lower bound of each coordinate.")
     upper: Array = Field(math.inf, description="Upper bound of each coordinate.")

@@ -81,7 +81,7 @@ def penalised(
     """The problem with g_i = ∇_{u_i} f_i + ρ ∇_{u_i} ‖[c(u)]₊‖², where ρ is `penalty`.
 
     `cost(i, u)` is f_i(u), and `constraints(u)` is c(u), which should be at most 0.
-    `gradient(i, u)` is ∇_{u_i} f_i, and `jacobian(u)` is c's, a row a constraint; central
+    `gradient(i, u)` is ∇_{u_i} f_i, and `jacobian(u)` is c's, one row per constraint; central
     differences stand in for either. The objective is Σ f_i + ρ ‖[c]₊‖² unless one is given.
     The other keywords are those of `dli.problem`.
     """

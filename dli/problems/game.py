@@ -39,15 +39,17 @@ class PlayerSpec(Section):
     gradient: str | None = Field(
         None, description="The same for the cost's gradient in the player's own block."
     )
-    params: Params = Field({}, description="Keyword arguments of the two.")
+    params: Params = Field({}, description="Keyword arguments of `cost` and `gradient`.")
 
 
 class GameSpec(ProblemSpec):
     runs_user_code = True
 
-    players: list[PlayerSpec] = Field(min_length=2, description="They are the agents.")
+    players: list[PlayerSpec] = Field(min_length=2, description="The players, who are the agents.")
     private: bool = Field(False, description="Each host holds only its own players' costs.")
-    lipschitz: Positive | None = Field(None, description="Of the stacked gradients.")
+    lipschitz: Positive | None = Field(
+        None, description="A Lipschitz constant of the stacked gradients."
+    )
     monotonicity: NonNegative | None = Field(None, description="Their strong monotonicity, m.")
     files: list[str] = Field([], description="Other files that the costs need during a run.")
     usage: Array | None = Field(None, description="A_i, for each player or one for all.")

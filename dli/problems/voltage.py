@@ -21,7 +21,7 @@ class VoltageModel:
     """V(u) = baseline + sensitivity u must stay under a limit, at the cost ½ Σ γ_i u_i²."""
 
     sensitivity: Matrix
-    # baseline − v_max, a row a step, over and over.
+    # baseline − v_max, one row per step, cycled.
     excess: Matrix
     costs: Vector
     lower: Vector
@@ -47,7 +47,7 @@ class VoltageModel:
 class VoltageModelSpec(ProblemSpec):
     """The keys that the penalised and the saddle-point form share."""
 
-    baseline: Array = Field(description="Each bus's voltage at u = 0, or one row a step, cycled.")
+    baseline: Array = Field(description="Each bus's voltage at u = 0, or one row per step, cycled.")
     v_max: Finite = Field(description="The upper voltage limit.")
     costs: Array = Field(1.0, description="γ, the weight of each agent's effort.")
     sensitivity: Array | None = Field(None, description="X, buses by agents.")

@@ -57,7 +57,7 @@ class Verdict:
         elif distance:
             reason = f"u is {distance}, within the tolerance of {self._tolerance:g}"
         else:
-            reason = f"a step's move and the replica error fell below {self._tolerance:g}"
+            reason = f"the step length and the replica error fell below {self._tolerance:g}"
         findings = self.findings
         reason = with_warnings(reason, [finding.warning for finding in findings])
         advice = " ".join(finding.advice for finding in findings if finding.advice)
@@ -79,7 +79,7 @@ class Verdict:
                 "the constraints cannot all be met."
             )
             at_rest = self._totals.converged and last.residual is None
-            yield Finding(f"a constraint is broken by {last.violation:.4g}", advice * at_rest)
+            yield Finding(f"a constraint is violated by {last.violation:.4g}", advice * at_rest)
         if disproof := self._approach.disproof:
             blame = disproof.rpartition(", so ")[2]
             advice = f"The run disproves the stated constants: {disproof}. Correct that."

@@ -20,4 +20,4 @@ def distance_in_words(bound: float | None, estimate: float | None) -> str:
     """How far u is from the solution, or nothing if that is not known."""
     if bound is not None:
         return f"at most {at_most(bound)} from the solution"
-    return "" if estimate is None else f"an estimated {estimate:.2g} from where it would settle"
+    return "" if estimate is None else f"an estimated {estimate:.2g} from its limit point"

@@ -58,7 +58,7 @@ class PageServer(socketserver.ThreadingTCPServer):
             )
             super().__init__(place, _Handler)
         except (OSError, UnicodeError) as error:
-            fault = getattr(error, "strerror", "it is no host name")
+            fault = getattr(error, "strerror", "it is not a host name")
             raise InputError(
                 f"cannot listen on {listen} ({fault}); choose another address",
                 key="--http",

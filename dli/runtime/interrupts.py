@@ -10,7 +10,7 @@ from typing import Self
 class Interrupts:
     """Puts off their installed handlers while `held`, so that none can tear a record.
 
-    It begins held. The handlers are wrapped once a run, so holding costs a step no system call.
+    It begins held. The handlers are wrapped once per run, so holding costs a step no system call.
     """
 
     def __init__(self) -> None:

@@ -42,7 +42,7 @@ def build(
     document = snapshot({"graph": graph, "problem": problem, **sections}, "", labels)
     scenario = assemble(document, Path(), labels=labels)
     if strangers := [node for node in nodes if node not in scenario.graph.index]:
-        raise InputError(f"the nodes {listing(strangers)} are no agents; remove them", key="graph")
+        raise InputError(f"the nodes {listing(strangers)} are not agents; remove them", key="graph")
     return scenario
 
 

@@ -8,7 +8,7 @@ from dli.graphs.feeder import Feeder
 from dli.inputs.order import Order, require_label_order, require_order
 from dli.inputs.sources import Sources
 
-# A row a step or a period.
+# One row per step or period.
 _SERIES = ("problem.values", "problem.baseline", "problem.available")
 
 

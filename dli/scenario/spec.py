@@ -96,15 +96,18 @@ class GraphSpec(Section):
     kind: Keyword | None = Field(
         None, description="ring, path, star, complete, grid, random_regular, geometric or hops."
     )
-    columns: Count | None = Field(None, description="grid: agents a row; by default near square.")
-    degree: Count | None = Field(None, description="random_regular: neighbours each; default 4.")
+    columns: Count | None = Field(None, description="grid: agents per row; by default near square.")
+    degree: Count | None = Field(
+        None, description="random_regular: neighbours per agent; default 4."
+    )
     radius: Positive | None = Field(
         None, description="geometric: reach in the unit square; by default enough to connect."
     )
     hops: Count | Auto | None = Field(
-        None, description="hops: agents this near on the feeder talk; auto is the least that does."
+        None,
+        description="hops: link agents this near on the feeder; auto is the least that connects.",
     )
-    seed: Seed = Field(0, description="For the random kinds.")
+    seed: Seed = Field(0, description="The seed of the random kinds.")
     directed: bool | None = Field(
         None, description="flood: each edge carries blocks from its first agent to its second."
     )
@@ -135,21 +138,24 @@ class ControlSpec(Section):
     eta: Positive | Auto = Field("auto", description="The step size η.")
     substitute_own: bool = Field(True, description="Put the exact own block into the replica.")
     tolerance: Positive | None = Field(
-        None, description="Stop once a step's move and its error bound are both this small."
+        None,
+        description="Stop at this solution error or residual.",
     )
-    period: Seconds = Field(0.0, description="The least time from one step's start to the next.")
+    period: Seconds = Field(0.0, description="The minimum time between the starts of two steps.")
 
 
 class RuntimeSpec(Section):
     barrier: Annotated[BarrierMode, Lowered] = Field(
-        "round", description="When all agents meet. With `none`, each steps on its own clock."
+        "round",
+        description="When all agents synchronise. With `none`, each steps on its own clock.",
     )
     timeout: Wait = Field(30.0, description="How long a lost agent or link is waited for.")
     join_timeout: Wait | None = Field(
         None, description="How long processes wait for each other at first; by default `timeout`."
     )
     on_loss: Annotated[OnLoss, Lowered] = Field(
-        "wait", description="Past the timeout, `wait` fails."
+        "wait",
+        description="After the timeout, `wait` fails the run; `continue` goes on.",
     )
     telemetry: Annotated[Telemetry, Lowered] = Field(
         "full", description="With `scalars`, no block or replica reaches the orchestrator."
@@ -185,7 +191,7 @@ class NetworkSpec(LossyLinkSpec):
     edges: list[EdgeLinkSpec] = Field([], description="Values for single edges.")
     orchestrator: OrchestratorLinkSpec = _section()
     outages: list[OutageSpec] | None = Field(None, description="When links carry nothing.")
-    seed: Seed = Field(0, description="For the jitter and the loss.")
+    seed: Seed = Field(0, description="The seed of the jitter and the loss.")
 
 
 class CertificateSpec(Section):

@@ -20,7 +20,7 @@ class FeasibleSet(ABC):
 
     @abstractmethod
     def project(self, point: Vector) -> Vector:
-        """The nearest point of the set, as a new array. The same input gives the same bits."""
+        """The nearest point of the set, as a new array. It is deterministic, bit for bit."""
 
     def check_size(self, size: int) -> None:  # noqa: B027 (many sets fit any size)
         """Raise `InputError` unless the set fits a block of `size` numbers."""

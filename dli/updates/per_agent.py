@@ -89,7 +89,7 @@ class ProjectedStep(AgentRule):
         return self.problem.sets[agent].project(wanted), state
 
     def step(self, inputs: StepInputs) -> StepResult:
-        """All members at once where that is possible, which gives the same bits."""
+        """All members at once where that is possible, which gives bitwise identical results."""
         layout, problem = inputs.layout, self.problem
         plain = type(self).update is ProjectedStep.update and not inputs.measured
         if not (plain and problem.feasible.vectorised and layout.kept == layout.members):

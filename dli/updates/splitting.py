@@ -277,7 +277,7 @@ class DouglasRachford(UpdateRule):
         if not self._steady:
             return False, (
                 "The problem changes, so the decisions follow its solution by one iteration per "
-                "step. Until they catch up, they may break the shared limits."
+                "step. Until they catch up, they may violate the shared limits."
             )
         answer = "the variational equilibrium" if self._game else "a solution"
         if exact and not self._game:
@@ -287,8 +287,8 @@ class DouglasRachford(UpdateRule):
             )
         why = "a game" if self._game else "inexact replicas"
         return False, (
-            f"If the costs are convex, the run can come to rest only at {answer}, and it says "
-            f"`converged` only there. That it gets there is not proven for {why}."
+            f"If the costs are convex, the only fixed point is {answer}, and it says "
+            f"`converged` only there. Convergence is not proven for {why}."
         )
 
     def check_reach(self) -> None:

@@ -60,7 +60,9 @@ def _checked_names(authority_pem: bytes, certificate_pem: bytes, key_pem: bytes)
         key = load_pem_private_key(key_pem, None)
         names = chain[0].extensions.get_extension_for_class(x509.SubjectAlternativeName).value
     except (ValueError, TypeError, x509.ExtensionNotFound):
-        raise ValueError("these are not a certificate with names and an open key, in PEM") from None
+        raise ValueError(
+            "these are not a certificate with names and an unencrypted key, in PEM"
+        ) from None
     if key.public_key() != chain[0].public_key():
         raise ValueError(f"{KEY} is not the key of {CERTIFICATE}")
     now = datetime.now(UTC)
@@ -116,7 +118,7 @@ def _hangs_up(context: ssl.SSLContext, address: Address, identity: str) -> bool:
 
 def _own_fault(credentials: Credentials | None) -> str:
     """Credentials that were good when they were loaded may have expired since."""
-    refusal = "it turned our certificate away"
+    refusal = "it rejected our certificate"
     if credentials and not names_fit(credentials.names):
         return (
             f"{refusal}: it lists {len(credentials.names):,} agents, too many for a handshake; "

@@ -1,1 +1,1 @@
-"""One module a subcommand. Heavy imports stay inside the functions, so `--help` is quick."""
+"""One module per subcommand. Heavy imports stay inside the functions, so `--help` is quick."""

@@ -13,14 +13,14 @@ def command(
     path: ScenarioFile,
     ids: Annotated[list[str], flag("id", "ID", "The agent to run. Repeat it to host a group.")],
     orchestrator: Annotated[
-        str, flag("orchestrator", "HOST:PORT", "Where it listens.")
+        str, flag("orchestrator", "HOST:PORT", "The orchestrator's address.")
     ] = "127.0.0.1:7000",
     listen: Annotated[
         str | None,
         flag(
             "listen",
             "HOST:PORT",
-            "For peers. Default: any port, on loopback if the orchestrator is.",
+            "Address for peers. Default: any port, on loopback if the orchestrator is.",
         ),
     ] = None,
     advertise: Annotated[
@@ -28,24 +28,30 @@ def command(
         flag(
             "advertise",
             "HOST[:PORT]",
-            "What peers dial. Default: the address that faces the orchestrator.",
+            "Address that peers connect to. Default: the address that faces the orchestrator.",
         ),
     ] = None,
     state: Annotated[
         Path | None,
-        flag("state", "DIR", "For saved state and the result. Without it, a restart is cold."),
+        flag(
+            "state",
+            "DIR",
+            "Folder for saved state and the result. Without it, a restart loses the state.",
+        ),
     ] = None,
     overrides: Overrides = None,
     http: Http = None,
     tls: Tls = None,
     insecure: Insecure = False,
-    stay: Annotated[bool, flag("stay", None, "Stay up from run to run, as for a sweep.")] = False,
+    stay: Annotated[
+        bool, flag("stay", None, "Keep running between runs, as a sweep needs.")
+    ] = False,
     controller: Annotated[
         str | None,
         flag(
             "controller",
             "HOST:PORT",
-            "For an external problem's controller. Default: any port on loopback.",
+            "Address for an external controller. Default: any loopback port.",
         ),
     ] = None,
     plant: Annotated[

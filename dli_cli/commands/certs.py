@@ -16,14 +16,17 @@ def command(
         typer.Option(
             "--out",
             metavar="DIR",
-            help="Where to write. Nothing is overwritten.",
+            help="The output folder. Nothing is overwritten.",
             show_default=False,
         ),
     ],
     overrides: Overrides = None,
     workers: Workers = None,
     days: Annotated[
-        int, typer.Option("--days", metavar="N", min=1, max=36500, help="How long they are valid.")
+        int,
+        typer.Option(
+            "--days", metavar="N", min=1, max=36500, help="How long the certificates are valid."
+        ),
     ] = 365,
     authority: Annotated[
         Path | None,
@@ -34,9 +37,9 @@ def command(
         ),
     ] = None,
 ) -> None:
-    """Make an authority, and a certificate for each agent and the orchestrator.
+    """Create a certificate authority, and a certificate for each process.
 
-    Give each process its own folder with `--tls`. Keep `authority/` to yourself.
+    Give each process its own folder with `--tls`. Keep `authority/` private.
     """
     from dli_cli.deploy.certificates import issue
     from dli_cli.deploy.members import place
@@ -51,4 +54,4 @@ def command(
     for folder, group in zip(issued.groups, groups, strict=True):
         print(f"{folder}: for {listing((repr(scenario.ids[a]) for a in group), len(group))}")
     print(f"valid until {issued.expires:%Y-%m-%d}; start each process with --tls and its folder")
-    print(f"{issued.authority} can certify anyone: copy it to no host")
+    print(f"{issued.authority} can issue any certificate: keep it private")

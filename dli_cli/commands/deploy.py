@@ -16,7 +16,10 @@ app = typer.Typer(
 Bundle = Annotated[
     Path,
     typer.Option(
-        "--out", metavar="DIR", help="Where to write. Nothing is overwritten.", show_default=False
+        "--out",
+        metavar="DIR",
+        help="The output folder. Nothing is overwritten.",
+        show_default=False,
     ),
 ]
 Requirements = Annotated[
@@ -39,7 +42,7 @@ def compose(
     tls: Annotated[bool, typer.Option("--tls", help="Mutual TLS on every gRPC stream.")] = False,
     requirements: Requirements = None,
 ) -> None:
-    """A container an agent on this machine, with Prometheus and Grafana."""
+    """Write a Compose stack: one container per agent, with Prometheus and Grafana."""
     from dli_cli.deploy.compose import ComposeLayout, write_compose
 
     scenario = load_scenario(path, overrides)
@@ -71,7 +74,7 @@ def kubernetes(
     insecure: Insecure = False,
     requirements: Requirements = None,
 ) -> None:
-    """Manifests and an image for a cluster, with mutual TLS."""
+    """Write Kubernetes manifests and an image's files, with mutual TLS."""
     from dli_cli.deploy.kubernetes import write_kubernetes
 
     scenario = load_scenario(path, overrides)
@@ -94,7 +97,7 @@ def hosts(
     ] = None,
     insecure: Insecure = False,
 ) -> None:
-    """A folder a host, from the agents' addresses, with its key and a systemd unit."""
+    """Write one folder per host, from the agents' addresses, with keys and systemd units."""
     from dli_cli.deploy.hosts import write_hosts
 
     scenario = load_scenario(path, overrides)
@@ -113,7 +116,7 @@ def slurm(
     overrides: Overrides = None,
     workers: Workers = None,
 ) -> None:
-    """A batch script whose tasks meet through a shared folder, with mutual TLS."""
+    """Write a Slurm batch script whose tasks meet through a shared folder, with mutual TLS."""
     from dli_cli.deploy.slurm import write_slurm
 
     print(*write_slurm(load_scenario(path, overrides), out, workers=workers), sep="\n")

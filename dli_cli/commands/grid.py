@@ -17,7 +17,7 @@ app = typer.Typer(
     no_args_is_help=True,
 )
 _FORMAT = 1
-# Past this, a process an agent takes more memory and start-up time than a laptop has to spare.
+# Past this, one process per agent takes more memory and start-up time than a laptop has to spare.
 _MANY_AGENTS = 16
 
 
@@ -31,7 +31,7 @@ def import_(
             "`simbench:CODE`.",
         ),
     ],
-    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="Where to write.")],
+    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="The output folder.")],
     v_min: Annotated[float, typer.Option(metavar="PU", help="The lower voltage limit.")] = 0.95,
     v_max: Annotated[float, typer.Option(metavar="PU", help="The upper voltage limit.")] = 1.05,
     max_loading: Annotated[

@@ -15,7 +15,7 @@ def command(
     example: Annotated[
         str | None, typer.Argument(metavar="EXAMPLE", help="Leave it out to see the list.")
     ] = None,
-    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="Where to write.")] = Path(),
+    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="The output folder.")] = Path(),
 ) -> None:
     """Write an example scenario to start from, with the files that it needs."""
     examples = {path.stem: path for path in sorted(bundled("examples").glob("*.yaml"))}

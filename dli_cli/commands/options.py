@@ -19,7 +19,9 @@ ScenarioFile = Annotated[
 Overrides = Annotated[
     list[str] | None,
     typer.Option(
-        "--set", metavar="KEY=VALUE", help="Override a key, as in `assembly.rounds=20`. Repeats."
+        "--set",
+        metavar="KEY=VALUE",
+        help="Override a key, as in `assembly.rounds=20`. May be repeated.",
     ),
 ]
 RunFolder = Annotated[

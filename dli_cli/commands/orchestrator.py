@@ -15,7 +15,10 @@ def command(
     listen: Annotated[
         str,
         typer.Option(
-            "--listen", metavar="HOST:PORT", envvar="DLI_LISTEN", help="Where agents dial."
+            "--listen",
+            metavar="HOST:PORT",
+            envvar="DLI_LISTEN",
+            help="Address to listen on for agents.",
         ),
     ] = "127.0.0.1:7000",
     out: Annotated[
@@ -44,4 +47,4 @@ def command(
 
     scenario = load_scenario(path, overrides)
     process = OrchestratorProcess(scenario, listen, out, http, tls, insecure, resume=True)
-    conclude(process.run(), as_json, "start the agents again, and this with --out")
+    conclude(process.run(), as_json, "restart the agents, and this command with --out")

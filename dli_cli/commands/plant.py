@@ -15,10 +15,12 @@ from dli_cli.commands.service_options import Http, Insecure, Overrides, Scenario
 
 def command(
     path: ScenarioFile,
-    listen: Annotated[str, flag("listen", "HOST:PORT", "For the agents.")] = "127.0.0.1:7003",
+    listen: Annotated[
+        str, flag("listen", "HOST:PORT", "Address to listen on for agents.")
+    ] = "127.0.0.1:7003",
     state: Annotated[
         Path | None,
-        flag("state", "DIR", "For saved state. Without it, a restart fails the run."),
+        flag("state", "DIR", "Folder for saved state. Without it, a restart fails the run."),
     ] = None,
     overrides: Overrides = None,
     http: Http = None,

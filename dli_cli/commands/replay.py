@@ -18,12 +18,12 @@ def command(
         typer.Option(
             "--scenario",
             metavar="FILE",
-            help="Use this one's code and data. Default: the copy in the run's folder.",
+            help="Use this scenario's code and data. Default: the copy in the run's folder.",
         ),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Compute a run again in one process, and check that every step gives the same bits.
+    """Recompute a run in one process, and check that every step is bitwise identical.
 
     Under `barrier: none`, each step gets the blocks and measurements that it had in the run. Your
     functions run in this process, so you can print from them or stop in a debugger. The exit
@@ -37,7 +37,7 @@ def command(
     if as_json:
         print(to_json(vars(result), indent=None))
     elif result.identical:
-        print(f"identical: all {result.replayed:,} steps of the agents gave the same bits")
+        print(f"identical: all {result.replayed:,} steps of the agents match bit for bit")
     else:
         verdict = "incomplete" if result.identical is None else "different"
         print(f"{verdict}: {result.reason} ({result.replayed:,} of {result.recorded:,} replayed)")

@@ -25,7 +25,7 @@ def command(
 ) -> None:
     """Write one HTML file with a run's charts, certificate and settings.
 
-    Several runs are laid over each other. The file needs no network, and each chart can be saved
+    Several runs are overlaid. The file needs no network, and each chart can be saved
     as SVG. It may replace an earlier report, and no other file.
     """
     from dli.charts import write_page

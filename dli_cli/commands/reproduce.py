@@ -28,10 +28,10 @@ Folder = Annotated[
 def command(
     simulate: Simulate = False, workers: Workers = None, out: Folder = None, as_json: AsJson = False
 ) -> None:
-    """Run the paper's experiments, and print each published figure beside ours.
+    """Run the paper's experiments, and print each published value beside ours.
 
     The three experiments and their baselines run over gRPC, with a process for each agent. A
-    figure agrees if ours rounds to the digits printed. The exit status is 1 if any does not.
+    value agrees if ours rounds to the digits printed. The exit status is 1 if any does not.
     """
     from dli.record import files
     from dli_cli.paper.experiments import measure
@@ -62,7 +62,7 @@ def command(
     else:
         _print(comparisons, page)
     if differing:
-        raise RunError(f"these figures differ from the paper's: {listing(differing)}")
+        raise RunError(f"these values differ from the paper's: {listing(differing)}")
 
 
 def _conduct_all(
@@ -86,6 +86,6 @@ def _print(comparisons: "Sequence[Comparison]", page: Path | None) -> None:
             print(f"\n{experiment:<26}{'published':<14}ours")
         print(f"  {c.figure:<24}{c.published:<14}{c.shown:<14}{'ok' if c.matches else 'DIFFERS'}")
     matched = sum(comparison.matches for comparison in comparisons)
-    print(f"\n{matched} of {len(comparisons)} figures agree with the paper to the digits printed.")
+    print(f"\n{matched} of {len(comparisons)} values agree with the paper to the digits printed.")
     if page:
         print(f"The paper's figures: {page}")

@@ -18,19 +18,19 @@ def command(
     out: RunFolder = None,
     workers: Workers = None,
     resume: Annotated[
-        Path | None, typer.Option("--resume", metavar="DIR", help="Finish the run in this folder.")
+        Path | None, typer.Option("--resume", metavar="DIR", help="Resume the run in this folder.")
     ] = None,
     http: Annotated[
         str | None,
         typer.Option(
             "--http",
             metavar="HOST:PORT",
-            help="For the live page and metrics. Default: 127.0.0.1:7080, or any free port.",
+            help="Address of the live page and metrics. Default: 127.0.0.1:7080, or any free port.",
         ),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run a scenario on this machine: an orchestrator and a process an agent, over gRPC.
+    """Run a scenario on this machine: an orchestrator and one process per agent, over gRPC.
 
     An agent that dies is started again. After Ctrl-C, `--resume` finishes the run. Without
     `--workers`, agents that far outnumber the cores share processes, unless a network is emulated.

@@ -10,7 +10,9 @@ ScenarioFile = Annotated[
 ]
 Overrides = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", envvar="DLI_SET", help="Override a key. Repeats."),
+    typer.Option(
+        "--set", metavar="KEY=VALUE", envvar="DLI_SET", help="Override a key. May be repeated."
+    ),
 ]
 Http = Annotated[
     str | None,

@@ -13,7 +13,7 @@ def command(
 ) -> None:
     """Run a scenario in one process, without sockets.
 
-    The results have the same bits as those of `dli run`. With a `network:` section, the time
+    The results are bitwise identical to those of `dli run`. With a `network:` section, the time
     reported is a forecast for that network, and nothing waits for it.
     """
     from dli.certificate.statements import needless_rounds

@@ -30,7 +30,7 @@ def command(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Print where a run stands, and who is waiting for whom.
+    """Print a live run's status, and which agents it is waiting for.
 
     The exit status is 0 whenever an orchestrator answers, and 1 when none does.
     """

@@ -30,26 +30,28 @@ def command(
         _flag("vary", "KEY=A,B,C", "A key and its values. Repeat it for every combination."),
     ] = None,
     repeat: Annotated[
-        int, _flag("repeat", "N", "Runs of each combination, each with its own jitter.", min=1)
+        int, _flag("repeat", "N", "Runs per combination, each with its own seed.", min=1)
     ] = 1,
     overrides: Overrides = None,
     out: Annotated[
         Path | None, _flag("out", "DIR", "The sweep's folder. Default: its own under runs/.")
     ] = None,
     retry_failed: Annotated[
-        bool, _flag("retry-failed", None, "Take again the runs that failed earlier.")
+        bool, _flag("retry-failed", None, "Repeat the runs that failed earlier.")
     ] = False,
     workers: Workers = None,
     simulate: Annotated[bool, _flag("simulate", None, "Use the simulator.")] = False,
     listen: Annotated[
         str | None,
-        _flag("listen", "HOST:PORT", "Use deployed agents, which run with `--stay` and dial this."),
+        _flag(
+            "listen", "HOST:PORT", "Use deployed agents, started with `--stay`, and listen here."
+        ),
     ] = None,
     tls: Annotated[
         Path | None, _flag("tls", "DIR", "With `--listen`: the orchestrator's credentials.")
     ] = None,
     insecure: Annotated[
-        bool, _flag("insecure", None, "With `--listen`: go beyond loopback without TLS.")
+        bool, _flag("insecure", None, "With `--listen`: listen beyond loopback without TLS.")
     ] = False,
     jobs: Annotated[
         int | None,
@@ -66,7 +68,7 @@ def command(
 
     Runs take place on this machine, as with `dli run`, unless `--simulate` or `--listen` is given.
     With `--slurm`, each takes place on one node of the cluster.
-    A failed run does not stop the sweep. After an interruption, the same command goes on.
+    A failed run does not stop the sweep. After an interruption, the same command resumes.
     """
     from dli_cli.sweep import backends, pools
     from dli_cli.sweep.design import design_sweep
@@ -122,7 +124,7 @@ def _conclude(
         print(f"\ntable   {folder / TABLE}\nreport  {folder / REPORT}")
     if not finished:
         left = planned - len(outcomes)
-        print(f"interrupted with {left:,} to go; the same command goes on", file=sys.stderr)
+        print(f"interrupted with {left:,} to go; the same command resumes", file=sys.stderr)
         raise typer.Exit(INTERRUPTED)
     if failed:
         print(f"error: {failed:,} of {planned:,} runs failed; the table says why", file=sys.stderr)

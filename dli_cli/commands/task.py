@@ -19,12 +19,12 @@ def command(
             "--host",
             metavar="NAME",
             envvar="DLI_HOST",
-            help="What other nodes dial. %h stands for this node's host name, as in %h-ib.",
+            help="The name that other nodes use. %h is this node's host name, as in %h-ib.",
         ),
     ] = "%h",
     http: Http = None,
 ) -> None:
-    """Be one task of a job under srun or mpiexec. A run that is in the folder is resumed.
+    """Run one task of a job under srun or mpiexec. A run that is in the folder is resumed.
 
     Rank 0 is the orchestrator, and each other rank hosts a group of agents.
     """

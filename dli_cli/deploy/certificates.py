@@ -63,7 +63,7 @@ class Authority:
         except OSError as error:
             fault = f"cannot read {error.filename} ({error.strerror})"
         except (ValueError, TypeError, UnsupportedAlgorithm):
-            fault = f"{folder} does not hold a certificate and an open key, in PEM"
+            fault = f"{folder} does not hold a certificate and an unencrypted key, in PEM"
         else:
             fits = key.public_key() == certificate.public_key()
             if fits and isinstance(key, ec.EllipticCurvePrivateKey):

@@ -107,7 +107,7 @@ def describe(
 
 
 def _write_keys(scenario: Scenario, members: Sequence[DeployedGroup], folder: Path) -> None:
-    """A folder of keys a container, inside one that only the owner can enter.
+    """One folder of keys per container, inside one that only the owner can enter.
 
     Compose cannot give a mounted file another owner. So the outer folder keeps the machine's other
     users out, and each container, which is not root, can read the one inner folder that it mounts.

@@ -67,7 +67,7 @@ def write_hosts(scenario: Scenario, out: Path, *, orchestrator: str | None, tls:
         lines.append(f"  {folder_of(host)}: {', '.join(f'./{p.name}.sh' for p in processes)}")
     lines.append("README.txt in each folder covers systemd and sweeps")
     if tls:
-        lines.append(f"{out / 'authority'} can certify anyone: copy it to no host")
+        lines.append(f"{out / 'authority'} can issue any certificate: keep it private")
     return lines
 
 
@@ -129,7 +129,7 @@ def _dialable(text: str, key: str, default_port: int) -> Address:
     except ValueError:
         address = Address(host.lower(), port)
         if not re.fullmatch(r"(\w[\w-]*\.)*[\w-]*[a-z][\w-]*\.?", address.host):
-            raise InputError(f"{host!r} is no host name or IP address", key=key) from None
+            raise InputError(f"{host!r} is not a host name or IP address", key=key) from None
     if address.is_wildcard or not port:
         raise InputError(f"{text!r} cannot be dialled; give the host and its port", key=key)
     return address

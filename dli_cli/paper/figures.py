@@ -142,13 +142,15 @@ def _tightness(experiment: Experiment) -> Chart:
 
 def _theory(experiment: Experiment) -> dict[str, Chart]:
     steps = experiment.run.steps
-    note = f"With {experiment.run.plan['rounds']} rounds a step, both KL margins are positive."
+    note = f"With {experiment.run.plan['rounds']} rounds per step, both KL margins are positive."
     length = line(steps["step"] + 1, steps["path_length"], "path length", colour(0))
     moves = line(steps["step"], np.hypot(steps["delta_u"], steps["delta_s"]), "move", colour(0))
     return {
         "b-tightness": _tightness(experiment),
         "b-length": figure([length], "Length of the path", "steps", "Σ ‖Δξ‖", note=note),
-        "b-moves": figure([moves], "Moves of decisions and replicas", "step", "‖Δξ‖", log_y=True),
+        "b-moves": figure(
+            [moves], "Step lengths of decisions and replicas", "step", "‖Δξ‖", log_y=True
+        ),
     }
 
 

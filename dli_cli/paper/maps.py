@@ -21,7 +21,7 @@ def feeder_map(scenario: Scenario) -> Chart:
 def graph_map(scenario: Scenario) -> Chart:
     buses = Graph(tuple(str(agent.bus) for agent in scenario.agents), scenario.graph.edges)
     note = f"Agents at most {scenario.spec.graph.hops} lines apart are neighbours."
-    return _map(buses, range(len(buses)), "Who talks to whom", note)
+    return _map(buses, range(len(buses)), "Communication graph", note)
 
 
 def _map(graph: Graph, agents: Collection[int], title: str, note: str) -> Chart:

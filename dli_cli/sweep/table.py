@@ -1,4 +1,4 @@
-"""A sweep's results: a row a run, and a row a combination."""
+"""A sweep's results: one row per run, and one per combination."""
 
 import statistics
 from collections.abc import Iterator, Sequence

@@ -27,7 +27,7 @@ def conclude(summary: Mapping[str, Any], as_json: bool, go_on: str = "") -> None
         for label, text in _lines(summary):
             print(f"  {label:<13} {text}")
         if go_on and summary["status"] == "interrupted":
-            print(f"  {'go on':<13} {go_on} {shlex.quote(summary['folder'])}")
+            print(f"  {'to resume':<13} {go_on} {shlex.quote(summary['folder'])}")
     if summary["status"] == "failed":
         print(f"error: {summary['reason']}", file=sys.stderr)
         raise typer.Exit(FAILED)
@@ -40,7 +40,7 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     rounds = counted(settings["rounds"], "round")
     yield "agents", f"{summary['agents']:,}, dimension {summary['dimension']:,}"
     period = summary.get("period_seconds")
-    pace = f"no barrier, a step every {duration(period)}" if period else f"{rounds} a step"
+    pace = f"no barrier, a step every {duration(period)}" if period else f"{rounds} per step"
     yield "method", f"{settings['method']}, {pace}"
     if summary["u"] is not None:
         yield "u", f"[{listing(f'{value:.4g}' for value in summary['u'])}]"
@@ -77,7 +77,7 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def _time(summary: Mapping[str, Any]) -> str:
-    text = f"{duration(summary['seconds'])}, {duration(summary['seconds_per_round'])} a round"
+    text = f"{duration(summary['seconds'])}, {duration(summary['seconds_per_round'])} per round"
     if "period_seconds" in summary:
         text = duration(summary["seconds"])
     if summary["mode"] == "simulated":
@@ -92,7 +92,10 @@ def _faults(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         exact = "; the result is exact" if summary["exact"] else ""
         yield "recoveries", f"{summary['recoveries']}{exact}"
     if summary["healed"]:
-        yield "healed", f"{listing(summary['healed'])} rejoined cold: healed, not exact"
+        yield (
+            "cold restart",
+            f"{listing(summary['healed'])} lost saved state; the result is not exact",
+        )
     for stretch in summary["degraded"][-3:]:
         missing = [*stretch["absent"], *(" – ".join(edge) for edge in stretch["cut"])]
         steps = f"steps {stretch['first_step']} to {stretch['last_step']}"

@@ -31,7 +31,7 @@ class AgentStatus:
 
 @dataclass(frozen=True)
 class Status:
-    """The figures are those of the last committed step, and None where they are unknown."""
+    """The values are those of the last committed step, and None where they are unknown."""
 
     format: int
     name: str

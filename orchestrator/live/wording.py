@@ -37,7 +37,7 @@ def facts(status: Status) -> Iterator[Fact]:
     elif status.solution_error_bound is not None:
         yield Fact("from the solution", f"≤ {at_most(status.solution_error_bound)}", "certified")
     elif status.solution_error_estimate is not None:
-        yield Fact("left to move", f"{status.solution_error_estimate:.2g}", "an estimate")
+        yield Fact("estimated distance", f"{status.solution_error_estimate:.2g}", "an estimate")
     if settings.telemetry == "scalars":
         yield Fact("replica error bound", at_most(status.error_bound), "telemetry: scalars")
     else:
@@ -74,7 +74,7 @@ def _pace(status: Status) -> str:
     if status.period_seconds:
         parts.append(f"paced at {duration(status.period_seconds)}")
     elif status.step_seconds is not None:
-        parts.append(f"{duration(status.step_seconds / status.settings.rounds)} a round")
+        parts.append(f"{duration(status.step_seconds / status.settings.rounds)} per round")
     return ", ".join(parts + ["emulated"] * status.emulated)
 
 
@@ -89,7 +89,7 @@ def alerts(status: Status) -> Iterator[tuple[str, str]]:
         ),
         ("without agent{s}", status.who_is("absent")),
         ("without edge{s}", [" – ".join(edge) for edge in status.cut]),
-        ("healed agent{s}", status.healed),
+        ("cold-restarted agent{s}", status.healed),
     )
     for label, names in groups:
         if names:
@@ -104,5 +104,5 @@ def method(status: Status) -> str:
     settings = status.settings
     if settings.barrier == "none":
         return f"{settings.method}, no barrier, a step every {duration(status.period_seconds)}"
-    rounds = f"{settings.rounds:,} round{'s' * (settings.rounds != 1)} a step"
+    rounds = f"{settings.rounds:,} round{'s' * (settings.rounds != 1)} per step"
     return f"{settings.method}, {rounds}, a barrier every {settings.barrier}"

@@ -24,7 +24,7 @@ def test_an_agent_that_is_cut_off_at_the_end_still_gets_to_keep_its_result(spawn
         link.cut_at = b"took all"
         orchestrator, a = cluster.orchestrator(), cluster.agent("a")
         b = spawn("agent", path, "--id=b", f"--orchestrator={link.address}")
-        orchestrator.says("waiting: agent 'b' has not heard of the end")
+        orchestrator.says("waiting: agent 'b' has not confirmed the shutdown")
         link.gate.set()
         assert orchestrator.summary()["status"] == "completed"
         a.wait()

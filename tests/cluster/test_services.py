@@ -160,7 +160,7 @@ def test_without_its_state_an_agent_is_healed_and_survivors_go_on_meanwhile(spaw
     cluster.agent("a", "--id=b")
     cluster.progresses()
     c.kill()
-    orchestrator.says(r"going on from step \d+ without 'c'")
+    orchestrator.says(r"resuming from step \d+ without 'c'")
     cluster.progresses()
     assert scrape(cluster.page)["dli_agents_absent",] == 1
     for file in (tmp_path / "state-c").iterdir():

@@ -160,10 +160,10 @@ def test_intruders_are_refused_with_the_cause_and_the_run_is_unharmed(spawn, tmp
             assert process.stderr.count(cause) > before
         assert server(site.credentials("a"), "b") == "the certificate is for 'a', not for 'b'"
         assert "is for the orchestrator, not" in server(site.credentials("orchestrator"), "b")
-    assert greet_c(site.credentials("a"), "a") == "'a' is no neighbour of 'c'"
+    assert greet_c(site.credentials("a"), "a") == "'a' is not a neighbour of 'c'"
     # Even the right key does not take the place of the process that the orchestrator admitted.
     assert greet_c(site.credentials("b"), "b") == "the orchestrator has not introduced it"
-    agents["c"].says("rejected a peer: 'a' is no neighbour of 'c'")
+    agents["c"].says("rejected a peer: 'a' is not a neighbour of 'c'")
     site.orchestrator.says("rejected a process claiming 'b': the certificate is for 'a'")
 
     assert site.end_with_the_simulators_bits()["recoveries"] == 0
@@ -215,8 +215,8 @@ def test_listening_beyond_loopback_takes_tls_or_insecure(spawn, tmp_path):
         ("a", "b", "its certificate is not for orchestrator.dli"),
         (None, "b", "it does not use TLS"),
         # As for an agent that stays up beyond its certificate's last day.
-        ("orchestrator", "expired", "turned our certificate away: the certificate expired on"),
-        ("orchestrator", "both", "turned our certificate away: it trusts another authority"),
+        ("orchestrator", "expired", "rejected our certificate: the certificate expired on"),
+        ("orchestrator", "both", "rejected our certificate: it trusts another authority"),
     ],
 )
 def test_a_dial_that_fails_in_the_handshake_gets_its_cause(tmp_path, server, client, cause):

@@ -69,7 +69,7 @@ def test_a_restored_group_goes_on_with_the_same_bits(method, seed):
 
 
 def test_a_run_that_overflows_fails_naming_the_agent_and_the_step():
-    # Only agent 2 grows, by 1e40 a step, so the square of its block overflows at step 3.
+    # Only agent 2 grows, by 1e40 per step, so the square of its block overflows at step 3.
     problem = {"kind": "affine", "matrix": np.diag([1, 1, -1e40]), "start": 1}
     sections = {"assembly": {"rounds": 2}, "control": {"eta": 1}}
     run = dli.simulate(scenario_of(nx.path_graph(3), problem, **sections))

@@ -187,7 +187,9 @@ def test_survivors_that_fall_apart_fail_and_name_their_parts():
     run = started((1, 1, 1, 1), runtime__on_loss="continue")
     kill(run, run.agents[1])
     reason = run.run().orchestrator.ending.reason
-    assert reason.endswith("agent 'b' has been lost for 6 s, and the rest fall apart: {a}, {c, d}")
+    assert reason.endswith(
+        "agent 'b' has been lost for 6 s, and the rest is disconnected: {a}, {c, d}"
+    )
 
 
 def test_a_run_that_goes_non_finite_fails_with_the_agent_and_the_step():

@@ -26,12 +26,12 @@ _LOADING_KEYS = ("max_loading", "currents", "current_sensitivity")
 
 
 class InvertersSpec(ProblemSpec):
-    generators: Array = Field(description=f"A row an agent: {', '.join(COLUMNS)}.")
+    generators: Array = Field(description=f"A row per agent: {', '.join(COLUMNS)}.")
     available: Array | None = Field(
-        None, description="Each agent's uncurtailed MW, or one row a period."
+        None, description="Each agent's uncurtailed MW, or one row per period."
     )
     baseline: Array | None = Field(
-        None, description="Each node's p.u. at u = 0, or one row a period."
+        None, description="Each node's p.u. at u = 0, or one row per period."
     )
     sensitivity: Array = Field(description="p.u. per MW and per Mvar: nodes by twice the agents.")
     v_min: Positive = Field(description="The lower voltage limit, in p.u.")
@@ -40,7 +40,7 @@ class InvertersSpec(ProblemSpec):
     currents: Array | None = Field(
         None,
         description="The terminals' currents at u = 0, as shares of their ratings: all active "
-        "parts, then all reactive parts. Or one row a period.",
+        "parts, then all reactive parts. Or one row per period.",
     )
     current_sensitivity: Array | None = Field(
         None, description="The change of each of `currents` per MW and per Mvar."

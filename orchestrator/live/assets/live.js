@@ -1,7 +1,7 @@
 "use strict";
 
 const PAUSE_MS = 1000;
-const PATIENCE_MS = 10000;
+const TIMEOUT_MS = 10000;
 
 const byId = (id) => document.getElementById(id);
 const cards = new Map();
@@ -78,7 +78,7 @@ function showGone() {
 
 async function ask() {
   try {
-    const response = await fetch("view", { signal: AbortSignal.timeout(PATIENCE_MS) });
+    const response = await fetch("view", { signal: AbortSignal.timeout(TIMEOUT_MS) });
     return response.ok ? { view: await response.json(), at: new Date() } : null;
   } catch {
     return null;

@@ -52,7 +52,7 @@ def test_runs_are_laid_over_each_other_in_figures_that_plotly_accepts():
     assert set(run_figures(runs)) == set(charts) >= {"error-time", "vector", "graph-2", "time-2"}
     assert list(traces(charts["latency"])) == ["dli", "flood"]
     assert "flood (always 0)" in traces(charts["error"])
-    assert charts["time-1"]["layout"]["title"]["text"] == "Where the time went (forecast)"
+    assert charts["time-1"]["layout"]["title"]["text"] == "Time per agent (forecast)"
     sent = traces(charts["error-traffic"])["dli"]["x"]
     assert sent[-1] == runs[0].summary["bytes_sent"]
 

@@ -58,7 +58,7 @@ def test_waiting_is_split_between_neighbours_and_the_barrier():
 
 
 def test_a_frame_takes_its_bytes_over_the_bandwidth():
-    # 122 values and a header of 24 bytes are 1,000 bytes: 2 s at 500 bytes a second.
+    # 122 values and a header of 24 bytes are 1,000 bytes: 2 s at 500 bytes per second.
     edges = [{"between": ["a", "b"], "bandwidth": "4kbit/s", "delay": 1}]
     assert step_seconds("step", {"edges": edges}, sizes=(120, 1, 1)) == [9, 9]
 

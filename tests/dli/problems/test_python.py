@@ -37,8 +37,14 @@ def test_the_first_problem_is_short_and_reaches_its_closed_form():
     text = (EXAMPLES / "first.py").read_text() + (EXAMPLES / "first.yaml").read_text()
     assert len([line for line in text.splitlines() if line]) <= 15
     prices = np.array([4, 8, 16])
-    shortfall = 3 / (1 + 50 * (1 / prices).sum())
     result = dli.simulate(EXAMPLES / "first.yaml")
+    np.testing.assert_allclose(result.u, 3 / prices / (1 / prices).sum(), atol=1e-5)
+
+
+def test_the_penalty_example_reaches_its_closed_form():
+    prices = np.array([4, 8, 16])
+    shortfall = 3 / (1 + 50 * (1 / prices).sum())
+    result = dli.simulate(EXAMPLES / "penalty.yaml")
     np.testing.assert_allclose(result.u, 50 * shortfall / prices, atol=1e-3)
     assert result.summary["violation"] == pytest.approx(shortfall, abs=1e-3)
     assert result.summary["objective"] == pytest.approx(50 * 3 * shortfall, rel=1e-5)

@@ -65,7 +65,7 @@ def test_an_infeasible_problem_says_that_its_constraint_is_broken():
     )
     run = simulate(problem, eta=0.01, steps=100, tolerance=1e-6)
     assert run.status == "converged"
-    assert headline(run.summary).endswith("but a constraint is broken by 7")
+    assert headline(run.summary).endswith("but a constraint is violated by 7")
 
 
 def quadratic(slope, centre=0.3, **stated):

@@ -52,7 +52,7 @@ def test_a_problems_own_ids_set_the_order():
         (np.eye(2), {}, "should be a networkx graph"),
         (nx.path_graph(3), {"sizes": [1, 2]}, "2 entries for 3 nodes"),
         (nx.path_graph(3), {"asembly": {}}, "did you mean 'assembly'"),
-        (nx.Graph({0: [1], 2: []}), {"agents": [0, 1]}, "nodes 2 are no agents"),
+        (nx.Graph({0: [1], 2: []}), {"agents": [0, 1]}, "nodes 2 are not agents"),
     ],
 )
 def test_bad_input_is_named(graph, keywords, message):

@@ -112,5 +112,5 @@ def test_the_regions_example_is_labelled_and_survives_saving(tmp_path):
     summary = dli.simulate(regions).summary
     assert summary["emulated"]
     assert summary["slowest_edge"] == ["tokyo", "mumbai"]
-    # Neighbours across the slowest edge cannot do better than one crossing a round.
+    # Neighbours across the slowest edge cannot do better than one crossing per round.
     assert summary["seconds_per_round"] > 0.063

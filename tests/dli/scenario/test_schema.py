@@ -39,4 +39,4 @@ def test_every_example_fits(path):
     ],
 )
 def test_a_mistake_does_not_fit(key, value):
-    assert faults(with_value(typed(read_yaml(ROOT / "examples" / "first.yaml")), key, value))
+    assert faults(with_value(typed(read_yaml(ROOT / "examples" / "penalty.yaml")), key, value))

@@ -26,14 +26,29 @@ def test_the_json_is_the_plan_that_a_run_keeps_and_needs_no_heavy_library():
     assert not imported & {"scipy", "networkx", "plotly", "grpc"}
 
 
-def test_the_text_sorts_what_is_certified_from_what_is_not():
+def test_the_text_leads_with_the_verdict_and_what_to_change_and_ends_with_the_symbols():
     done = plan(EXAMPLES / "paper-c.yaml", "--set", "network.delay=20ms", "--tolerance", "1e-3")
-    certified, rest = " ".join(done.stdout.split()).split("Not certified")
+    verdict, change, doubts, certified, _, cost, symbols = (
+        " ".join(section.split()) for section in done.stdout.split("\n\n")
+    )
     assert done.returncode == 0
-    assert "σ = 0.901227" in certified
+    assert verdict == "paper-c: the replica error is certified, but convergence is not"
+    assert change.startswith("What to change convergence Watch delta_u")
+    assert doubts.startswith("Not certified")
+    assert "no potential" in doubts
     assert "q_T = 0.3547" in certified
-    assert "no potential" in rest
-    assert "error × 0.001 by flood 2 234 B 100 ms" in rest
+    assert "whole run" in cost
+    assert "with flood 2 234 B 100 ms" in cost
+    assert "σ = 0.901227" in symbols
+
+
+def test_a_flooded_run_that_stops_on_a_tolerance_shows_no_total_and_no_alpha():
+    printed = plan(EXAMPLES / "dispatch.yaml").stdout
+    assert printed.startswith("dispatch: convergence is certified\n")
+    assert "until the tolerance of 1e-07 is met, at most 10,000" in printed
+    assert [word for word in ("whole run", "α", "λ_max", "What to change") if word in printed] == []
+    given = plan(EXAMPLES / "dispatch.yaml", "--set=assembly.alpha=0.1").stdout
+    assert "assembly.alpha is ignored" in given
 
 
 @pytest.mark.parametrize(

@@ -115,7 +115,7 @@ tests:
         exp_alerts: &degraded
           - exp_labels: {severity: warning}
             exp_annotations:
-              summary: The run is going on without some agents or edges.
+              summary: The run is in degraded mode, without some agents or edges.
               action: Bring them back. Until then an absent agent's block is held at its last value.
       - {eval_time: 1m, alertname: DliRunDegraded, exp_alerts: *degraded}
 

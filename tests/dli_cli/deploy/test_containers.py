@@ -255,8 +255,8 @@ IDS = ["--help", "$HOME ${X} $(Y) $$", "Süd: #1 '\"\\ 😀"]
 def write_python_bundle(installed, folder, *arguments):
     """The Python example under awkward names, with a package to install and an emulated delay."""
     work = folder / "work"
-    run(installed, "init", "first", "--out", work, cwd=folder)
-    problem, scenario = work / "first.py", work / "first.yaml"
+    run(installed, "init", "penalty", "--out", work, cwd=folder)
+    problem, scenario = work / "penalty.py", work / "penalty.yaml"
     problem.write_text(f"import iniconfig\n{problem.read_text()}")
     scenario.write_text(f"{scenario.read_text()}agents: {yaml.dump(IDS, default_flow_style=True)}")
     (work / "needs.txt").write_text("iniconfig\n")

@@ -144,8 +144,8 @@ def test_installing_replaces_the_environment_of_another_python(tmp_path):
     [
         (None, None, "no address for 'b'"),
         ("fd00::2", None, "agents.1.address: 'fd00::2' should read HOST:PORT"),
-        ("..", None, "agents.1.address: '..' is no host name"),
-        ("10.0.0.256", None, "is no host name or IP address"),
+        ("..", None, "agents.1.address: '..' is not a host name"),
+        ("10.0.0.256", None, "is not a host name or IP address"),
         ("0.0.0.0:7001", None, "cannot be dialled"),
         ("b.example:0", None, "cannot be dialled"),
         ("b.example", ":7000", "--orchestrator: ':7000' cannot be dialled"),
