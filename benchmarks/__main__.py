@@ -11,7 +11,7 @@ from dli.numerics.blas import start_with_one_thread
 
 start_with_one_thread()
 
-from benchmarks import faults, latency, rounds, scale, solving  # noqa: E402 (after the line above)
+from benchmarks import clock, faults, latency, rounds, scale, solving  # noqa: E402 (after the line above)
 from benchmarks.harness import Bench  # noqa: E402
 
 SUITES = {
@@ -33,6 +33,10 @@ SUITES = {
     "latency": latency.delays,
     "wide": latency.wide_area,
     "recovery": faults.recovery,
+    "clock": clock.deadlines,
+    "rough": clock.dispatch,
+    "cloud": clock.cloud,
+    "schedules": clock.seeded_schedules,
 }
 
 

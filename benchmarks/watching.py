@@ -52,9 +52,18 @@ class Cluster:
 
     def __init__(self, scenario: Path, folder: Path, ids: Sequence[str]) -> None:
         self._scenario, self._folder, self._address = scenario, folder, free_address()
-        listen = f"--listen={self._address}"
-        self.orchestrator = start("orchestrator", scenario, listen, f"--out={folder / 'run'}")
+        self.orchestrator = self._orchestrator()
         self.agents = {name: self.agent(name) for name in ids}
+
+    def _orchestrator(self) -> psutil.Popen:
+        flags = f"--listen={self._address}", f"--out={self._folder / 'run'}"
+        return start("orchestrator", self._scenario, *flags)
+
+    def restart_orchestrator(self, after_seconds: float) -> None:
+        self.orchestrator.kill()
+        self.orchestrator.wait()
+        time.sleep(after_seconds)
+        self.orchestrator = self._orchestrator()
 
     def agent(self, name: str, *flags: str) -> psutil.Popen:
         places = f"--orchestrator={self._address}", f"--state={self._folder / name}"

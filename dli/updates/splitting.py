@@ -206,7 +206,10 @@ class DouglasRachford(UpdateRule):
         costs, where the dearest agent may set the price. A slow run tries each in turn, and
         stops changing, as the proof of convergence needs.
         """
-        pace = 4 * (1 + inputs.delay_steps) if inputs.delay_steps else 1
+        # On a clock the delay differs between agents and steps, and the turns must not.
+        on_clock = inputs.settings.barrier == "none"
+        delay = inputs.layout.topology.whole.diameter if on_clock else inputs.delay_steps
+        pace = 4 * (1 + delay) if delay else 1
         turn = int(inputs.step / pace / _FIRST_TURN).bit_length() if self._steady else 0
         return math.inf if turn in (1, 2, 4, 6) else _ALIKE
 

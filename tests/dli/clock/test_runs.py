@@ -15,7 +15,7 @@ ROUGH = {"delay": "10ms", "jitter": "10ms", "loss": "30%"}
 
 @pytest.mark.parametrize("directed", [False, True])
 def test_the_dispatch_comes_through_loss_jitter_and_a_partition(directed):
-    """On a ring of 8. `make bench ARGS=dispatch` has the ring of 20."""
+    """On a ring of 8. `make bench ARGS=rough` has the ring of 20."""
     random = np.random.default_rng(0)
     a, b, most = random.uniform([0.02, 2, 40], [0.08, 4, 90], (8, 3)).T
     demand = 0.6 * most.sum()
