@@ -15,7 +15,7 @@ NOT_QUICK := dli/clock/test_machine.py dli/graphs/test_large_graphs.py dli/grid 
 	dli/splitting/test_answers.py orchestrator/test_failure_policy.py
 PACKAGES := dli dli_cli agent_service orchestrator plant_service
 
-.PHONY: demo quick test check lint generate bench pins
+.PHONY: demo quick test check lint docs generate bench pins
 
 demo: $(VENV)/installed  ## the paper's Experiment B on four agent processes
 	$(BIN)/dli run examples/paper-b.yaml
@@ -30,7 +30,7 @@ test: $(VENV)/installed-dev  ## all tests; ARGS='-m "not containers"' passes opt
 
 check: lint test  ## what CI does
 
-lint: $(VENV)/installed-dev  ## style, types, imports, the wire contract, and stale generated code
+lint: $(VENV)/installed-dev docs  ## style, types, imports, the wire contract, stale generated code, and the manual
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -39,10 +39,14 @@ lint: $(VENV)/installed-dev  ## style, types, imports, the wire contract, and st
 	@fresh=$$(mktemp -d) && trap 'rm -r $$fresh' EXIT && $(call protoc,$$fresh) && \
 	diff -r -x '__*' $$fresh/dli/v1 dli/wire/v1 && cmp proto/dli/v1/plant.proto examples/plant.proto || { echo 'stale: run `make generate`'; exit 1; }
 
-generate: $(VENV)/installed-dev  ## the generated code, the JSON Schema, the dashboard and compose.yaml
+docs: $(VENV)/installed-dev  ## the manual as a site in build/site; a broken link fails it
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
+
+generate: $(VENV)/installed-dev  ## the generated code, the JSON Schema, the Python reference, the dashboard and compose.yaml
 	fresh=$$(mktemp -d) && $(call protoc,$$fresh) && cp $$fresh/dli/v1/* dli/wire/v1 && rm -r $$fresh
 	cp proto/dli/v1/plant.proto examples
 	$(BIN)/python -m dli.scenario.schema > docs/scenario.schema.json
+	$(BIN)/python docs/generate_api.py > docs/api.md
 	$(BIN)/python deploy/grafana/dashboard.py > deploy/grafana/dashboards/dli.json
 	rm -f compose.yaml && $(BIN)/dli deploy compose examples/live.yaml --out .
 

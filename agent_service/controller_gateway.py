@@ -21,13 +21,17 @@ _LARGEST = 1e140
 
 @dataclass(frozen=True, eq=False)
 class Replica:
-    """An agent's estimate of the whole vector at a committed step. numpy takes it as an array."""
+    """An agent's estimate of the whole vector at a committed step. numpy takes it as an array.
+
+    values: the whole vector.
+    step: the step's number, from 0. After a restart it shows where the run resumed.
+    error_bound: ‖values − u‖₂ is at most this. None if the step is not certified.
+    ages, stale: under `barrier: none`, each block's age in seconds, and whether it is stale.
+    """
 
     values: Vector
     step: int
-    # ‖values − u‖₂ is at most this. None if the step is not certified.
     error_bound: float | None
-    # Under `barrier: none`, for each agent: its block's age in seconds, and whether that is stale.
     ages: Vector | None = None
     stale: NDArray[np.bool_] | None = None
 

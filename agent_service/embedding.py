@@ -98,7 +98,7 @@ class Agent(_Embedded):
     """A controller's agent, from `connect`. `blocks[id]` is that agent's slice of a replica."""
 
     async def assemble(self, block: ArrayLike) -> Replica:
-        """Offer this agent's block, and return its replica once the step has committed.
+        """Submit this agent's block, and return its replica once the step has committed.
 
         Under `barrier: none` it returns at once, with the newest blocks and their ages.
         Raises `RunEnded` if there are no more steps.
@@ -107,7 +107,7 @@ class Agent(_Embedded):
 
 
 class BlockingAgent(_Embedded):
-    """As `Agent`, from `connect_blocking`."""
+    """As `Agent`, with an `assemble` that blocks and needs no `await`."""
 
     def assemble(self, block: ArrayLike) -> Replica:
         """As `Agent.assemble`."""
@@ -118,7 +118,14 @@ class BlockingAgent(_Embedded):
 async def connect(
     scenario: Scenario | str | os.PathLike[str], id: str, orchestrator: str, **flags: Unpack[Flags]
 ) -> AsyncIterator[Agent]:
-    """Take part in a run of an `external` problem as the agent `id`. Leaving ends the run."""
+    """Join a run of an `external` problem as the agent `id`, in an `async with` block.
+
+    The block gets an `Agent`, and leaving it ends the run.
+
+    scenario: a `Scenario`, or a file's path.
+    orchestrator: its address, as HOST:PORT.
+    flags: `listen`, `advertise`, `state`, `http`, `tls` and `insecure`, as for `dli agent`.
+    """
     agent = Agent(scenario, id, orchestrator, flags)
     await asyncio.wrap_future(_submit(agent._open()))
     try:
@@ -133,7 +140,7 @@ async def connect(
 def connect_blocking(
     scenario: Scenario | str | os.PathLike[str], id: str, orchestrator: str, **flags: Unpack[Flags]
 ) -> Iterator[BlockingAgent]:
-    """`connect`, for programs without asyncio."""
+    """As `connect`, in a plain `with` block, which gets a `BlockingAgent`."""
     agent = BlockingAgent(scenario, id, orchestrator, flags)
     _submit(agent._open()).result()
     try:

@@ -9,7 +9,7 @@ from types import TracebackType
 
 
 class InputError(ValueError):
-    """The user's input cannot be used. The message names the value and the way out."""
+    """The user's input cannot be used. The message names the value and what to change."""
 
     def __init__(self, message: str, *, file: Path | str | None = None, key: str | None = None):
         super().__init__(message)
@@ -22,7 +22,7 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """A run cannot go on: it diverged, a user's function raised, or the disk is full."""
+    """A run cannot continue: it diverged, a user's function raised, or the disk is full."""
 
 
 class PeerError(RuntimeError):

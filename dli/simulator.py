@@ -39,8 +39,8 @@ def simulate(
     """Run a scenario in this process and return its results; with `out`, keep its folder too.
 
     A run that fails still returns what it committed: look at `status`. So does an endless run
-    when it is interrupted. `on_step` is called with each step's row. If it raises, the folder is
-    finished as `failed` and the exception passes on.
+    when it is interrupted. `on_step` is called with each row of steps.csv, whose columns are its
+    attributes. If it raises, the folder is finished as `failed` and the exception passes on.
 
     >>> run = dli.simulate("paper-b.yaml")
     >>> run.status, run.u

@@ -14,8 +14,8 @@ INTRODUCTION = """\
 
 <!-- Generated from the docstrings by `make generate`. -->
 
-These are the [public](interface.md#python) names. A class shown without arguments is only returned
-by functions; its constructor is not public."""
+These are the [public](interface.md#python) names. Get a `Definition`, `Scenario`, `Plan`, `Run` or
+agent from the functions below: their constructors are not public."""
 
 SECTIONS = {
     "Problems": ("dli", "coupled consensus penalised problem plant Definition"),

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from pathlib import Path
+import runpy
 
 import numpy as np
 import pytest
@@ -13,7 +13,8 @@ from dli_cli.main import COMMANDS
 from tests.manual import ROOT, blocks, follow, shell
 from tests.processes import EXAMPLES, free_address
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 # The README's commands that set up a machine, and what runs each.
 RUN_ELSEWHERE = {
     "make demo": ".ci/run",
@@ -37,6 +38,7 @@ def test_the_readme(tmp_path):
 def test_the_tutorial_up_to_its_containers(tmp_path):
     printed = follow("docs/tutorial.md", tmp_path, lambda text: "" if "docker" in text else text)
     assert len((tmp_path / "street.py").read_text().splitlines()) <= 15
+    assert printed.startswith("street: convergence is certified")
     assert printed.count("converged") >= 3
     simulated, real = (dli.load_run(tmp_path / name) for name in ("simulated", "real"))
     assert simulated.replicas.tobytes() == real.replicas.tobytes()
@@ -64,6 +66,7 @@ def test_the_reference_pages(tmp_path):
     assert follow("docs/results.md", tmp_path).startswith("completed 0.1215888")
     assert follow("docs/coupled.md", tmp_path) == "converged [4. 2. 1.] [-8.]\n"
     assert follow("docs/python.md", tmp_path).startswith("completed")
+    assert (tmp_path / "first.py").read_text() == (EXAMPLES / "first.py").read_text()
 
 
 @pytest.mark.parametrize("example", sorted(path.stem for path in EXAMPLES.glob("*.yaml")))
@@ -95,13 +98,27 @@ def test_every_link_leads_somewhere(page):
         assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
 
 
-def test_the_public_names_and_every_page_are_listed():
+def test_the_public_names_are_listed():
     interface = (ROOT / "docs/interface.md").read_text()
     commands = [f"dli {name}" for names in COMMANDS.values() for name in names]
     for name in (*dli.__all__, *agent_service.__all__, *commands):
         assert re.search(rf"[`.]{name}\b", interface), name
-    readme = (ROOT / "README.md").read_text()
-    assert [p.name for p in PAGES[1:] if Path("docs", p.name).as_posix() not in readme] == []
+
+
+def test_the_index_and_the_navigation_list_every_page():
+    pages = {page.name for page in MANUAL}
+    index = re.findall(r"\]\((\w+\.md)", (ROOT / "docs/index.md").read_text())
+    navigation = re.findall(r"\w+\.md", (ROOT / "mkdocs.yml").read_text())
+    assert {"index.md", *index} == set(navigation) == pages
+
+
+def test_the_python_reference_is_current_and_has_every_public_name():
+    published = (ROOT / "docs/api.md").read_text()
+    page = runpy.run_path(str(ROOT / "docs/generate_api.py"))["page"]
+    assert page() == published, "run `make generate`"
+    for module in (dli, agent_service):
+        for name in set(module.__all__) - {"sets"}:
+            assert f"### {module.__name__}.{name}\n" in published
 
 
 def test_every_public_function_class_and_method_has_a_docstring():

@@ -23,7 +23,7 @@ def plant(respond: Function, state: object = None) -> "Plant":
     ...     return levels, levels
     >>> dli.plant(respond, state=np.zeros(4))
 
-    state: the first state, which may be anything that can be pickled. It is saved with each step,
+    state: the initial state, which may be anything that can be pickled. It is saved with each step,
         so keep in it all that `respond` must remember, random generators included.
     """
     return Plant(Call(respond, "respond(step, blocks, state)", ()), state)

@@ -82,7 +82,8 @@ def penalised(
 
     `cost(i, u)` is f_i(u), and `constraints(u)` is c(u), which should be at most 0.
     `gradient(i, u)` is ∇_{u_i} f_i, and `jacobian(u)` is c's, one row per constraint; central
-    differences stand in for either. The objective is Σ f_i + ρ ‖[c]₊‖² unless one is given.
+    differences replace a missing one. By default the run records Σ f_i + ρ ‖[c]₊‖² as the
+    objective, and max [c]₊ as the violation.
     The other keywords are those of `dli.problem`.
     """
     if (constraints is None) != (penalty is None) or (jacobian is not None and constraints is None):

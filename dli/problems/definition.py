@@ -63,7 +63,7 @@ class ProblemOptions(TypedDict, total=False):
 
 
 class Definition(ABC):
-    """A problem as `dli.problem`, `dli.coupled` and their like return it, before it has agents."""
+    """A problem as `dli.problem`, `dli.coupled` and similar functions return it."""
 
     @property
     def agent_ids(self) -> tuple[str, ...] | None:
@@ -143,12 +143,12 @@ def problem(
 
     >>> dli.problem(lambda i, u, blocks: blocks[i] - np.mean(blocks, axis=0), sizes=2)
 
-    state: `state(i)` gives agent i's first private state, a dict of arrays and numbers. The update
+    state: `state(i)` is agent i's initial private state, a dict of arrays and numbers. The update
         then returns `(block, state)`. The state is saved with each step, and never sent.
     sets: each agent's U_i, or one for all; by default no bounds.
     sizes: the values in each block, or one size for all; by default the scenario's, or 1.
     ids: the agents' ids, where the scenario lists none.
-    start: the first vector, or one value for all of it; it is projected on the sets.
+    start: the initial vector, or one value for all of it; by default 0. It is projected.
     objective, violation: functions of u, recorded at each step.
     potential: a semi-algebraic F(u) with ∇F = g, or True if the objective is one.
     lipschitz: a Lipschitz constant of g on the sets.

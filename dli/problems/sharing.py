@@ -55,7 +55,7 @@ def coupled(
 
     State agent i's part in one of three ways. Only that agent's process calls it.
 
-    cost: `cost(i, x)` of its own decision, smooth, with `sets` and perhaps `gradient(i, x)`.
+    cost: `cost(i, x)` of its own decision, smooth, with `sets` and optionally `gradient(i, x)`.
     prox: `prox(i, v, t)`, the minimiser of f_i(x) + ‖x − v‖² / 2t over U_i.
     model: `model(i)`, which returns a cvxpy `(variable, cost, constraints)`.
 
@@ -64,7 +64,7 @@ def coupled(
     at_most, at_least, equal_to: one value per row of the usage, or one for all.
 
     A function may also take `step` and `measured`, and a limit may be a function of those two.
-    Each agent then works the limit out from its own measurements, and the tightest holds.
+    Each agent then computes the limit from its own measurements, and the tightest applies.
     """
     parts = OwnParts.of(cost, gradient, prox, model, sets is not None)
     stated = zip(LIMITS, (at_least, at_most, equal_to), strict=True)

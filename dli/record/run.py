@@ -27,25 +27,31 @@ _NAME_COLUMNS = ("agent", "src", "dst")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """A run's results. `dli.simulate` and `dli.load_run` return one."""
+    """A run's results, from `dli.simulate` or `dli.load_run`. What was not recorded is None.
 
-    # None for a simulation that was not saved.
+    status: `completed`, `converged`, `failed` or `interrupted`; `unfinished` for a run that is
+        still going or was killed.
+    u, blocks: the final vector, and each agent's part of it by id.
+    prices: the multipliers of the shared limits.
+    ids, replicas: the agents' ids in order, and their final replicas as rows.
+    summary, plan, description: summary.json, plan.json and run.json, as dicts.
+    steps, agents, edges: the CSV files, as dicts of columns that `pandas.DataFrame` accepts.
+    trajectory, trajectory_steps: u after each of those numbers of steps. Long runs are thinned.
+    measured, measured_steps: with a plant, each id's measurements, one row per listed step.
+    folder: where the run is saved.
+    """
+
     folder: Path | None
-    # summary.json, plan.json and run.json.
     summary: dict[str, Any]
     plan: dict[str, Any]
     description: dict[str, Any]
-    # steps.csv, agents.csv and edges.csv.
     steps: Table
     agents: Table
     edges: Table
-    # After the last update. None where the record never saw it.
     u: Vector | None
     _final: dict[str, Any]
-    # u after each of `trajectory_steps` steps, from 0. Long runs are thinned.
     trajectory: Matrix | None
     trajectory_steps: Indices | None
-    # With a plant: by id, what the agent measured in each of `measured_steps`, a row per step.
     measured: dict[str, Matrix] | None = None
     measured_steps: Indices | None = None
 

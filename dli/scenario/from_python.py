@@ -25,7 +25,7 @@ def build(
 
     `graph` is a networkx graph or a `graph:` section. Its nodes become the agents, in the order
     of `graph.nodes`, with blocks of `sizes` values. `problem` comes from `dli.coupled`,
-    `dli.problem` or their like, or is a `problem:` section, whose arrays may be numpy's.
+    `dli.problem` or the like, or is a `problem:` section, whose arrays may be numpy's.
     """
     ids = problem.agent_ids if isinstance(problem, Definition) else None
     if isinstance(problem, Definition):

@@ -21,7 +21,12 @@ from dli.scenario.spec import AgentSpec, ScenarioSpec
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenario:
-    """Agents, their graph, their problem and the settings of a run. Get one from `dli.load`."""
+    """Agents, their graph, their problem and the settings of a run.
+
+    name: the `name` key, or else the name of the file.
+    ids: the agents' ids, in the order of their blocks.
+    dimension: the number of values in the vector u.
+    """
 
     # None for a scenario that was built in Python.
     path: Path | None
