@@ -1,4 +1,4 @@
-"""Where outside controllers hand in their blocks and collect their replicas."""
+"""Where external controllers submit their blocks and collect their replicas."""
 
 import asyncio
 from collections.abc import Callable

@@ -170,7 +170,7 @@ class AgentMachine:
         return self._attempt.advance() if self._attempt else []
 
     def offer(self, agent: int, block: Vector) -> list[Action]:
-        """An outside controller's block. It stands until a step with it has committed."""
+        """An external controller's block. It stands until a step with it has committed."""
         self._offered[agent] = block
         return self._begin()
 

@@ -15,7 +15,7 @@ class Phase(Enum):
     CONNECTING = auto()
     # A member of the run, with no attempt.
     IDLE = auto()
-    # Before a step. Only an outside controller makes a group stay here.
+    # Before a step. Only an external controller makes a group stay here.
     AWAITING_BLOCKS = auto()
     # The plant has the decisions, and has yet to answer.
     MEASURING = auto()

@@ -147,7 +147,7 @@ class Group:
             raise RunError(f"{self._blame(error.agent)}: {error}") from error
 
     def begin(self, step: int, offered: Mapping[int, Vector] | None = None) -> None:
-        """Start a step. `offered` has the blocks that outside controllers give."""
+        """Start a step. `offered` has the blocks that external controllers give."""
         self._step, self._earlier_blocks = step, self._blocks
         self._blocks = self._rule.blocks_at(step, self.layout, self._next_blocks)
         if offered:

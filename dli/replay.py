@@ -26,7 +26,7 @@ from dli.updates import PrivateState
 class Replay:
     """What `dli replay --json` prints."""
 
-    # True if every recorded step gave the same bits. None if the record does not allow them all
+    # True if every recorded step matched bitwise. None if the record does not allow them all
     # to be computed, and those that it does allow are the same.
     identical: bool | None = True
     reason: str = ""
@@ -185,7 +185,7 @@ def _simulated_again(run: Run, scenario: Scenario) -> Replay:
     if run.u is None or not run.summary.get("exact") or scenario.has_controllers:
         raise InputError(
             "cannot be computed again: under a barrier that needs an exact result, full telemetry "
-            "and no outside controllers",
+            "and no external controllers",
             file=run.folder,
         )
     control = scenario.spec.control.model_copy(update={"steps": steps})

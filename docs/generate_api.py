@@ -52,7 +52,7 @@ def entry(name: str) -> Iterator[str]:
     yield f"### {name}"
     if not inspect.isclass(value):
         signature = call(name.rpartition(".")[2], value)
-        yield f"```text\n{textwrap.fill(signature, 88, subsequent_indent='    ')}\n```"
+        yield f"```text\n{textwrap.fill(signature, 72, subsequent_indent='    ')}\n```"
     yield from map(markdown, inspect.getdoc(value).split("\n\n"))
 
 

@@ -29,7 +29,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: No agent is finishing rounds.
-          action: Open the live page or run `dli status` to see who is being waited for.
+          action: Open the live page or run `dli status` to see which agent is awaited.
 
       - record: agent:dli_barrier_wait_seconds:mean2m
         expr: |
@@ -53,14 +53,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The replicas' error is above its certified bound.
-          action: Do not rely on the certificate. Keep the run's folder and report this as a fault in dli.
+          action: Do not rely on the certificate. Keep the run's folder and report this as a bug in dli.
 
       - alert: DliRunDegraded
         expr: dli_agents_absent + dli_edges_cut > 0
         labels: {severity: warning}
         annotations:
           summary: The run is in degraded mode, without some agents or edges.
-          action: Bring them back. Until then an absent agent's block is held at its last value.
+          action: Restore them. Until then an absent agent's block is held at its last value.
 
       # These two are for `barrier: none`. The agents and the orchestrator both serve their metrics.
       - alert: DliDeadlinesMissed

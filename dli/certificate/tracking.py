@@ -49,7 +49,7 @@ def tracking(
     if move is None or first is None or not math.isfinite(per_move):
         return Tracking(_finite(per_move), move, first)
     a = method.contraction(spectrum, rounds)
-    if a >= 1:  # late flooding, which has no rounding
+    if a >= 1:  # delayed flooding, which has no rounding
         limit = per_move * move * MARGIN
         return Tracking(per_move, move, first, limit, limit + first * MARGIN)
 

@@ -35,7 +35,7 @@ class Entry(NamedTuple):
     digest: int
     # Whether the agent had heard no neighbour since a restart.
     adrift: bool
-    # Whether the step made no new version, because an outside controller had offered no block.
+    # Whether the step made no new version, because an external controller had offered no block.
     silent: bool
     # How long after it was due the step began, and how long its update took.
     late_seconds: float

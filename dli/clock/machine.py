@@ -178,7 +178,7 @@ class ClockMachine:
         return float(updater.freshness(entry.step, entry.versions, entry.adrift)[0].max())
 
     def offer(self, agent: int, block: Vector) -> None:
-        """An outside controller's block. The next step sends the latest one."""
+        """An external controller's block. The next step sends the latest one."""
         self._offered[agent] = block
 
     def decisions(self) -> list[tuple[int, Vector | None]]:

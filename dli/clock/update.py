@@ -27,7 +27,7 @@ class Inputs(NamedTuple):
     # None for an agent that has taken no step, or has lost its state.
     state: PrivateState | None
     measured: Vector | None = None
-    # An outside controller's block.
+    # An external controller's block.
     offered: Vector | None = None
 
 

@@ -63,7 +63,7 @@ class Method(ABC):
     @property
     @abstractmethod
     def replicas(self) -> Matrix:
-        """A row a member. A view, which the next round may overwrite."""
+        """One row per member. A view, which the next round may overwrite."""
 
     @property
     def memory(self) -> Indices:

@@ -2,7 +2,7 @@
 
 Both compute α ((1/α − deg_i) s_i + Σ_j s_j), with the neighbours in agent order. The sum has no
 weights, so a processor that fuses multiply and add rounds it as one that doesn't, and the two
-give the same bits.
+give bitwise identical results.
 """
 
 from collections.abc import Callable, Sequence

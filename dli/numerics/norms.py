@@ -1,4 +1,4 @@
-"""Squared lengths of rows, with the same bits whichever other rows stand beside them."""
+"""Squared lengths of rows, bitwise identical whichever other rows are in the array."""
 
 import numpy as np
 

@@ -59,6 +59,8 @@ def coupled(
     prox: `prox(i, v, t)`, the minimiser of f_i(x) + ‖x − v‖² / 2t over U_i.
     model: `model(i)`, which returns a cvxpy `(variable, cost, constraints)`.
 
+    The other arguments give the blocks and the limits.
+
     sizes: the values in each block, where the sets, the usage or the limits do not show it.
     usage: A_i, as a list with one for each agent, or one for all. By default the blocks add up.
     at_most, at_least, equal_to: one value per row of the usage, or one for all.

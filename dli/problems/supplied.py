@@ -1,4 +1,4 @@
-"""Assembly alone: of a vector that is given, or of the blocks of outside controllers."""
+"""Assembly alone: of a vector that is given, or of the blocks of external controllers."""
 
 import numpy as np
 from pydantic import Field

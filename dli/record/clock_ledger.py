@@ -223,7 +223,7 @@ class ClockLedger(Ledger):
         self.versions.add(entry)
         if entry.measured is not None:
             self._measured[agent] = entry.measured
-        # A replay computes the blocks, all but those of outside controllers.
+        # A replay computes the blocks, all but those of external controllers.
         block = entry.block if self.scenario.has_controllers else None
         data = framed(encode(entry._replace(block=block, progress=None)))
         timing.journal_full |= timing.journal_bytes + len(data) > JOURNAL_BYTES

@@ -91,7 +91,7 @@ def _plant(spec: ScenarioSpec, problem: Problem, context: Context) -> PlantSourc
         return None
     if problem.rule.awaited_blocks(range(len(context.ids))):
         raise InputError(
-            "cannot go with outside controllers, which act and measure by themselves; remove it",
+            "cannot go with external controllers, which act and measure by themselves; remove it",
             key="plant",
         )
     return PlantSource(spec.plant, context)

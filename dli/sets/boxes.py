@@ -13,7 +13,7 @@ from dli.sets.parameters import at_least_zero, number, numbers, require_interval
 
 
 def clip(values: Vector, lower: Vector | float, upper: Vector | float) -> Vector:
-    """Clip to the same bits in any layout: NumPy's loops differ over the sign of a zero."""
+    """Clip bitwise identically in any layout: NumPy's loops differ over the sign of a zero."""
     clipped = np.maximum(values, lower)
     np.minimum(clipped, upper, out=clipped)
     clipped += 0.0

@@ -15,7 +15,7 @@ from dli.sets.inverter import Inverter, project_powers
 class Product(FeasibleSet):
     """The sets side by side, each on a block of its size.
 
-    A row projects to the same bits alone, among other rows, or block by block.
+    A row's projection is bitwise identical alone, among other rows, or block by block.
     """
 
     def __init__(self, sets: Sequence[FeasibleSet], sizes: Sequence[int]):

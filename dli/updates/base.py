@@ -156,7 +156,7 @@ class UpdateRule(ABC):
         return blocks
 
     def awaited_blocks(self, members: Sequence[int]) -> Sequence[int]:
-        """Those members whose blocks an outside controller must offer before each step."""
+        """Those members whose blocks an external controller must offer before each step."""
         return ()
 
     def recovered_blocks(self, own: Vector, overheard: Callable[[], Vector]) -> Vector:

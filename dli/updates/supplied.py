@@ -41,7 +41,7 @@ class Playback(Supplied):
 
 
 class FromControllers(Supplied):
-    """Each step waits for the blocks of outside controllers, whose next blocks nobody knows."""
+    """Each step waits for the blocks of external controllers, whose next blocks nobody knows."""
 
     move_norm = Norm.BLOCK_ARRIVAL
 

@@ -27,7 +27,7 @@ def write_slurm(scenario: Scenario, out: Path | None, *, workers: int | None) ->
         raise InputError(f"Slurm cannot log to a path with {unsafe[0]!r}", file=home, key="--out")
     if scenario.has_controllers:
         raise InputError(
-            "outside controllers need addresses that a batch job does not have; "
+            "external controllers need addresses that a batch job does not have; "
             "use `dli deploy hosts`",
             file=scenario.path,
             key="problem.kind",

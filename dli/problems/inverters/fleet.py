@@ -34,7 +34,7 @@ class Fleet:
 
     @cached_property
     def limits(self) -> Matrix:
-        """A column a generator, as in `Inverter.limits`."""
+        """One column per generator, as in `Inverter.limits`."""
         rating, p_min, q_min, q_max, _ = self.generators.T
         return np.array([rating, np.minimum(p_min, self.available), self.available, q_min, q_max])
 

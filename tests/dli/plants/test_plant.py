@@ -213,7 +213,7 @@ def test_a_plant_that_cannot_be_built_is_bad_input(plant, message):
 
 
 def test_outside_controllers_cannot_have_a_plant():
-    with pytest.raises(dli.InputError, match="plant: cannot go with outside controllers"):
+    with pytest.raises(dli.InputError, match="plant: cannot go with external controllers"):
         closed({"kind": "external"})
 
 

@@ -45,7 +45,7 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: No agent is finishing rounds.
-              action: Open the live page or run `dli status` to see who is being waited for.
+              action: Open the live page or run `dli status` to see which agent is awaited.
 
   - name: a run paced at a quarter of an hour may rest, but not for hours
     interval: 1m
@@ -63,7 +63,7 @@ tests:
       - {series: 'dli_barrier_wait_seconds_count{agent="a"}', values: 0+100x24}
       - {series: 'dli_barrier_wait_seconds_count{agent="b"}', values: 0+100x24}
       - {series: 'dli_barrier_wait_seconds_count{agent="slow"}', values: 0+100x24}
-      # 2 ms a wait for five minutes, then 200 ms.
+      # 2 ms per wait for five minutes, then 200 ms.
       - {series: 'dli_barrier_wait_seconds_sum{agent="a"}', values: 0+0.2x10 22+20x13}
       - {series: 'dli_barrier_wait_seconds_sum{agent="b"}', values: 0+0.2x10 22+20x13}
       - {series: 'dli_barrier_wait_seconds_sum{agent="slow"}', values: 0+0.01x24}
@@ -101,7 +101,7 @@ tests:
           - exp_labels: {severity: critical, instance: o}
             exp_annotations:
               summary: The replicas' error is above its certified bound.
-              action: Do not rely on the certificate. Keep the run's folder and report this as a fault in dli.
+              action: Do not rely on the certificate. Keep the run's folder and report this as a bug in dli.
 
   - name: an absent agent and a cut edge each degrade the run
     interval: 30s
@@ -116,7 +116,7 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: The run is in degraded mode, without some agents or edges.
-              action: Bring them back. Until then an absent agent's block is held at its last value.
+              action: Restore them. Until then an absent agent's block is held at its last value.
       - {eval_time: 1m, alertname: DliRunDegraded, exp_alerts: *degraded}
 
   - name: one missed deadline is no alert, and a run of them is

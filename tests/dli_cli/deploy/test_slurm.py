@@ -145,7 +145,7 @@ def test_a_jobs_keys_are_closed_to_other_users_and_bad_input_is_named(tmp_path):
     assert JobFolder(tmp_path / "job").groups() == [["a"], ["b"], ["c"]]
     with pytest.raises(InputError, match="cannot log to a path with '%'"):
         write_slurm(scenario(), tmp_path / "100%", workers=1)
-    with pytest.raises(InputError, match="outside controllers"):
+    with pytest.raises(InputError, match="external controllers"):
         write_slurm(scenario(problem={"kind": "external"}, control={}), tmp_path / "x", workers=1)
     with pytest.raises(InputError, match=r"cannot read its job\.json"):
         JobFolder(tmp_path).groups()
