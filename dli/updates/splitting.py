@@ -273,7 +273,9 @@ class DouglasRachford(UpdateRule):
         )
         form += " In a step, each agent projects on the shared limits and solves its own problem."
         if not exact:
-            form += " Its steps are shortened by the replicas' delay; flooding takes far fewer."
+            form += (
+                " Its steps are shortened by the replicas' delay; exact replicas take far fewer."
+            )
         return {"update": (True, form), "convergence": self._convergence(exact)}
 
     def _convergence(self, exact: bool) -> tuple[bool, str]:
@@ -290,7 +292,7 @@ class DouglasRachford(UpdateRule):
             )
         why = "a game" if self._game else "inexact replicas"
         return False, (
-            f"If the costs are convex, the only fixed point is {answer}, and it says "
+            f"If the costs are convex, every fixed point is {answer}, and the run ends as "
             f"`converged` only there. Convergence is not proven for {why}."
         )
 

@@ -82,7 +82,7 @@ def _around(periods: tuple[PenalisedPeriod, ...]) -> Product:
 
 
 class PenalisedInverters(Problem):
-    """g = ∇J of the current period. Each period lasts `hold` steps, cycled."""
+    """g = ∇J of the current period. Each period lasts `hold` steps, and the periods repeat."""
 
     def __init__(self, periods: tuple[PenalisedPeriod, ...], hold: int) -> None:
         feasible = _AllChanges(periods[0]) if len(periods) == 1 else _around(periods)
