@@ -61,6 +61,10 @@ class Problem:
         """The largest amount by which the decisions `u` break a coupling constraint."""
         return None
 
+    def measured_violation(self, blocks: Vector, step: int) -> float | None:
+        """The same for limits that come from measurements, which travel in the whole `blocks`."""
+        return None
+
     def potential(self, u: Vector) -> float | None:
         """F with ∇F = g, where `constants` says that there is one."""
         return self.objective(u, 0)

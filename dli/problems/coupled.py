@@ -39,7 +39,7 @@ class Coupled(Problem):
         format_ = BlockFormat(decisions, tuple(map(self.coupling.news_size, range(len(parts)))))
         first = format_.first_vector(np.zeros(decisions.dimension) if start is None else start)
         super().__init__(format_.partition, [Box()] * len(parts), first)
-        self.decisions = decisions
+        self.decisions, self._format = decisions, format_
         self.rule = DouglasRachford(format_, parts, self.coupling, steady=steady, game=game)
         if steady:
             self.default_steps = _MOST_STEPS
@@ -49,6 +49,10 @@ class Coupled(Problem):
     def violation(self, u: Vector, step: int) -> float | None:
         limits = self.coupling.known(step)
         return limits.violation(u) if limits else None
+
+    def measured_violation(self, blocks: Vector, step: int) -> float | None:
+        x, _, _, news = self._format.split(blocks)
+        return self.coupling.measured_violation(step, news, x)
 
     def constants(self) -> Constants:
         return Constants(why_not="splitting needs no constants")

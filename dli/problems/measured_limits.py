@@ -49,6 +49,9 @@ class MeasuredLimits(Coupling):
         except InputError as error:
             raise RunError(f"the limits failed at step {step}: {error}") from None
 
+    def measured_violation(self, step: int, news: Vector, x: Vector) -> float:
+        return self.at(step, news, x).violation(x)
+
     def _statements(self, step: int) -> Matrix:
         """One row per function, for the agent whose update is running."""
         rows = []

@@ -233,6 +233,8 @@ class Ledger:
             u[vectors.coordinates] = vectors.next_blocks
         decisions = u[self.scenario.problem.decided]
         objective, violation, potential = self._evaluate(decisions)
+        if violation is None and self.scenario.plant:
+            violation = self.scenario.problem.measured_violation(u, self.totals.steps)
         squares = self._squared_distances(shown, target)
         lyapunov = None
         if potential is not None and self._kappa_s is not None:

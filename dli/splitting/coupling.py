@@ -33,6 +33,10 @@ class Coupling:
         """
         return self._stated(step)
 
+    def measured_violation(self, step: int, news: Vector, x: Vector) -> float | None:
+        """For the record: by how much the next decisions `x` violate limits built from news."""
+        return None
+
     def length(self, situation: Situation) -> float | None:
         """The size of a decision, as far as the limits show it to one agent in its first step."""
         return self.nominal().length
