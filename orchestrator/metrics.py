@@ -1,12 +1,14 @@
 """The orchestrator's Prometheus metrics, read off its state at each scrape."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
+from dli.numerics.arrays import Vector
+from dli.problems import Problem
 from dli.record.clock_ledger import ClockLedger
 from dli.record.ledger import Ledger
 from dli.runtime.clock_metrics import clock_metrics
@@ -44,6 +46,7 @@ def collect(ledger: Ledger, run_status: RunStatus) -> Iterator[Metric]:
         for row in np.argsort(-np.abs(values), kind="stable")[:_MOST_PRICES].tolist():
             prices.add_metric([str(row)], values[row])
     yield prices
+    yield from _measured(scenario.problem, ledger.measured)
 
     gauges = (
         ("dli_residual", "The relative residual of a coupled problem.", last and last.residual),
@@ -86,3 +89,19 @@ def collect(ledger: Ledger, run_status: RunStatus) -> Iterator[Metric]:
     yield CounterMetricFamily(
         "dli_recoveries", "Attempts started after a fault.", totals.recoveries
     )
+
+
+def _measured(problem: Problem, measured: Mapping[int, Vector]) -> Iterator[Metric]:
+    labels = ["quantity", "side"]
+    readings = GaugeMetricFamily(
+        "dli_measured", "The extreme over all meters, in the last committed step.", labels=labels
+    )
+    limits = GaugeMetricFamily("dli_measured_limit", "The limit on that side.", labels=labels)
+    for gauge, extremes in zip(problem.gauges, problem.read_gauges(measured), strict=True):
+        sides = zip(("lower", "upper"), (gauge.lower, gauge.upper), extremes, strict=True)
+        for side, limit, value in sides:
+            if limit is not None and not math.isnan(value):
+                readings.add_metric([gauge.name, side], value)
+                limits.add_metric([gauge.name, side], limit)
+    yield readings
+    yield limits

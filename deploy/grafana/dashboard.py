@@ -140,6 +140,27 @@ def shared_limits() -> Iterator[timeseries.Panel]:
     ).span(12)
 
 
+def feeder() -> Iterator[timeseries.Panel]:
+    for title, text, unit, quantity in (
+        ("Measured voltages", "highest and lowest voltage", "suffix: p.u.", "voltage_pu"),
+        ("Measured loading", "highest loading of a branch", "percent", "loading_percent"),
+    ):
+        chosen = f'{{quantity="{quantity}"}}'
+        yield (
+            chart(
+                title,
+                f"The {text} that the agents of a closed-loop feeder measure. Dashed: the limit.",
+                unit,
+                {
+                    "{{side}} extreme": f"max by (side) (dli_measured{chosen})",
+                    "{{side}} limit": f"max by (side) (dli_measured_limit{chosen})",
+                },
+            )
+            .override_by_query("B", styled(lineStyle={"fill": "dash", "dash": [8, 6]}))
+            .span(12)
+        )
+
+
 def timing() -> Iterator[timeseries.Panel]:
     rounds = rate("dli_round_duration_seconds_bucket", "le")
     yield chart(
@@ -259,6 +280,7 @@ def build() -> str:
         .tooltip(parts.DashboardCursorSync.CROSSHAIR)
     )
     charts = [*accuracy(), *timing(), *network(), *health(), *shared_limits(), *on_a_clock()]
+    charts += feeder()
     panels: list[stat.Panel | timeseries.Panel] = [*figures(), *charts]
     for number, panel in enumerate(panels, start=1):
         board.with_panel(panel.id(number))

@@ -70,7 +70,8 @@ def _powers(inverters: Columns) -> tuple[tuple[str, Vector, Vector], tuple[str, 
     """For P and then for Q: the unit, and the values before and after."""
     table = np.array([inverters.numbers[name] for name in INVERTERS.numbers])
     large = np.abs(table).max() >= _LARGE_MW
-    p, q, new_p, new_q = table * (1 if large else 1000)
+    # Rounded, or a chart would magnify what is left of a decision that dies away.
+    p, q, new_p, new_q = np.round(table * (1 if large else 1000), 3)
     return ("MW" if large else "kW", p, new_p), ("Mvar" if large else "kvar", q, new_q)
 
 

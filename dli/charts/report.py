@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from dli.charts.feeder import feeder_charts, feeder_facts, inverter_table
+from dli.charts.feeder_course import course_charts, score_table
 from dli.charts.look import Chart
 from dli.charts.page import PageSection, PageTable
 from dli.charts.runs import clock_of, labels, one_per_run, own_charts, settings_of, shared_charts
@@ -55,6 +56,7 @@ def report_sections(runs: Sequence[Run]) -> list[PageSection]:
     short = sum(len(section.tables[0].rows) for section in inverters) <= _SHORT_TABLE
     return [
         *_feeder(named),
+        *_baselines(named),
         *inverters * short,
         PageSection("Result", remarks, [results]),
         PageSection("Steps", () if shared else "No step was committed.", figures=shared),
@@ -78,6 +80,21 @@ def _feeder(named: Mapping[str, Run]) -> Iterator[PageSection]:
     elif any(run.description.get("problem") == "inverters" for run in named.values()):
         text = "To see the feeder here, run `dli grid check` on the run's folder, and report again."
         yield PageSection("Feeder", text)
+
+
+def _baselines(named: Mapping[str, Run]) -> Iterator[PageSection]:
+    text = (
+        "Each on the same AC power flow. The local curves have the default settings of IEEE 1547, "
+        "and the central optimum knows all loads and has no delay. Time counts beyond 0.0005 p.u. "
+        "or 1% of loading. A grid with no profile counts as one hour in its last state."
+    )
+    tables = {label: table for label, run in named.items() if (table := score_table(run))}
+    if len(named) > 1:
+        for label, table in tables.items():
+            tables[label] = PageTable([label, *table.header[1:]], table.rows)
+    if tables:
+        charts = one_per_run(list(named.values()), course_charts)
+        yield PageSection("Beside the baselines", text, list(tables.values()), charts)
 
 
 def _inverters(named: Mapping[str, Run]) -> list[PageSection]:

@@ -9,6 +9,7 @@ import numpy as np
 from dli.charts.costs import time_chart
 from dli.charts.decisions import Decisions, Followed, decision_charts, measured_chart
 from dli.charts.feeder import feeder_charts
+from dli.charts.feeder_course import course_charts
 from dli.charts.look import POINTS, Chart, plain
 from dli.charts.network import NetworkChart
 from dli.charts.prices import price_chart
@@ -34,6 +35,7 @@ def run_figures(runs: Sequence[Run]) -> dict[str, "Figure"]:
     from plotly.graph_objects import Figure
 
     charts = shared_charts(runs) | own_charts(runs) | one_per_run(runs, feeder_charts)
+    charts |= one_per_run(runs, course_charts)
     return {name: Figure(chart, skip_invalid=True) for name, chart in charts.items()}
 
 

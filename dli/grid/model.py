@@ -105,6 +105,8 @@ class Grid(ABC):
 
     # The name under which a scenario's folder holds the grid.
     file: ClassVar[str]
+    # The package that solves its power flow, as it is imported.
+    package: ClassVar[str]
 
     layout: Layout
     generators: Sequence[Generator]

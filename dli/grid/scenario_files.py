@@ -67,7 +67,9 @@ agents:
 _PLANT = '''\
 """The feeder's AC power flow and its meters. Written by `dli grid import`."""
 
-from dli.grid.plant import feeder_plant as build  # noqa: F401
+import {package}  # Named here, so that `dli deploy` installs it for the plant.
+
+from dli.grid.plant import feeder_plant as build
 '''
 
 
@@ -88,7 +90,7 @@ def write_scenario(
         ),
     }
     if "meters" in arrays:
-        texts["plant.py"] = _PLANT
+        texts["plant.py"] = _PLANT.format(package=grid.package)
     for file, text in texts.items():
         (folder / file).write_text(text, encoding="utf-8")
 

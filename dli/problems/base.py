@@ -1,12 +1,13 @@
 """A problem: what the agents want, and what is known about it. Its `rule` says how they get it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from dli.graphs.blocks import Partition
-from dli.numerics.arrays import Indices, Vector
+from dli.numerics.arrays import Indices, Matrix, Vector
+from dli.problems.gauges import Gauge
 from dli.sets import FeasibleSet
 from dli.sets.product import Product
 from dli.updates import Constants, ProjectedStep, UpdateRule
@@ -18,6 +19,8 @@ class Problem:
     A subclass states the maps, the measures that the record shows, and its constants. It may
     name another `rule`. No method may keep anything between calls, or change its arguments.
     """
+
+    gauges: tuple[Gauge, ...] = ()
 
     def __init__(
         self, partition: Partition, sets: Sequence[FeasibleSet], start: Vector | None = None
@@ -64,6 +67,10 @@ class Problem:
     def measured_violation(self, blocks: Vector, step: int) -> float | None:
         """The same for limits that come from measurements, which travel in the whole `blocks`."""
         return None
+
+    def read_gauges(self, measured: Mapping[int, Vector]) -> Matrix:
+        """For each of `gauges`, the lowest and the highest that these agents measure, or NaN."""
+        return np.full((len(self.gauges), 2), np.nan)
 
     def potential(self, u: Vector) -> float | None:
         """F with ∇F = g, where `constants` says that there is one."""

@@ -25,8 +25,9 @@ class History:
         scenario = ledger.scenario
         self._ledger = ledger
         self._followed = Followed.among(scenario.ids, scenario.problem.decisions.sizes)
+        self._first_gauge = _FIRST_U + len(self._followed.names)
         self._endless = ledger.settings.steps is None
-        # Rows of a step's columns and then its followed coordinates, and how many are in use.
+        # Rows of a step's columns, followed coordinates and gauges, and how many are in use.
         self._table = (self._blank(), 0)
         # Steps that share a quotient by this share a row, and the latest of them has it.
         self._stride = 1
@@ -44,13 +45,15 @@ class History:
             self._recoveries_seen = self._ledger.totals.recoveries
             self.recoveries.append(row.step)
 
-    def read(self) -> tuple[dict[str, Vector], Decisions]:
+    def read(self) -> tuple[dict[str, Vector], Decisions, Matrix]:
+        """The last has each gauge's lowest and highest reading, side by side."""
         rows, used = self._table
         rows = rows[max(used - SHOWN, 0) if self._endless else 0 : used].copy()
         columns = dict(zip(_COLUMNS, rows.T, strict=False))
         # A step's update gives the u of the next one.
         steps = columns["step"] + 1
-        return columns, Decisions(self._followed, steps, rows[:, _FIRST_U:], self._ledger.u)
+        _, followed, gauges = np.hsplit(rows, [_FIRST_U, self._first_gauge])
+        return columns, Decisions(self._followed, steps, followed, self._ledger.u), gauges
 
     def _active_seconds(self) -> float:
         """What the step took the average agent. Agents leave the pause out of what they report."""
@@ -58,7 +61,8 @@ class History:
         return (self._spent_seconds - before) / len(self._ledger.topology.present) or math.nan
 
     def _blank(self) -> Matrix:
-        return np.full((2 * SHOWN, _FIRST_U + len(self._followed.names)), np.nan)
+        gauges = self._ledger.scenario.problem.gauges
+        return np.full((2 * SHOWN, self._first_gauge + 2 * len(gauges)), np.nan)
 
     def _keep(self, row: tuple[float | None, ...], active_seconds: float, u: Vector | None) -> None:
         rows, used = self._table
@@ -73,7 +77,9 @@ class History:
             self._stride *= 1 if self._endless else 2
         rows[used, :_FIRST_U] = (*row, active_seconds)
         if u is not None:
-            rows[used, _FIRST_U:] = u[self._followed.coordinates]
+            rows[used, _FIRST_U : self._first_gauge] = u[self._followed.coordinates]
+            gauges = self._ledger.scenario.problem.read_gauges(self._ledger.measured)
+            rows[used, self._first_gauge :] = gauges.ravel()
         self._table, self._newest = (rows, used + 1), step
 
     def _recall(self, path: Path) -> None:

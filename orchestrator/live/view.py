@@ -5,6 +5,7 @@ from typing import Any
 
 from dli.charts.costs import time_chart
 from dli.charts.decisions import decision_charts
+from dli.charts.gauges import gauge_chart
 from dli.charts.look import Chart
 from dli.charts.network import NetworkChart
 from dli.charts.prices import price_chart
@@ -53,7 +54,7 @@ class LiveView:
         return NetworkChart(self._ledger.scenario.graph)
 
     def _charts(self, status: Status) -> dict[str, Chart | None]:
-        ledger, (columns, decisions) = self._ledger, self._history.read()
+        ledger, (columns, decisions, readings) = self._ledger, self._history.read()
         course = Course(
             status.name,
             columns,
@@ -63,6 +64,10 @@ class LiveView:
         )
         charts = step_charts([course], _POINTS) | decision_charts([course], [decisions], _POINTS)
         return {
+            **{
+                gauge.name: gauge_chart(course, gauge, readings[:, 2 * at : 2 * at + 2], _POINTS)
+                for at, gauge in enumerate(ledger.scenario.problem.gauges)
+            },
             "graph": self._graph(status),
             **{name: charts[name] for name in _ORDER},
             "prices": price_chart([status.name], [ledger.prices], _POINTS),

@@ -26,6 +26,7 @@ class BalancedGrid(Grid):
     """A network in which `enlist` has marked the agents. A profile's rows are `flow.POWERS`."""
 
     file = "grid.pandapower.json"
+    package = "pandapower"
 
     def __init__(self, net: Net, ids: Sequence[str], profile: Matrix | None = None) -> None:
         rows = {name: row for row, name in net.sgen.get(AGENT, {}).items()}

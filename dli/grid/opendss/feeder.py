@@ -30,6 +30,7 @@ class OpenDssGrid(Grid):
     """
 
     file = "grid.opendss.zip"
+    package = "opendssdirect"
 
     def __init__(self, script: Script, ids: Sequence[str] | None, profile: Matrix | None) -> None:
         """`ids` are the agents in their order. None stands for all that can be."""

@@ -5,6 +5,7 @@ they lay those slopes through what was measured, and take one step of the splitt
 Where that comes to rest, the measured limits hold however wrong the slopes are.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from dli.errors import RunError
 from dli.graphs.blocks import Partition
 from dli.numerics.arrays import Matrix, Vector
 from dli.problems.coupled import Coupled
+from dli.problems.gauges import Gauge
 from dli.problems.inverters.coupled import InverterCost
 from dli.problems.inverters.fleet import Fleet
 from dli.problems.inverters.limits import LimitedPeriod
@@ -38,6 +40,23 @@ class FeedbackInverters(Coupled):
         ]
         coupling = _MeasuredLimits(model, meters)
         super().__init__(Partition((2,) * len(costs)), costs, coupling, steady=False)
+        self.gauges = (
+            Gauge("voltage_pu", "Measured voltages", "p.u.", model.v_min, model.v_max),
+            Gauge("loading_percent", "Measured loading", "%", None, 100 * model.max_current),
+        )
+
+    def read_gauges(self, measured: Mapping[int, Vector]) -> Matrix:
+        told = [
+            values[1:] if len(values := measured.get(agent, ())) == 1 + size else [np.nan] * size
+            for agent, size in enumerate(self.meters.sizes)
+        ]
+        voltages, currents = self.meters.read(np.concatenate(told))
+        return np.array(
+            [
+                [extreme.reduce(values, initial=np.nan) for extreme in (np.fmin, np.fmax)]
+                for values in (voltages, 100 * np.abs(currents))
+            ]
+        )
 
     def objective(self, u: Vector, step: int) -> float:
         return self.model.cost(u)

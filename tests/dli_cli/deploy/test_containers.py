@@ -75,11 +75,12 @@ def mentions(target, metrics):
 OF_SHARED_LIMITS = ("dli_residual", "dli_price")
 # test_monitoring.py tries the panels of these.
 ON_A_CLOCK = ("dli_block_age", "dli_missed_deadlines")
+OF_A_FEEDER = ("dli_measured",)
 
 
 class TestTheRootStack:
     def test_every_query_of_the_dashboard_returns_data_for_its_legend(self, live):
-        others = OF_SHARED_LIMITS + ON_A_CLOCK
+        others = OF_SHARED_LIMITS + ON_A_CLOCK + OF_A_FEEDER
         targets = [each for each in dashboard_queries() if not mentions(each, others)]
         assert len(targets) > 15
         for target in targets:
@@ -234,6 +235,27 @@ def test_a_plant_runs_under_tls_and_prometheus_sees_it_and_the_prices(images, im
         assert len(queries) == 2
         for query in (*queries, "dli_plant_step"):
             wait_for(lambda q=query: series(stack, q), query)
+
+
+def test_the_lv_feeder_runs_with_its_plant_and_the_dashboard_sees_its_meters(images, tmp_path):
+    options = ("--closed-loop", "--model-error=0.2", "--out", tmp_path / "lv")
+    run(*DLI, "grid", "import", "simbench:1-LV-rural1--2-no_sw", *options)
+    flags = ("--workers=2", "--set=control.steps=forever", "--set=control.period=100ms")
+    scenario, bundle = tmp_path / "lv/scenario.yaml", tmp_path / "bundle"
+    run(*DLI, "deploy", "compose", scenario, "--out", bundle, *flags)
+    with project(bundle, images) as stack:
+        stack.start_run()
+        stack.compose("up", "--detach", "prometheus")
+        stack.wait_for_steps(30)
+        assert stack.metric("dli_measured", "loading_percent", "upper") == pytest.approx(100, abs=1)
+        queries = [each["expr"] for each in dashboard_queries() if mentions(each, OF_A_FEEDER)]
+        for query, lines in zip(queries, (2, 2, 1, 1), strict=True):
+            wait_for(lambda q=query, n=lines: len(series(stack, q)) == n, f"{lines} of {query}")
+        stack.compose("stop", "--timeout=30", "orchestrator")
+        stack.compose("cp", "orchestrator:/data/run", tmp_path / "run")
+    check = json.loads(run(*DLI, "grid", "check", tmp_path / "run", "--json"))
+    assert check["loading_max_before"] > 300 > 101 > check["loading_max_after"]
+    assert check["optimality_gap"] <= 0.02
 
 
 @pytest.fixture(scope="module")
