@@ -29,13 +29,13 @@ def command(
     functions run in this process, so you can print from them or stop in a debugger. The exit
     status is 0 only if the whole run is identical.
     """
-    from dli.record.files import to_json
+    from dli.record.files import FORMAT, to_json
     from dli.replay import replay
 
     with redirect_stdout(sys.stderr):
         result = replay(folder, load_scenario(scenario, ()) if scenario else None)
     if as_json:
-        print(to_json(vars(result), indent=None))
+        print(to_json({"format": FORMAT, **vars(result)}, indent=None))
     elif result.identical:
         print(f"identical: all {result.replayed:,} steps of the agents match bit for bit")
     else:

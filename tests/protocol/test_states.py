@@ -3,6 +3,7 @@
 import pytest
 
 from agent_service import states as agent
+from dli.clock import machine as clock
 from dli.runtime.state_table import StateTable
 from orchestrator import states as orchestrator
 from tests.manual import blocks
@@ -15,7 +16,7 @@ def diagram(states):
     return "\n".join(lines) + "\n"
 
 
-@pytest.mark.parametrize("states", [agent, orchestrator])
+@pytest.mark.parametrize("states", [agent, orchestrator, clock])
 def test_the_manual_draws_every_transition(states):
     assert diagram(states) in [text for _, _, text in blocks("docs/protocol.md")], diagram(states)
 

@@ -7,6 +7,8 @@ import pandapower as pp
 import pytest
 
 import dli
+from benchmarks.schedules import FaultyWorld
+from dli.clock.entries import decode, unframed
 from dli.grid.checking import check_run
 from dli.grid.importing import Options, import_grid
 from dli.grid.linear import Limits
@@ -156,3 +158,19 @@ def test_a_power_flow_that_diverges_ends_the_run_with_the_step(feeder, tmp_path)
 def test_a_closed_loop_that_was_edited_wrongly_says_why(small, settings, message):
     with pytest.raises(dli.InputError, match=message):
         dli.simulate(dli.load(small, settings))
+
+
+def test_on_a_clock_the_band_holds_through_a_cloud_that_no_orchestrator_sees(feeder, tmp_path):
+    """`make bench ARGS=cloud` has the LV feeder on real processes."""
+    sun = np.interp(np.arange(260), [40, 70, 80, 230], [1, 0.3, 0.3, 1])
+    (tmp_path / "day.csv").write_text("load,generation\n" + "".join(f"1,{x}\n" for x in sun))
+    path = imported(feeder, tmp_path, profile=str(tmp_path / "day.csv"), profile_minutes=1)
+    clock = {"runtime.barrier": "none", "control.period": 0.05, "network.delay": 0.01}
+    world = FaultyWorld(dli.load(path, clock))
+    world.at(1.5, world.kill_orchestrator, 11.0)
+    entries = (decode(data, world.scenario.partition) for data in unframed(world.run().journal))
+    far_end = [each.measured[1] for each in entries if world.scenario.ids[each.agent] == "sgen5"]
+    assert len(far_end) == 260
+    assert far_end[0] > 1.06
+    assert max(far_end[30:]) < 1.052
+    assert world.replay().identical
