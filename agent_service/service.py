@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 from agent_service.actions import Exit
 from agent_service.clock.member import OTHER_RUN
 from agent_service.clock.session import ClockSession
+from agent_service.clock.store import live_run
 from agent_service.connection import Connection, Host
 from agent_service.controller_gateway import ControllerGateway
 from agent_service.counters import Counters
@@ -180,6 +181,8 @@ class AgentService:
             self._keep_result,
             plant,
         )
+        # A run that the orchestrator had put on a clock goes on without it.
+        self._on_clock |= bool(live_run(state, self._host.store.name))
         self._session = self._new_session()
         if options.http:
             self._pages = PageServer(Address.parse(options.http, "--http"))

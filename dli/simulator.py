@@ -16,6 +16,7 @@ from dli.errors import InputError, RunError, blamed_on, describe
 from dli.forecast.virtual_clock import VirtualClock
 from dli.kernel import Group
 from dli.methods import method_named
+from dli.methods.base import HEADER_BYTES
 from dli.numerics.arrays import Vector, is_repeated
 from dli.numerics.blas import one_thread
 from dli.progress import counting
@@ -138,6 +139,7 @@ class Simulation:
         scenario, settings, usage = self._scenario, self.plan.settings, ledger.usage
         members, coordinates = np.arange(len(scenario.ids)), np.arange(scenario.partition.dimension)
         senders = np.array(usage.arcs)[:, 0]
+        carried = np.array([scenario.graph.carries(*arc) for arc in usage.arcs])
         group = Group(scenario, settings, scenario.topology, members.tolist(), simulated=True)
         method = group.method
         clock = VirtualClock(scenario, settings, usage) if scenario.network.emulated else None
@@ -170,6 +172,8 @@ class Simulation:
             # Before signals are held, so that Ctrl-C still stops an objective that hangs.
             seen = ledger.observe(reports)
             interrupts.held = True
-            usage.sent_bytes += sent if isinstance(sent, int) else sent[senders]
+            each_arc = sent if isinstance(sent, int) else sent[senders]
+            # Against an edge's direction, frames are empty and only keep the rounds in time.
+            usage.sent_bytes += np.where(carried, each_arc, HEADER_BYTES * settings.rounds)
             late = clock.overran if clock else 0 < period < seconds
             yield ledger.enter(reports, seconds, seen, late)

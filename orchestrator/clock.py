@@ -45,7 +45,7 @@ class ClockOrchestrator:
         self.shutdown: Shutdown | None = None
         self.run_status = RunStatus()
         self._clock = clock
-        self._timeouts = Timeouts(ledger.settings.timeout_seconds, clock())
+        self._timeouts = Timeouts(ledger.schedule.wait_seconds, clock())
         self.membership = Membership(ledger.scenario, run, self._timeouts)
         self._gathering = FailurePolicy(
             ledger.scenario, self.membership, self._timeouts, join_timeout_seconds

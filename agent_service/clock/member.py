@@ -251,8 +251,8 @@ class ClockMember:
 
     def _begin(self, schedule: Schedule, stored: Stored | None, first_step: int) -> list[object]:
         self.saved = saved = stored.saved if stored else None
-        timeout = schedule.settings.timeout_seconds
-        self._timeouts.timeout_seconds = self._counters.stale_after_seconds = timeout
+        self._timeouts.timeout_seconds = schedule.wait_seconds
+        self._counters.stale_after_seconds = schedule.settings.timeout_seconds
         self.machine = ClockMachine(
             self.scenario, schedule, self.members, self._clock(), saved, 0 if saved else first_step
         )

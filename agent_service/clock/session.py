@@ -13,7 +13,7 @@ import numpy as np
 from agent_service import actions as do
 from agent_service.clock.member import Began, ClockMember, Store
 from agent_service.clock.peers import ClockPeers
-from agent_service.clock.store import ClockStore
+from agent_service.clock.store import ClockStore, live_run
 from agent_service.connection import Connection, Host
 from dli.clock.flooding import Send
 from dli.clock.machine import Compute
@@ -51,7 +51,8 @@ class ClockSession(Connection):
     async def run(self) -> do.Exit:
         try:
             address, _ = await self._host.addresses()
-            self.feed(self.machine.resume, self._store.live_run(), address)
+            store = self._host.store
+            self.feed(self.machine.resume, live_run(store.folder, store.name), address)
             return await super().run()
         finally:
             self._store.close()
@@ -156,8 +157,6 @@ class ClockSession(Connection):
 
         measured = partial(self.feed, self.machine.measured)
         try:
-            await host.plant.follow(
-                host.members, schedule.settings.timeout_seconds, request, measured
-            )
+            await host.plant.follow(host.members, schedule.wait_seconds, request, measured)
         except RunError as error:
             self.feed(self.machine.leave, str(error))

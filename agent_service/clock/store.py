@@ -8,7 +8,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
-from dli.clock import backlog
 from dli.clock.entries import framed, unframed
 from dli.clock.machine import Saved
 from dli.clock.schedule import Block, Schedule
@@ -20,6 +19,10 @@ from dli.settings import Settings
 from dli.updates.state import pack_states, unpack_states
 from dli.wire.v1 import orchestrator_pb2 as pb
 
+_LIVE = ".running"
+# A file of the backlog is not left before it has this size, since that costs a few system calls.
+_LEAST_FILE_BYTES = 2**16
+
 
 class Stored(NamedTuple):
     run: str
@@ -30,25 +33,26 @@ class Stored(NamedTuple):
     entries: Sequence[bytes]
 
 
+def live_run(folder: Path, name: str) -> str:
+    """The run that an earlier process was stepping in, and was not told the end of."""
+    with suppress(OSError, UnicodeError):
+        run = (folder / f"{name}{_LIVE}").read_text()
+        return run if re.fullmatch(r"\w{1,64}", run, re.ASCII) else ""
+    return ""
+
+
 class ClockStore:
     """The state goes round two files, and so does the backlog. A last file names the live run."""
 
     def __init__(self, folder: Path, name: str, scenario: Scenario, members: Sequence[int]) -> None:
         self._folder, self._name = folder, name
         self._scenario, self._members = scenario, members
-        self._live = folder / f"{name}.running"
+        self._live = folder / f"{name}{_LIVE}"
         self._run = ""
         self._slots: SnapshotFiles | None = None
         # The number of the last snapshot, the backlog's file in use, and what that holds.
         self._number = self._half = self._count = self._bytes = 0
         self._descriptor: int | None = None
-
-    def live_run(self) -> str:
-        """The run that an earlier process was stepping in, and was not told the end of."""
-        with suppress(OSError, UnicodeError):
-            run = self._live.read_text()
-            return run if re.fullmatch(r"\w{1,64}", run, re.ASCII) else ""
-        return ""
 
     def load(self, run: str) -> Stored | None:
         snapshot = self._files_of(run).latest()
@@ -85,7 +89,7 @@ class ClockStore:
             data, self._bytes = data[written:], self._bytes + written
         self._count += len(stored.entries)
         # The other file may be emptied once this one alone holds all that the backlog does.
-        if turning := self._count >= unconfirmed and self._bytes > backlog.MOST_BYTES // 512:
+        if turning := self._count >= unconfirmed and self._bytes > _LEAST_FILE_BYTES:
             self._backlog(1 - self._half).write_bytes(b"")
             self._half, self._count, self._bytes = 1 - self._half, 0, 0
         private, arrays = pack_states(saved.states)

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Mapping
 
-# With a few dozen agents and a period of 50 ms, the count lasts for 80 minutes and the bytes too.
+# For one agent among a few dozen, at a period of 50 ms, this is over an hour.
 MOST_ENTRIES = 100_000
 MOST_BYTES = 32 * 2**20
 

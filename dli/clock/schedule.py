@@ -18,6 +18,8 @@ from dli.settings import Settings
 
 # In a frame, a block's owner and version.
 LABEL_BYTES = 10
+# A short `runtime.timeout` is for a quick fallback. A process needs longer than that to restart.
+LEAST_WAIT_SECONDS = 10.0
 
 
 class Block(NamedTuple):
@@ -51,6 +53,11 @@ class Schedule:
 
     settings: Settings
     period_seconds: float
+
+    @property
+    def wait_seconds(self) -> float:
+        """How long a silent process is waited for, where anything waits at all."""
+        return max(self.settings.timeout_seconds, LEAST_WAIT_SECONDS)
 
     def ages(self, step: float, versions: Indices) -> Vector:
         """The blocks' ages in seconds at this step, or at a moment between two steps."""

@@ -139,6 +139,7 @@ def problem(
     Or give `update(i, block, u)`, which returns agent i's next block. `i` counts from 0, and `u`
     is the agent's view of the whole vector. A function gets more by naming it as a parameter:
     `blocks` (the view as a list of blocks), `step`, `measured` (its own, from the plant),
+    `ages` and `stale` (of each agent's block, under `barrier: none`),
     and for an update `eta` and `state`.
 
     >>> dli.problem(lambda i, u, blocks: blocks[i] - np.mean(blocks, axis=0), sizes=2)

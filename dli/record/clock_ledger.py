@@ -54,7 +54,7 @@ def ledger_for(scenario: Scenario, plan: Plan) -> Ledger:
 class ClockLedger(Ledger):
     """Row k has every agent's step k. An agent that skipped it keeps its block and its replica.
 
-    A row waits for an agent's entry until `runtime.timeout`, and then counts that agent as absent.
+    A row waits for an agent's entry for `wait_seconds`, and then counts that agent as absent.
     An entry that comes after its row still goes into the journal.
     """
 
@@ -117,7 +117,7 @@ class ClockLedger(Ledger):
             newest.step if newest else self.timing.last[entry.agent]
         ):
             return
-        quiet = max(self.settings.timeout_seconds / 3, 1.5 * self.schedule.period_seconds)
+        quiet = max(self.schedule.wait_seconds / 3, 1.5 * self.schedule.period_seconds)
         if now - self._received_at > quiet:
             # All were silent, so the fault was ours, and each gets its time anew.
             self._waiting_since.clear()
@@ -201,7 +201,7 @@ class ClockLedger(Ledger):
             for agent in lacking:
                 self._waiting_since.setdefault(agent, now)
         # Only the time counts in which others were heard, unless those have finished.
-        until = (now if ended else self._received_at) - self.settings.timeout_seconds
+        until = (now if ended else self._received_at) - self.schedule.wait_seconds
         return all(self._waiting_since.get(agent, math.inf) <= until for agent in lacking)
 
     def _book(self, entry: Entry) -> None:

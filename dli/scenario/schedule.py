@@ -3,7 +3,7 @@
 from dli.errors import InputError
 from dli.methods import method_named
 from dli.methods.flood import Flood
-from dli.scenario.spec import ScenarioSpec
+from dli.scenario.spec import RuntimeSpec, ScenarioSpec
 
 # By default, a block is not stale before it is this many periods old.
 _PERIODS_TO_STALE = 10
@@ -18,6 +18,10 @@ def for_schedule(spec: ScenarioSpec) -> ScenarioSpec:
     if on_clock and "timeout" not in runtime.model_fields_set:
         timeout = max(runtime.timeout, _PERIODS_TO_STALE * spec.control.period)
         runtime = runtime.model_copy(update={"timeout": timeout})
+    if on_clock and runtime.join_timeout is None:
+        # A timeout that makes blocks stale quickly would leave processes no time to start.
+        join_timeout = max(runtime.timeout, RuntimeSpec().timeout)
+        runtime = runtime.model_copy(update={"join_timeout": join_timeout})
     return spec.model_copy(update={"assembly": assembly, "runtime": runtime})
 
 

@@ -28,8 +28,10 @@ def takes_steps(page, name, steps):
 
 def test_five_agents_go_on_through_a_freeze_a_kill_and_a_dead_orchestrator(spawn, tmp_path):
     sizes, control = (1,) * 5, {"steps": 100_000, "eta": 0.04, "tolerance": 1e-6}
-    path = scenario_file(tmp_path, sizes, "ring", control=control, **CLOCK)
+    path = scenario_file(tmp_path, sizes, "ring", control=control, assembly={})
     cluster = Cluster(spawn, path)
+    # The agents learn the schedule from the orchestrator, and keep it in their saved state.
+    clock = ("--set=runtime.barrier=none", "--set=control.period=50ms", "--set=runtime.timeout=2")
     listen, pages = ({name: free_address() for name in "abcde"} for _ in range(2))
 
     def agent(name):
@@ -38,11 +40,12 @@ def test_five_agents_go_on_through_a_freeze_a_kill_and_a_dead_orchestrator(spawn
     def oldest(name):
         return scrape(pages[name]).get(("dli_block_age_seconds", name), np.inf)
 
-    orchestrator, agents = cluster.orchestrator(), {name: agent(name) for name in "abcde"}
+    orchestrator, agents = cluster.orchestrator(*clock), {name: agent(name) for name in "abcde"}
     cluster.progresses(5)
     agents["b"].child.send_signal(signal.SIGSTOP)
-    wait_for(lambda: "silent agent" in fetch(cluster.page, "/view"), "the live page's word")
-    assert scrape(cluster.page)["dli_block_age_seconds", "a"] > 0.9
+    wait_for(lambda: ", stale" in fetch(cluster.page, "/view"), "the live page to show it")
+    assert json.loads(fetch(cluster.page, "/view"))["headline"] == "degraded"
+    assert scrape(cluster.page)["dli_block_age_seconds", "a"] > 1.5
     orchestrator.kill()
     agents["d"].kill()
     # With b frozen and d dead, c is alone.
@@ -53,7 +56,7 @@ def test_five_agents_go_on_through_a_freeze_a_kill_and_a_dead_orchestrator(spawn
     wait_for(lambda: max(map(oldest, "abcde")) < 0.3, "the ring to heal with no orchestrator")
     assert scrape(pages["b"])["dli_missed_deadlines_total", "b"] >= 25
 
-    summary = cluster.orchestrator().summary()
+    summary = cluster.orchestrator(*clock).summary()
     for each in agents.values():
         each.wait()
     problem, run = document(sizes)["problem"], dli.load_run(cluster.folder)

@@ -117,6 +117,24 @@ def test_the_record_of_a_long_partition_takes_bounded_memory():
     assert 0 < faulty.true_error(999) <= faulty.table[999].error_bound
 
 
+def test_the_others_meet_a_shared_limit_around_an_agent_that_is_gone_for_good():
+    weights = np.array([1.0, 2.0, 3.0, 4.0])
+    stated = dli.build(
+        {"kind": "ring"},
+        dli.coupled(prox=lambda i, v, t: v / (1 + t * weights[i]), equal_to=10),
+        agents={"count": 4},
+        control={"period": PERIOD, "steps": 300},
+        runtime={"barrier": "none", "timeout": 0.5},
+    )
+    faulty = FaultyWorld(stated)
+    faulty.at(0.21, faulty.crash, 0, 1000.0)
+    u, (status, reason) = faulty.run().ledger.u, faulty.ledger.ending()
+    # The rest of the demand is shared at equal marginal cost.
+    assert u[1:] == pytest.approx((10 - u[0]) / weights[1:] / (1 / weights[1:]).sum(), rel=1e-5)
+    assert abs(u[0] - 4.8) > 0.1
+    assert (status, "it ended without agent 0" in reason) == ("completed", True)
+
+
 def test_a_function_is_told_the_ages_and_which_blocks_are_stale():
     def update(i, block, u, ages, stale):
         return [ages[1 - i], stale[1 - i], ages[i] + stale[i]]
@@ -170,7 +188,7 @@ def test_an_entry_that_is_cut_or_of_another_run_is_refused():
             decode(bad, partition)
 
 
-@pytest.mark.parametrize("first", range(0, 60, 20))
+@pytest.mark.parametrize("first", [0, 20])
 def test_seeded_schedules_keep_the_bound_and_replay(first):
     """`make bench ARGS=schedules` takes 1,000."""
     assert all(schedules.check(seed) for seed in range(first, first + 20))
