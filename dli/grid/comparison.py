@@ -13,11 +13,10 @@ from dli.grid.model import Grid, Reading, extremes
 from dli.grid.ratings import delivered
 from dli.numerics.arrays import Matrix, Vector
 from dli.problems.inverters.fleet import Fleet
+from dli.problems.inverters.limits import BAND_MARGIN_PU, LOADING_MARGIN_PERCENT
 from dli.record.feeder_tables import CONTROLS
 
 RUN, NO_CONTROL, LOCAL_CURVES, AC_OPTIMUM = CONTROLS
-# A controller that holds a limit hovers about it. Beyond these margins, it counts as outside.
-BAND_MARGIN_PU, LOADING_MARGIN_PERCENT = 5e-4, 1.0
 
 
 class Moment(NamedTuple):

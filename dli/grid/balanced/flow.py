@@ -28,9 +28,11 @@ _LOOSEST_TOLERANCE = 1e-5
 
 def solve(net: Net) -> None:
     """Fill `net`'s result tables, or raise `InputError`."""
-    options = {"numba": False, "lightsim2grid": False, "max_iteration": 30}
+    options: dict[str, Any] = {"numba": False, "lightsim2grid": False, "max_iteration": 30}
     if START_VM in net.bus:
-        options |= {"init_vm_pu": net.bus[START_VM], "init_va_degree": net.bus[START_VA]}
+        # As lists, since pandapower fails on a series where a network has auxiliary buses.
+        vm, va = net.bus[START_VM].tolist(), net.bus[START_VA].tolist()
+        options |= {"init_vm_pu": vm, "init_va_degree": va}
     try:
         try:
             pandapower.runpp(net, **options)

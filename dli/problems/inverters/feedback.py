@@ -17,7 +17,7 @@ from dli.problems.coupled import Coupled
 from dli.problems.gauges import Gauge
 from dli.problems.inverters.coupled import InverterCost
 from dli.problems.inverters.fleet import Fleet
-from dli.problems.inverters.limits import LimitedPeriod
+from dli.problems.inverters.limits import BAND_MARGIN_PU, LOADING_MARGIN_PERCENT, LimitedPeriod
 from dli.problems.inverters.meters import Meters
 from dli.problems.inverters.soft_limits import SoftLimits, price_caps
 from dli.splitting.coupling import Coupling
@@ -84,6 +84,17 @@ class _MeasuredLimits(Coupling):
 
     def at(self, step: int, news: Vector, x: Vector) -> SharedSet:
         return self._around(self._model.through(x, *self._meters.read(news)), x)
+
+    def measured_violation(self, step: int, news: Vector, x: Vector) -> float | None:
+        """In p.u. or as a share of a rating, and 0 within the margins."""
+        model, (voltages, currents) = self._model, self._meters.read(news)
+        if not voltages.all():  # Some agent has not measured yet.
+            return None
+        band = float(np.maximum(voltages - model.v_max, model.v_min - voltages).max())
+        over = float(np.abs(currents).max(initial=0)) - model.max_current
+        return max(
+            0.0, band * (band > BAND_MARGIN_PU), over * (100 * over > LOADING_MARGIN_PERCENT)
+        )
 
     def news_size(self, agent: int) -> int:
         return self._meters.sizes[agent]

@@ -16,6 +16,8 @@ SIDES = 32
 _NORMALS = np.exp(2j * np.pi * np.arange(SIDES) / SIDES) / math.cos(math.pi / SIDES)
 # Where limits are weighed against each other, a loading of 1% counts as 0.001 p.u.
 PU_PER_CURRENT = 0.1
+# A controller that holds a limit hovers about it. Beyond these margins, it counts as outside.
+BAND_MARGIN_PU, LOADING_MARGIN_PERCENT = 5e-4, 1.0
 
 
 def _along_normals(currents: Phasors) -> Matrix:

@@ -106,7 +106,8 @@ def test_a_limit_that_was_out_of_reach_for_hours_leaves_no_windup(feeder, tmp_pa
     day = {"profile": str(tmp_path / "day.csv"), "profile_minutes": 1}
     run = dli.simulate(imported(feeder, tmp_path / "in", max_loading=500, **day))
     # At night, reactive power is all that the inverters have, and it is not enough.
-    assert run.measured["sgen5"][199, 1] < 0.945
+    assert run.steps["violation"][199] == 0.95 - run.measured["sgen7"][199, 1:5].min() > 0.01
+    assert run.steps["violation"][-1] == 0
     np.testing.assert_allclose(run.trajectory[199, 1::2], [0.006, 0.025, 0.048], rtol=1e-6)
     assert np.abs(run.u).max() < 0.1 * 0.025
 

@@ -38,3 +38,17 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandapower", None)
     with pytest.raises(dli.InputError, match=r"pandapower.*install dli-assembly\[grid\]"):
         grid("import", "net.json", "--out", "unused")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--model-error", 20], "--model-error: is 20; give a share"),
+        (["--meter-noise", 0.001], "needs --closed-loop"),
+        (["--max-loading", 0.9], "give percent"),
+        (["--pv-share", 0], "positive factor"),
+    ],
+)
+def test_an_option_that_cannot_be_meant_is_refused(tmp_path, options, message):
+    with pytest.raises(dli.InputError, match=message):
+        grid("import", "net.json", "--out", tmp_path, *options)

@@ -1,4 +1,5 @@
 import csv
+import shutil
 
 import numpy as np
 import pandapower as pp
@@ -73,6 +74,17 @@ def test_an_awkward_feeder_is_honoured_and_the_check_is_pandapowers(feeder, chec
     assert check.v_max_before > 1.07
     assert check.v_max_after == pytest.approx(after.max()) == pytest.approx(1.05, abs=1e-5)
     assert check.curtailed_mw == pytest.approx(0.09 - powers[:, 0].sum())
+
+
+def test_an_overload_is_warned_of_and_held_on_request(feeder, checked, tmp_path):
+    feeder.line.loc[0, "max_i_ka"] = 0.06
+    imported, free = checked(feeder)
+    assert "add --max-loading 100" in imported.notes[0]
+    assert free.loading_max_after > 120
+    assert f"line 0 at {free.loading_max_after:.1f}%" in free.warnings[0]
+    shutil.rmtree(tmp_path / "run")
+    _, held = checked(feeder, max_loading=90)
+    assert (held.loading_max_after, held.warnings) == (pytest.approx(90, abs=0.01), ())
 
 
 def test_sensitivities_are_the_power_flows_derivatives(feeder, tmp_path):

@@ -1,12 +1,20 @@
+import base64
 import csv
+import json
 
 import numpy as np
 import opendssdirect
 import pytest
 
 import dli
+from dli.charts.report import report_sections
+from dli.grid.checking import check_run
+from dli.grid.importing import Options, import_grid
+from dli.grid.linear import Limits
 from dli.grid.opening import open_grid
 from dli.grid.pv import AddedPv
+from dli.record.feeder_tables import CONTROLS
+from tests.processes import fetch, free_address, progresses, scrape
 
 MASTER = """\
 Clear
@@ -53,6 +61,10 @@ def own_voltages(*commands):
     script = MASTER.replace(MASTER.splitlines()[2], WIRES)
     engine.Text.Commands("\n".join([script, *commands, "set tolerance=1e-8", "solve"]))
     return dict(zip(engine.Circuit.AllNodeNames(), engine.Circuit.AllBusMagPu(), strict=True))
+
+
+def numbers(typed_array):
+    return np.frombuffer(base64.b64decode(typed_array["bdata"])).tolist()
 
 
 def column(path, key, value):
@@ -109,6 +121,41 @@ def test_a_power_flow_does_not_depend_on_those_before_it(master, tmp_path):
     first, second = np.random.default_rng(0).uniform(-0.02, 0, (2, 10))
     used.solve(0, first), used.solve(1, first)
     assert used.solve(1, second).voltages.tobytes() == fresh.solve(1, second).voltages.tobytes()
+
+
+def test_a_day_is_watched_live_survives_its_plant_and_is_reported(master, spawn, tmp_path):
+    (tmp_path / "day.csv").write_text("load,generation\n1,0.2\n0.5,1\n0.5,1\n")
+    options = Options(str(tmp_path / "day.csv"), 20, True, model_error=0.2, meter_noise=1e-4)
+    path = import_grid(
+        str(master), tmp_path / "in", Limits(0.95, 1.05), AddedPv(2), options
+    ).scenario
+    page, folder = free_address(), tmp_path / "run"
+    run = spawn(
+        "run", path, "--workers=1", "--out", folder, "--http", page, "--set=control.period=0.1"
+    )
+    progresses(folder)
+    next(child for child in run.children() if "plant" in child.cmdline()).kill()
+    charts, metrics = json.loads(fetch(page, "/view"))["charts"], scrape(page)
+    run.wait()
+    real, simulated = dli.load_run(folder), dli.simulate(path)
+    assert "the plant was killed" in run.stderr
+    assert real.trajectory.tobytes() == simulated.trajectory.tobytes()
+
+    check_run(folder)
+    drawn = real.charts()
+    highest = {trace.name: trace.y for trace in drawn["course-v-max"].data}
+    assert highest["no control"][-1] > highest["volt-var and volt-watt"][-1] > 1.04
+    assert highest["this run"][-1] == pytest.approx(1.05, abs=1e-3)
+    assert numbers(charts["voltage_pu"]["data"][0]["y"])[:3] == pytest.approx(
+        highest["this run"][:3], abs=1e-3
+    )
+    assert numbers(charts["loading_percent"]["data"][-1]["y"]) == [100, 100]
+    assert metrics["dli_measured_limit", "voltage_pu", "lower"] == 0.95
+    assert 0.95 < metrics["dli_measured", "voltage_pu", "lower"] < 1.03
+    feeder, baselines, inverters, *_ = report_sections([real])
+    assert list(feeder.figures)[:2] == ["feeder-before", "feeder-after"]
+    assert [row[0] for row in baselines.tables[0].rows] == list(CONTROLS.values())
+    assert "Q after (kvar)" in inverters.tables[0].header
 
 
 def test_plots_exports_and_shell_commands_are_not_carried_out(
