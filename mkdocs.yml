@@ -34,6 +34,7 @@ nav:
       - coupled.md
       - python.md
       - plants.md
+      - clock.md
       - controllers.md
       - feeders.md
       - compose.md
