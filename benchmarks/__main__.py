@@ -11,12 +11,14 @@ from dli.numerics.blas import start_with_one_thread
 
 start_with_one_thread()
 
-from benchmarks import clock, faults, latency, rounds, scale, solving  # noqa: E402 (after the line above)
+from benchmarks import at_delay, clock, faults, latency, rounds, scale, solving  # noqa: E402 (after the line above)
 from benchmarks.harness import Bench  # noqa: E402
 
 SUITES = {
     "steps": solving.steps,
     "peers": solving.against_peers,
+    "emulated": at_delay.emulated,
+    "disropt": at_delay.disropt,
     "rounds": rounds.small_rounds,
     "large": rounds.large_rounds,
     "digits": rounds.six_digits,

@@ -60,14 +60,10 @@ def compare(
     most: float | None = None,
     unit: Callable[[float], str] = duration,
 ) -> None:
-    """`most` is the target for ours over theirs. Below 1, both read as how many times faster."""
+    """The ratio is ours over theirs, and `most` is its target."""
     ratio = ours.median / theirs.median
-    text, target = f"{ratio:.3g}×", ""
-    if most is not None and most < 1:
-        text, target = f"{1 / ratio:.3g}× as fast", verdict(f"≥ {1 / most:.3g}×", ratio <= most)
-    elif most is not None:
-        target = verdict(f"≤ {most:g}×", ratio <= most)
-    row(work, ours.text(unit), f"{name}: {theirs.text(unit)}", text, target)
+    target = "" if most is None else verdict(f"≤ {most:.3g}×", ratio <= most)
+    row(work, ours.text(unit), f"{name}: {theirs.text(unit)}", f"{ratio:.3g}×", target)
 
 
 @dataclass(frozen=True)

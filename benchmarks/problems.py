@@ -103,7 +103,9 @@ def shared_model(samples, labels, seed=0, ridge=10.0):
         return float(np.linalg.norm(copies - best, axis=1).max() / np.linalg.norm(best))
 
     problem = dli.consensus(cost, gradient=gradient, size=size)
-    return Case(problem, distance, data={"gradient": gradient, "size": size})
+    owners = np.repeat(np.arange(AGENTS), list(map(len, parts)))
+    arrays = {"samples": np.vstack(parts), "owners": owners, "ridge": ridge}
+    return Case(problem, distance, data={"gradient": gradient, "size": size} | arrays)
 
 
 _FIRM = """

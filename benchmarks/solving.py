@@ -11,13 +11,14 @@ import numpy as np
 import dli
 from benchmarks import neighbour_algorithms as peers
 from benchmarks import problems
-from benchmarks.harness import Bench, row, verdict
+from benchmarks.harness import Bench, Sample, compare, row, verdict
 from dli.numerics.formatting import duration, volume
 
 GRAPHS = {
     "degree 4": nx.random_regular_graph(4, problems.AGENTS, seed=0),
     "ring": nx.cycle_graph(problems.AGENTS),
 }
+DELAY_SECONDS = 0.02
 _MOST_PEER_ROUNDS = 4000
 
 
@@ -80,6 +81,15 @@ def shared_model() -> problems.Case:
     return problems.shared_model(*load_breast_cancer(return_X_y=True))
 
 
+CASES = {"dispatch": problems.dispatch, "vehicles": problems.vehicles, "shared model": shared_model}
+
+
+def forecast(case: problems.Case, graph: nx.Graph, barrier: str) -> float:
+    """The seconds to 1e-6 on the virtual clock."""
+    cost, run = solved(case, graph, network={"delay": DELAY_SECONDS}, runtime={"barrier": barrier})
+    return float(run.steps["elapsed_seconds"][cost.steps - 1])
+
+
 def steps(bench: Bench) -> None:
     """The steps until the run itself stops, with one set of defaults."""
 
@@ -96,24 +106,22 @@ def steps(bench: Bench) -> None:
     show("vehicles, worst of 8 seeds", max(counts), 250)
     show("shared model", taken(shared_model()), 40)
     show("Cournot, 20 firms in 4 markets", taken(problems.cournot(folder=bench.scratch)), 50)
-    fleet, began = problems.vehicles(cars=500, slots=96), time.perf_counter()
+    fleet, began = problems.vehicles(cars=500, slots=96), time.process_time()
     run = solved(fleet, within=1e-4, control={"tolerance": 1e-4})[1]
-    seconds = time.perf_counter() - began
+    seconds = time.process_time() - began
     show("500 vehicles over 96 slots, to 1e-4", run.summary["steps"], 150)
-    row("the same, simulated", duration(seconds), target=verdict("≤ 60 s", seconds <= 60))
+    row("its processor time, simulated", duration(seconds), target=verdict("≤ 60 s", seconds <= 60))
 
 
 def against_peers(bench: Bench) -> None:
+    """A peer's time is one delay per round, which is the least that any runtime could give it."""
     contests = {
-        "dispatch": (
-            problems.dispatch(),
-            peers.dual_gradient_tracking,
-            (0.015, 0.008, 0.025, 0.004),
-        ),
-        "vehicles": (problems.vehicles(), peers.tracking_admm, (0.03, 0.01, 0.1)),
-        "shared model": (shared_model(), peers.gradient_tracking, (0.015, 0.025, 0.008)),
+        "dispatch": (peers.dual_gradient_tracking, (0.015, 0.008, 0.025, 0.004)),
+        "vehicles": (peers.tracking_admm, (0.03, 0.01, 0.1)),
+        "shared model": (peers.gradient_tracking, (0.015, 0.025, 0.008)),
     }
-    for name, (case, peer, parameters) in contests.items():
+    for name, (peer, parameters) in contests.items():
+        case = CASES[name]()
         for label, graph in GRAPHS.items():
             ours, (theirs, parameter) = solved(case, graph)[0], tuned(case, graph, peer, parameters)
             row(
@@ -123,6 +131,10 @@ def against_peers(bench: Bench) -> None:
                 f"{ours.rounds / theirs.rounds:.3g}× the rounds",
                 verdict("< 1×", ours.rounds < theirs.rounds),
             )
+            least = Sample([theirs.rounds * DELAY_SECONDS])
+            for barrier in ("round", "step"):
+                seconds = Sample([forecast(case, graph, barrier)])
+                compare(f"its forecast at 20 ms, `barrier: {barrier}`", seconds, "the peer", least)
     # A step in every round, on blocks that are as late as their owners are far.
     pipelined = solved(problems.vehicles(), GRAPHS["degree 4"], assembly={"rounds": 1})[0]
     row("vehicles, degree 4, with `rounds: 1`", str(pipelined))
