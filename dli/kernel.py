@@ -17,7 +17,7 @@ from dli.methods import Payload, method_named
 from dli.methods.layout import Layout
 from dli.numerics.arrays import Indices, Matrix, Vector, is_repeated
 from dli.numerics.norms import squared_distances
-from dli.problems.calls import offering
+from dli.problems.calls import Offering
 from dli.scenario import Scenario
 from dli.settings import Settings
 from dli.updates import AgentError, PrivateState, Progress, StepInputs, StepResult
@@ -95,7 +95,7 @@ class Group:
             self._riders[problem.decided] = False
             self._riders = self._riders[problem.partition.coordinates(layout.kept)]
         # Under a barrier no block has an age, and none is stale.
-        self._ages = np.zeros(len(scenario.ids)), np.zeros(len(scenario.ids), bool)
+        self._no_ages = Offering(np.zeros(len(scenario.ids)), np.zeros(len(scenario.ids), bool))
         self._step = 0
         self._measured: Sequence[Vector] = ()
         self._cold = False
@@ -166,19 +166,19 @@ class Group:
             self.method.begin(self._step, self._blocks)
         self.method.advance(payloads)
 
+    @np.errstate(all="ignore")
     def finish(self) -> tuple[State, Matrix]:
         """Update the blocks. Returns the state, and each member's `Norm`s.
 
         The state's replicas are a view, which holds until the next step finishes.
         """
         replicas = self.method.replicas
-        with np.errstate(all="ignore"):
-            if self._check_due:
-                self.unrepeatable = not self._repeats(replicas)
-            self._next_blocks, self._private, progress = self._updated(
-                self._step, self._blocks, replicas, self._private, self._measured
-            )
-            norms = self._norms(replicas)
+        if self._check_due:
+            self.unrepeatable = not self._repeats(replicas)
+        self._next_blocks, self._private, progress = self._updated(
+            self._step, self._blocks, replicas, self._private, self._measured
+        )
+        norms = self._norms(replicas)
         self._refuse_non_finite(norms)
         self._keep(replicas)
         state = State(
@@ -205,7 +205,7 @@ class Group:
         try:
             states = private or [self._first_state(agent) for agent in self.layout.members]
             known = (blocks, replicas, states, self._delay_steps, measured)
-            with offering(*self._ages):
+            with self._no_ages:
                 return self._rule.step(StepInputs(step, self._settings, self.layout, *known))
         except AgentError as error:
             raise RunError(f"{self._blame(error.agent)}: {error}") from error
@@ -246,12 +246,14 @@ class Group:
         if self.layout.kept != self.layout.members:
             by_block = np.array([np.bincount(self.layout.anchor_rows, row) for row in by_block])
         squares = self.layout.reach.squared_distances if self.layout.reach else squared_distances
-        of_replicas = [squares(replicas), squares(replicas, self._settled)]
-        return np.concatenate([of_replicas, by_block]).T
+        norms = np.empty((len(replicas), 2 + len(by_block)))
+        norms[:, 0], norms[:, 1] = squares(replicas), squares(replicas, self._settled)
+        norms[:, 2:] = by_block.T
+        return norms
 
     def _refuse_non_finite(self, norms: Matrix) -> None:
-        # Well short of overflow, since the certificate adds up all agents' norms.
-        if np.maximum.reduce(norms, None) < _LARGEST_SQUARE:
+        # Well short of overflow, since the certificate adds up all agents' norms. NaN is largest.
+        if norms.item(norms.argmax()) < _LARGEST_SQUARE:
             return
         row = np.nan_to_num(norms, nan=np.inf, posinf=np.inf).max(axis=1).argmax()
         advice = ""

@@ -2,14 +2,18 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 _QUIET_SECONDS, _REPEAT_SECONDS = 2.0, 10.0
 log = logging.getLogger(__name__)
 
 
-def counting(total: int, task: str) -> Iterator[int]:
+def counting(total: int, task: str) -> Iterable[int]:
     """As `range(total)`. A loop that takes long says from time to time how far it has come."""
+    return _logged(total, task) if log.isEnabledFor(logging.INFO) else range(total)
+
+
+def _logged(total: int, task: str) -> Iterator[int]:
     due = time.monotonic() + _QUIET_SECONDS
     for done in range(total):
         if time.monotonic() > due:

@@ -10,7 +10,7 @@ from dli.clock.schedule import Block, Schedule, in_reach
 from dli.errors import RunError
 from dli.methods.layout import Layout
 from dli.numerics.arrays import Indices, Vector
-from dli.problems.calls import offering
+from dli.problems.calls import Offering
 from dli.scenario import Scenario
 from dli.updates import AgentError, PrivateState, Progress, StepInputs
 
@@ -72,7 +72,7 @@ class Updater:
         blame = f"agent {self._name!r} failed at step {inputs.step}"
         measured = [] if inputs.measured is None else [inputs.measured]
         try:
-            with np.errstate(all="ignore"), offering(ages, stale):
+            with np.errstate(all="ignore"), Offering(ages, stale):
                 own = inputs.replica[self._span].copy()
                 if measured:
                     own = self._rule.with_measurements(inputs.step, self._layout, own, measured)

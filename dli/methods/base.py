@@ -36,6 +36,9 @@ def frame_size(values: int) -> int:
     return HEADER_BYTES + 8 * values + (2 + 5 * more_parts if more_parts else 0)
 
 
+_NO_MEMORY: Indices = np.empty(0, np.int64)
+
+
 class Payload(NamedTuple):
     """What one group sends another in a round. Only `flood` labels its values."""
 
@@ -68,7 +71,7 @@ class Method(ABC):
     @property
     def memory(self) -> Indices:
         """What the method carries from step to step besides the replicas."""
-        return np.empty(0, np.int64)
+        return _NO_MEMORY
 
     @abstractmethod
     def restore(self, replicas: Matrix, memory: Indices) -> None:

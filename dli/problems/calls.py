@@ -2,8 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -26,14 +25,17 @@ _FRESHNESS = ("ages", "stale")
 _freshness: ContextVar[tuple[Vector, NDArray[np.bool_]] | None] = ContextVar("ages", default=None)
 
 
-@contextmanager
-def offering(ages: Vector, stale: NDArray[np.bool_]) -> Iterator[None]:
-    """Meanwhile, functions with a parameter `ages` or `stale` get these."""
-    token = _freshness.set((ages, stale))
-    try:
-        yield
-    finally:
-        _freshness.reset(token)
+class Offering:
+    """Within `with`, functions with a parameter `ages` or `stale` get these."""
+
+    def __init__(self, ages: Vector, stale: NDArray[np.bool_]) -> None:
+        self._values = ages, stale
+
+    def __enter__(self) -> None:
+        self._token = _freshness.set(self._values)
+
+    def __exit__(self, *_: object) -> None:
+        _freshness.reset(self._token)
 
 
 def parameters_of(function: Function) -> Mapping[str, inspect.Parameter]:

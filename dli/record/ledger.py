@@ -120,6 +120,7 @@ class Ledger:
         seen = seen or self.observe(reports)
         if seen.errors is not None:
             self.u, self._reports, self.errors = seen.u, reports, seen.errors
+        if seen.errors is not None and self.scenario.plant:
             self.measured = {
                 agent: values
                 for report in reports
@@ -128,9 +129,7 @@ class Ledger:
                     report.members.tolist(), report.vectors.measured, strict=True
                 )
             }
-        squares = np.zeros((len(self.scenario.ids), len(Norm)))
-        for report in reports:
-            squares[report.members] = report.norms
+        squares = self._by_agent([(report.members, report.norms) for report in reports])
         norms = np.sqrt(np.add.reduce(squares)).tolist()
         self._note_faults(reports)
         delta_u = norms[self.scenario.problem.rule.move_norm]
@@ -224,14 +223,12 @@ class Ledger:
         shown = [(report.members, report.vectors) for report in reports if report.vectors]
         if len(shown) < len(reports):
             return Seen()
-        target, u = (
-            np.empty(self.scenario.partition.dimension),
-            np.empty(self.scenario.partition.dimension),
-        )
+        problem = self.scenario.problem
+        target, u = np.empty(problem.partition.dimension), np.empty(problem.partition.dimension)
         for _, vectors in shown:
             target[vectors.coordinates] = vectors.blocks
             u[vectors.coordinates] = vectors.next_blocks
-        decisions = u[self.scenario.problem.decided]
+        decisions = u[problem.decided]
         objective, violation, potential = self._evaluate(decisions)
         if violation is None and self.scenario.plant:
             violation = self.scenario.problem.measured_violation(u, self.totals.steps)
@@ -247,23 +244,36 @@ class Ledger:
             math.sqrt(np.add.reduce(squares)), objective, violation, lyapunov, decisions, errors
         )
 
+    @np.errstate(all="ignore")
     def _evaluate(self, u: Vector) -> tuple[float | None, float | None, float | None]:
         problem, step = self.scenario.problem, self.totals.steps
         try:
-            with np.errstate(all="ignore"):
-                potential = None if self._kappa_s is None else problem.potential(u)
-                return problem.objective(u, step), problem.violation(u, step), potential
+            potential = None if self._kappa_s is None else problem.potential(u)
+            return problem.objective(u, step), problem.violation(u, step), potential
         except Exception as error:
             raise RunError(f"the objective failed at step {step}: {describe(error)}") from error
 
     def _squared_distances(self, shown: list[tuple[Indices, Vectors]], point: Vector) -> Vector:
-        squares = np.zeros(len(self.scenario.ids))
+        parts = []
         for members, vectors in shown:
             measure = (
                 self._reach_of(members).squared_distances if self.plan.reach else squared_distances
             )
-            squares[members] = measure(vectors.replicas, point)
-        return squares
+            parts.append((members, measure(vectors.replicas, point)))
+        return self._by_agent(parts)
+
+    def _by_agent(self, parts: list[tuple[Indices, Matrix]]) -> Matrix:
+        """The groups' values as one array with a row per agent, zero for an absent one.
+
+        A group lists its members in order, so a group of all agents has that array already.
+        """
+        count, (_, first) = len(self.scenario.ids), parts[0]
+        if len(first) == count:
+            return np.ascontiguousarray(first)
+        whole = np.zeros((count, *first.shape[1:]))
+        for members, values in parts:
+            whole[members] = values
+        return whole
 
     def _note_progress(
         self, reports: Sequence[Report], error_bound: float | None
@@ -292,8 +302,10 @@ class Ledger:
                 totals.approach.forget()
         # After a cold restart or an absence, a step's inputs may rightly differ from those saved.
         if not (totals.healed or totals.degraded):
-            for report in (report for report in reports if report.unrepeatable):
-                totals.unrepeatable = sorted({*totals.unrepeatable, *graph.names(report.members)})
+            for report in reports:
+                if report.unrepeatable:
+                    names = graph.names(report.members)
+                    totals.unrepeatable = sorted({*totals.unrepeatable, *names})
         stretch = totals.degraded[-1] if totals.degraded else None
         if stretch and stretch["last_step"] < totals.steps - 1:
             stretch = None

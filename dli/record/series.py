@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import struct
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -113,7 +114,7 @@ class Trajectory:
             return
         points = steps // self._stride + 1
         offset = self._start + (points - 1) % self._capacity * 8 * self._width
-        _write_all(self._descriptor, np.float64(steps).tobytes() + u.tobytes(), offset)
+        _write_all(self._descriptor, struct.pack("<d", steps) + u.tobytes(), offset)
         header = b"%b(%d,%b" % (self._before, min(points, self._capacity), self._after)
         _write_all(self._descriptor, header.ljust(self._start - 1) + b"\n", 0)
 

@@ -46,8 +46,9 @@ class Trend:
         change = position - self.positions[-1] if self.positions else 0.0
         longest, net, travel = self.stretches[-1]
         self.stretches[-1] = Stretch(max(longest, move), net + change, travel + abs(change))
-        self.moves = [*self.moves[1 - WINDOW :], move]
-        self.positions = [*self.positions[1 - WINDOW :], position]
+        self.moves.append(move)
+        self.positions.append(position)
+        del self.moves[:-WINDOW], self.positions[:-WINDOW]
         self.size = size
 
     @property

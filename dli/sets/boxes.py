@@ -11,12 +11,15 @@ from dli.numerics.arrays import Vector
 from dli.sets.base import FeasibleSet
 from dli.sets.parameters import at_least_zero, number, numbers, require_interval, require_length
 
+# numpy adds an array faster than a Python float.
+_ZERO = np.zeros(())
+
 
 def clip(values: Vector, lower: Vector | float, upper: Vector | float) -> Vector:
     """Clip bitwise identically in any layout: NumPy's loops differ over the sign of a zero."""
     clipped = np.maximum(values, lower)
     np.minimum(clipped, upper, out=clipped)
-    clipped += 0.0
+    clipped += _ZERO
     return clipped
 
 

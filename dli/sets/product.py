@@ -45,6 +45,7 @@ class Product(FeasibleSet):
             start += size
         # Whether numpy projects all blocks at once, with no call to a set's own code.
         self.vectorised = not self._others
+        self._only_boxes = not (self._others or inverters or binary.any())
         self._binary_columns = np.flatnonzero(binary)
         self._p_columns = np.array(list(inverters), dtype=np.int64)
         self._inverter_limits = np.array([each.limits for each in inverters.values()]).T.copy()
@@ -69,7 +70,10 @@ class Product(FeasibleSet):
         return nearest
 
     def project(self, point: Vector) -> Vector:
-        return self.project_rows(np.asarray(point, np.float64)[None, :]).reshape(-1)
+        point = np.asarray(point, np.float64)
+        if self._only_boxes:
+            return clip(point, self._lower, self._upper)
+        return self.project_rows(point[None, :]).reshape(-1)
 
     def check_size(self, size: int) -> None:
         if size != self._dimension:
