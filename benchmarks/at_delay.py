@@ -11,7 +11,15 @@ import yaml
 import dli
 from benchmarks.harness import ROOT, Bench, Sample, compare, output, row
 from benchmarks.problems import AGENTS
-from benchmarks.solving import CASES, DELAY_SECONDS, GRAPHS, forecast, section_of, solved
+from benchmarks.solving import (
+    CASES,
+    DELAY_SECONDS,
+    GRAPHS,
+    MOST_STEPS,
+    forecast,
+    section_of,
+    solved,
+)
 from dli.numerics.formatting import duration, volume
 
 _GRAPH = GRAPHS["degree 4"]
@@ -51,6 +59,7 @@ def emulated(bench: Bench) -> None:
             "agents": {"count": AGENTS},
             "graph": section_of(_GRAPH),
             "problem": {"kind": "python", "entry": f"{entry}:build", "params": {"name": name}},
+            "control": {"steps": MOST_STEPS},
             "network": {"delay": DELAY_SECONDS},
             "runtime": {"join_timeout": 600},
         }

@@ -19,6 +19,8 @@ GRAPHS = {
     "ring": nx.cycle_graph(problems.AGENTS),
 }
 DELAY_SECONDS = 0.02
+# Few enough that a run keeps every step in its trajectory.
+MOST_STEPS = 5000
 _MOST_PEER_ROUNDS = 4000
 
 
@@ -42,6 +44,7 @@ def section_of(graph: nx.Graph) -> dict:
 
 
 def solved(case: problems.Case, graph=None, within=1e-6, **sections) -> tuple[Cost, dli.Run]:
+    sections = {"control": {"steps": MOST_STEPS}} | sections
     run = dli.simulate(case.scenario(graph and section_of(graph), **sections))
     if run.status != "converged" or case.distance(run.u) >= within:
         raise RuntimeError(f"{run} is {case.distance(run.u):.2g} from the central answer")
