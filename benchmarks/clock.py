@@ -69,7 +69,7 @@ def _through_faults(bench: Bench, barrier: str) -> tuple[Path, list[np.ndarray]]
         "problem": {"kind": "python", "entry": "logged.py:build", "params": {"log": f"{folder}/t"}},
         "assembly": {"method": "flood"},
         "control": {"period": _PERIOD, "steps": _STEPS, "eta": 0.1},
-        "runtime": {"barrier": barrier},
+        "runtime": {"barrier": barrier, "timeout": 120},
     }
     (path := folder / "five.yaml").write_text(yaml.safe_dump(document))
     with watching.cluster(path, folder, "01234") as cluster:
