@@ -27,7 +27,10 @@ def wait_until(condition: Callable[[], object], seconds: float = 300) -> None:
 
 def start(*arguments: object) -> psutil.Popen:
     quiet = subprocess.DEVNULL
-    return psutil.Popen([*DLI, *map(str, arguments)], stdout=quiet, stderr=quiet)
+    # In a session of its own, as under `dli run`, so Linux gives it its own share of CPU.
+    return psutil.Popen(
+        [*DLI, *map(str, arguments)], stdout=quiet, stderr=quiet, start_new_session=True
+    )
 
 
 def peak_bytes(processes: Sequence[psutil.Popen]) -> list[int]:

@@ -22,6 +22,8 @@ def time_chart(ids: Sequence[str], seconds: Matrix, clock: str) -> Chart | None:
         return None
     shown = np.arange(len(ids))
     note = "An agent that holds the others up computes most, or waits least at the barrier."
+    if not seconds[:, [Spent.NEIGHBOURS, Spent.BARRIER]].any():
+        note = "No agent waited for another, so only computing counts."
     if len(ids) > _BARS:
         shown = np.lexsort((seconds[:, Spent.BARRIER], -seconds[:, Spent.COMPUTE]))[:_BARS]
         note += f" These are the first {_BARS} of {len(ids):,} by that order."

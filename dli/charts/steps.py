@@ -1,7 +1,7 @@
 """Charts of what each step measured, for one run or several."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -133,11 +133,24 @@ def _age_chart(courses: Sequence[Course], points: int) -> Chart | None:
 
 
 def _deadline_chart(courses: Sequence[Course], points: int) -> Chart | None:
-    chart = _column_chart(courses, points, "missed_deadlines", "Missed deadlines", "agents")
+    # Of an agent that had reported nothing for the timeout, a row knows only that it was absent.
+    courses = [
+        replace(
+            c,
+            columns={
+                **c.columns,
+                "out": c.columns["missed_deadlines"] + c.columns["absent_agents"],
+            },
+        )
+        if c.knows("missed_deadlines")
+        else c
+        for c in courses
+    ]
+    chart = _column_chart(courses, points, "out", "Missed deadlines", "agents")
     if chart:
         most = max(np.nanmax(trace["y"]) for trace in chart["data"])
         chart["layout"]["yaxis"] |= {"dtick": 1, "range": [-0.05, most + 1]} if most < 8 else {}
-        chart["layout"]["meta"]["note"] = "Agents that skipped the step, being late or down."
+        chart["layout"]["meta"]["note"] = "Agents that skipped the step, or did not report it."
     return chart
 
 

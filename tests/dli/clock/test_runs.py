@@ -186,3 +186,13 @@ def test_without_delays_a_plant_on_its_own_clock_gives_the_bits_of_a_barrier(tmp
     assert clock.trajectory.tobytes() == barrier.trajectory.tobytes()
     assert clock.measured["b"].tobytes() == barrier.measured["b"].tobytes()
     assert replay(tmp_path, stated(barrier="none")).identical
+
+
+def test_the_charts_show_the_ages_and_an_agent_that_never_came_back():
+    network = {"outages": [{"between": ["a", "b"], "from": 0.49, "until": 0.99}]}
+    run = dli.simulate(scenario(**CLOCK, network=network, control__steps=30))
+    run.steps["absent_agents"][25:] = 1
+    charts = run.charts()
+    assert "latency" not in charts
+    assert max(charts["age"].data[0].y) == pytest.approx(0.55)
+    assert list(charts["deadlines"].data[0].y) == [0] * 25 + [1] * 5
