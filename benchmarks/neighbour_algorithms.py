@@ -80,3 +80,18 @@ def gradient_tracking(data, graph, step_size, decisions):
         sizes=2 * size,
         start=[np.append(zero, gradient(i, zero)) for i in range(len(graph))],
     )
+
+
+def consensus_admm(data, graph, penalty, decisions):
+    """ADMM with one exchange per iteration (Shi, Ling, Yuan, Wu and Yin)."""
+    gradient, size = data["gradient"], data["size"]
+
+    def update(i, block, u, blocks, state):
+        near, weight = sum(blocks[j] for j in graph[i]), 2 * penalty * len(graph[i])
+        multiplier = state["multiplier"] + weight / 2 * block - penalty * near
+        pull = weight / 2 * block + penalty * near - multiplier
+        found = optimize.root(lambda w: gradient(i, w) + weight * w - pull, block, tol=1e-12)
+        decisions[i] = found.x
+        return found.x, {"multiplier": multiplier}
+
+    return dli.problem(update=update, state=lambda i: {"multiplier": np.zeros(size)}, sizes=size)

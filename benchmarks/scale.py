@@ -17,11 +17,11 @@ from dli.graphs.spectrum import Modes
 from dli.numerics.formatting import duration, volume
 
 
-def _seconds(job: Callable[[], object], times: int = 1) -> float:
-    began = time.perf_counter()
+def _seconds(job: Callable[[], object], times: int = 1, clock=time.perf_counter) -> float:
+    began = clock()
     for _ in range(times):
         job()
-    return (time.perf_counter() - began) / times
+    return (clock() - began) / times
 
 
 def thousand_agents(bench: Bench) -> None:
@@ -55,13 +55,13 @@ def experiment_c(bench: Bench) -> None:
     scenario = dli.load(ROOT / "examples/paper-c.yaml")
     seen = bench.interleave(
         {
-            "dli": partial(_seconds, partial(dli.simulate, scenario)),
-            "loop": partial(_seconds, partial(_notebook_loop, scenario)),
+            "dli": partial(_seconds, partial(dli.simulate, scenario), clock=time.process_time),
+            "loop": partial(_seconds, partial(_notebook_loop, scenario), clock=time.process_time),
         }
     )
     if not np.allclose(_notebook_loop(scenario), dli.simulate(scenario).steps["error"], atol=1e-12):
         raise RuntimeError("the plain loop computes something else")
-    compare("Experiment C, simulated", seen["dli"], "a plain numpy loop", seen["loop"], 2)
+    compare("the processor time of Experiment C, simulated", seen["dli"], "a plain numpy loop", seen["loop"], 2)
 
 
 def _notebook_loop(scenario: dli.Scenario) -> list[float]:

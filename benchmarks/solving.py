@@ -118,12 +118,13 @@ def steps(bench: Bench) -> None:
 
 def against_peers(bench: Bench) -> None:
     """A peer's time is one delay per round, which is the least that any runtime could give it."""
-    contests = {
-        "dispatch": (peers.dual_gradient_tracking, (0.015, 0.008, 0.025, 0.004)),
-        "vehicles": (peers.tracking_admm, (0.03, 0.01, 0.1)),
-        "shared model": (peers.gradient_tracking, (0.015, 0.025, 0.008)),
-    }
-    for name, (peer, parameters) in contests.items():
+    contests = (
+        ("dispatch", peers.dual_gradient_tracking, (0.015, 0.008, 0.025, 0.004)),
+        ("vehicles", peers.tracking_admm, (0.03, 0.01, 0.1)),
+        ("shared model", peers.consensus_admm, (3, 0.7, 0.5, 1, 2, 5)),
+        ("shared model", peers.gradient_tracking, (0.015, 0.025, 0.008)),
+    )
+    for name, peer, parameters in contests:
         case = CASES[name]()
         for label, graph in GRAPHS.items():
             ours, (theirs, parameter) = solved(case, graph)[0], tuned(case, graph, peer, parameters)
