@@ -61,7 +61,13 @@ def experiment_c(bench: Bench) -> None:
     )
     if not np.allclose(_notebook_loop(scenario), dli.simulate(scenario).steps["error"], atol=1e-12):
         raise RuntimeError("the plain loop computes something else")
-    compare("the processor time of Experiment C, simulated", seen["dli"], "a plain numpy loop", seen["loop"], 2)
+    compare(
+        "the processor time of Experiment C, simulated",
+        seen["dli"],
+        "a plain numpy loop",
+        seen["loop"],
+        2,
+    )
 
 
 def _notebook_loop(scenario: dli.Scenario) -> list[float]:
