@@ -32,7 +32,7 @@ def test_the_readme(tmp_path):
     printed = follow("README.md", tmp_path, without_set_up)
     [shown] = [text for language, _, text in blocks("README.md") if language == "text"]
     for line in shown.splitlines():
-        assert line in printed or line.split()[0] in ("time", "folder")
+        assert line in printed
 
 
 def test_the_tutorial_up_to_its_containers(tmp_path):
