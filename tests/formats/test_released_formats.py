@@ -35,6 +35,16 @@ def test_a_run_of_format_1_reads_whole_and_resumes_from_its_saved_state(stored, 
     assert summary["u"] == pytest.approx(expected.u, abs=1e-12)
 
 
+def test_a_closed_loop_of_format_1_resumes_with_its_plants_and_solvers_state(stored, spawn):
+    expected = dli.simulate(stored / "closed-loop/scenario.yaml")
+    assert dli.load_run(stored / "closed-loop").measured_steps.tolist() == [0, 1, 2]
+    spawn("run", "--resume=closed-loop", "--set=control.period=0").wait()
+    run = dli.load_run(stored / "closed-loop")
+    assert run.summary["healed"] == []
+    assert run.u == pytest.approx(expected.u, abs=1e-6)
+    assert run.measured["hall"] == pytest.approx(expected.measured["hall"], abs=1e-6)
+
+
 def test_a_stored_run_opens_though_its_name_is_no_longer_allowed(stored):
     path = stored / "interrupted/scenario.yaml"
     path.write_text(re.sub("(?m)^name: .*", lambda _: r'name: "two\nlines"', path.read_text()))

@@ -1,0 +1,36 @@
+import numpy as np
+
+import dli
+
+
+def controllers(targets, horizon):
+    """Each room plans its heating from its own thermometer, with a rough model of itself."""
+
+    def discomfort(i, heat, measured):
+        temperature, outside = measured[:2]
+        cost = 0.05 * heat @ heat
+        for power in heat:
+            temperature += 0.05 * (outside - temperature) + 0.5 * power
+            cost += (temperature - targets[i]) ** 2
+        return cost
+
+    def supply(measured):
+        """Only the first room has a meter on the heat supply."""
+        return measured[2] if len(measured) > 2 else None
+
+    return dli.coupled(discomfort, sets=dli.sets.Box(0, 3), sizes=horizon, at_most=supply)
+
+
+def building(losses):
+    """The true rooms. Half-way through the run, the heat supply falls from 8 kW to 5."""
+
+    def respond(step, blocks, temperatures):
+        outside, supply = 5.0, 8.0 if step < 60 else 5.0
+        asked = np.array([plan[0] for plan in blocks])
+        heat = asked * supply / max(asked.sum(), supply)
+        temperatures = temperatures + np.multiply(losses, outside - temperatures) + 0.5 * heat
+        meters = [[temperature, outside] for temperature in temperatures]
+        meters[0].append(supply)
+        return meters, temperatures
+
+    return dli.plant(respond, state=np.full(len(losses), 15.0))
