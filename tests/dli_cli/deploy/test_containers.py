@@ -170,7 +170,8 @@ def test_every_package_in_the_image_is_pinned(image):
         lines = (line.partition(" ;")[0] for line in text.splitlines() if "==" in line)
         return {line.lower().replace("_", "-") for line in lines}
 
-    installed = pins(run("docker", "run", "--rm", "--entrypoint", "pip", image, "freeze"))
+    freeze = "--entrypoint=pip", image, "--python=/opt/dli/bin/python", "freeze"
+    installed = pins(run("docker", "run", "--rm", *freeze))
     assert any(line.startswith("grpcio==") for line in installed)
     assert installed - pins((ROOT / "constraints.txt").read_text()) == set()
 
