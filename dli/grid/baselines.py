@@ -18,6 +18,9 @@ _VOLT_WATT = (1.06, 1.10), (1, 0)
 # As a share of the largest rating.
 _SETTLED = 1e-6
 _ITERATIONS = 500
+# New sensitivities take hundreds of power flows in OpenDSS. With older ones the limits still hold
+# exactly, and the cost is off by the square of their error.
+_MINUTES_PER_RENEWAL = 15
 
 
 class LocalCurves:
@@ -77,8 +80,11 @@ class AcOptimum:
         if self._last is None or self._model is None:
             model = model_at(grid, at, self._table, wanted, RoundPeriod)
             self._model = replace(model, reactive_cost=self._reactive_cost)
-        fit = refined(grid, at, self._model, before, wanted, start=self._last)
+        if self._last is None or at % min(grid.periods_per_row, _MINUTES_PER_RENEWAL) == 0:
+            fit = refined(grid, at, self._model, before, wanted, start=self._last)
+        else:
+            fit = refined(grid, at, self._model, before, wanted, 0, self._last)
         if fit.after is None:
             raise InputError("the AC power flow does not converge on the way there")
-        self._last = fit.u
+        self._model, self._last = fit.period, fit.u
         return fit.u

@@ -29,6 +29,8 @@ from dli.scenario.saving import FILE
 # An open loop ends sooner, once it has converged. Its periods each take a fixed number of steps.
 _MOST_STEPS, _STEPS_PER_PERIOD = 1000, 40
 _STEADY_CLOSED_LOOP_STEPS = 100
+# An unloaded grid that is further from 1 p.u. tells little about the loaded one.
+_NOMINAL_PU = 0.25
 
 
 @dataclass(frozen=True)
@@ -155,10 +157,14 @@ def _closed_loop(
     """The agents' model knows the lines roughly, and the loads not at all."""
     try:
         believed = grid.altered(options.line_factors(), loaded=False)
-        believed.solve()
+        voltages = believed.solve().voltages
+        if abs((farthest := voltages[np.abs(voltages - 1).argmax()]) - 1) > _NOMINAL_PU:
+            raise InputError(f"a voltage is {farthest:.2f} p.u.")
     except InputError as error:
-        message = f"with no load and no generation, where the agents' model is taken, {error}"
-        raise InputError(message) from None
+        raise InputError(
+            "the agents' model is taken with no load and no generation, and this grid has no "
+            f"usable state there ({error.message}); import it without --closed-loop"
+        ) from None
     model = model_at(believed, 0, table, wanted)
     steps = grid.periods * options.profile_minutes
     return _Design(

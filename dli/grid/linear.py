@@ -120,7 +120,7 @@ def refined(
     u, reading, fits = np.zeros_like(period.weights), before, []
     if start is not None:
         u, reading = _towards(grid, at, u, period.project(start[np.newaxis])[0])
-        period = _with_new_slopes(grid, period)
+        period = _with_new_slopes(grid, period) if renewals else period
     for done in range(_PASSES):
         period, goal = within_reach(period.through(u, *reading), intact)
         if np.array_equal(goal, u):

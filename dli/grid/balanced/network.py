@@ -12,6 +12,7 @@ from dli.errors import InputError, listing
 from dli.grid.balanced import flow
 from dli.grid.balanced.assumptions import assumptions
 from dli.grid.balanced.branches import Branches
+from dli.grid.balanced.conversion import START_VA, START_VM
 from dli.grid.balanced.formats import CASE, Net, read_grid
 from dli.grid.balanced.generators import AGENT, add_pv, enlist, generator_of
 from dli.grid.balanced.newton import RepeatedFlow, has_fixed_equations
@@ -89,6 +90,8 @@ class BalancedGrid(Grid):
         if not loaded:
             flow.set_powers(net, 0 * self._steady)
             net.sgen["q_mvar"] = net.storage["q_mvar"] = 0.0
+            # The start values are those of the loaded grid.
+            net.bus = net.bus.drop(columns=[START_VM, START_VA], errors="ignore")
         factors = np.fromiter(line_factors, float, len(net.line))
         for column in ("r_ohm_per_km", "x_ohm_per_km"):
             net.line[column] *= factors

@@ -21,6 +21,8 @@ LEAST_REACH_PU, _FULL_REACH_PU = 1e-3, 0.02
 # A limit that is broken by less than this is on its way to being held.
 _BROKEN_PU = 1e-3
 _ROWS_PER_PASS = 12
+# This bounds the time of a step. Any further row waits until it is among the worst.
+_MOST_ROWS = 96
 _TOLERANCE = 1e-9
 # Added to the Gram matrix of rows of length 1, of which many are parallel.
 _REGULARISATION = 1e-7
@@ -50,28 +52,32 @@ class SoftLimits(SharedSet):
         model, roots = self.model, np.sqrt(steps)
         limit = model.limit_of_row
         caps = (self.caps * (steps[2 * self.owners] > 0))[limit]
-        lost = self._pull_of_broken(roots, caps > 0)
+        lost = model.excess(self.x) * model.units[limit] > _BROKEN_PU
+        broken = self._sided(np.flatnonzero(lost), self.x)
         y, prices = point, np.zeros(len(self.caps))
         # Row r is r at its upper limit and ~r at its lower one.
         chosen = np.zeros(0, np.int64)
         # Few rows ever bind, so each pass adds only the worst of those that are broken.
-        while True:
+        while len(chosen) < _MOST_ROWS:
             excess = model.excess(y) * (caps > 0)
             order = np.flatnonzero(excess > _TOLERANCE)
             order = self._sided(order[np.argsort(-(excess * caps)[order], kind="stable")], y)
             if not len(added := order[~np.isin(order, chosen)]):
-                return y, prices
+                break
             chosen = np.append(chosen, added[: max(_ROWS_PER_PASS, len(chosen))])
             matrix, bounds = self._one_sided(chosen)
-            normals, lengths = _normalised(matrix * roots)
+            lengths = np.maximum(np.linalg.norm(matrix * roots, axis=1), 1e-30)
+            normals = matrix * roots / lengths[:, np.newaxis]
             rows = np.maximum(chosen, ~chosen)
             # Broken limits that pull the same way share one cap, or they would take as many
             # times as long to unwind.
-            most = caps[rows] * lengths / np.maximum(normals @ lost, 1)
+            sharing = normals @ normals[np.isin(chosen, broken)].sum(axis=0)
+            most = caps[rows] * lengths / np.maximum(sharing, 1)
             pulls = _capped_multipliers(normals, (matrix @ point - bounds) / lengths, most)
             y = point - roots * (pulls @ normals)
             signed = np.where(chosen < 0, -pulls, pulls) / lengths
             prices = np.bincount(limit[rows], signed, len(prices)).astype(np.float64)
+        return y, prices
 
     def violation(self, u: Vector) -> float:
         return float(self.model.excess(u).max(initial=0))
@@ -79,13 +85,6 @@ class SoftLimits(SharedSet):
     def describe_violation(self, u: Vector) -> str:
         excess = self.model.excess(u)
         return f"{self.model.name_of_row(int(excess.argmax()))} is off by {excess.max():.6g}"
-
-    def _pull_of_broken(self, roots: Vector, counted: np.ndarray) -> Vector:
-        """The sum of the unit normals of the rows that were measured as broken."""
-        model = self.model
-        excess = model.excess(self.x) * model.units[model.limit_of_row]
-        broken = self._sided(np.flatnonzero(counted & (excess > _BROKEN_PU)), self.x)
-        return np.asarray(_normalised(self._one_sided(broken)[0] * roots)[0].sum(axis=0))
 
     def _sided(self, rows: Indices, u: Vector) -> Indices:
         model = self.model
@@ -98,11 +97,6 @@ class SoftLimits(SharedSet):
         matrix, lower, upper = (each[back] for each in self.model.rows(rows))
         low = sided < 0
         return np.where(low[:, np.newaxis], -matrix, matrix), np.where(low, -lower, upper)
-
-
-def _normalised(rows: Matrix) -> tuple[Matrix, Vector]:
-    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-30)
-    return rows / lengths[:, np.newaxis], lengths
 
 
 def _capped_multipliers(normals: Matrix, excess: Vector, caps: Vector) -> Vector:
