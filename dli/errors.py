@@ -65,7 +65,8 @@ def describe(error: BaseException) -> str:
         and "site-packages" not in frame.filename
     ]
     where = f" ({Path(theirs[-1].filename).name}, line {theirs[-1].lineno})" if theirs else ""
-    return f"{type(error).__name__}: {error}{where}"
+    text = f"{type(error).__name__}: {error}"
+    return text if where in text else text + where
 
 
 def no_exit() -> "_NoExit":

@@ -242,18 +242,16 @@ class ClockLedger(Ledger):
         members, vectors = np.array(present, np.int64), None
         if replicas is not None and present:
             blocks, next_blocks = _vector(before), _vector(self.versions.latest)
-            nothing = np.empty(0)
-            measured = [self._measured.get(agent, nothing) for agent in present] * bool(
-                self._measured
-            )
-            vectors = Vectors(np.arange(len(blocks)), blocks, next_blocks, replicas, measured)
+            vectors = Vectors(np.arange(len(blocks)), blocks, next_blocks, replicas)
         reports = [Report(members, norms[members], vectors, progress=self._solver(present))]
         seen = self.observe(reports) if present else Seen()
         if seen.errors is not None:
             seen.errors[self.absent] = np.nan
         if seen.error is not None and math.isnan(seen.error):
             seen = seen._replace(error=None)
-        return self.enter(reports, self.schedule.period_seconds, seen, late)
+        row = self.enter(reports, self.schedule.period_seconds, seen, late)
+        self.measured = {each: self._measured[each] for each in present if each in self._measured}
+        return row
 
     def _measure(self, present: Sequence[int], before: list[Point]) -> Matrix | None:
         """Sets the row's bound. Gives the replicas, with NaN for what is unknown, if shown."""

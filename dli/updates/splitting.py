@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from functools import cached_property
+from importlib import import_module
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -104,6 +105,9 @@ class DouglasRachford(UpdateRule):
         self._sizes = np.array(format_.decisions.sizes)
 
     def step(self, inputs: StepInputs) -> StepResult:
+        if inputs.settings.barrier == "none":
+            # The projection loads this when a limit first binds, which would miss deadlines.
+            import_module("scipy.optimize")
         layout, blocks, states, decisions = inputs.layout, inputs.blocks.copy(), [], []
         for row, agent in enumerate(layout.members):
             place, state = layout.places[agent], inputs.states[row]

@@ -45,6 +45,17 @@ def test_a_closed_loop_of_format_1_resumes_with_its_plants_and_solvers_state(sto
     assert run.measured["hall"] == pytest.approx(expected.measured["hall"], abs=1e-6)
 
 
+def test_a_run_on_a_clock_of_format_1_resumes_and_its_whole_journal_replays(stored, spawn):
+    before = dli.load_run(stored / "clock")
+    assert before.status == "interrupted"
+    assert spawn("replay", "clock", "--json").summary()["identical"]
+    spawn("run", "--resume=clock").wait()
+    run = dli.load_run(stored / "clock")
+    assert (run.status, run.summary["healed"], run.summary["record_gaps"]) == ("completed", [], [])
+    assert run.summary["journal_entries"] > before.summary["journal_entries"] > 0
+    assert spawn("replay", "clock", "--json").summary()["identical"]
+
+
 def test_a_stored_run_opens_though_its_name_is_no_longer_allowed(stored):
     path = stored / "interrupted/scenario.yaml"
     path.write_text(re.sub("(?m)^name: .*", lambda _: r'name: "two\nlines"', path.read_text()))

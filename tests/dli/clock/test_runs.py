@@ -1,5 +1,8 @@
 """Whole simulated runs: the answer, the plan, the network and the replay."""
 
+import subprocess
+import sys
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -186,6 +189,19 @@ def test_without_delays_a_plant_on_its_own_clock_gives_the_bits_of_a_barrier(tmp
     assert clock.trajectory.tobytes() == barrier.trajectory.tobytes()
     assert clock.measured["b"].tobytes() == barrier.measured["b"].tobytes()
     assert replay(tmp_path, stated(barrier="none")).identical
+
+
+def test_the_projections_solver_is_loaded_in_step_0_which_has_no_deadline():
+    code = """
+import sys, dli
+problem = dli.coupled(prox=lambda i, v, t: v / (1 + t), at_most=10)
+clock = {"runtime": {"barrier": "none"}, "control": {"period": 1, "steps": 1}}
+scenario = dli.build({"kind": "path"}, problem, agents=["a", "b"], **clock)
+assert "scipy.optimize" not in sys.modules
+dli.simulate(scenario)
+assert "scipy.optimize" in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_the_charts_show_the_ages_and_an_agent_that_never_came_back():
