@@ -8,7 +8,9 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c const
 INDEX = $${PIP_INDEX_URL:-$$($(BIN)/python -m pip config get global.index-url 2>/dev/null)}
 UV = $(BIN)/uv pip install --quiet --system-certs --python $(BIN)/python -c constraints.txt
 install = @echo "Installing $(2) into $(VENV). This is done once."; index=$(INDEX); \
-	$(UV) $${index:+--default-index "$$index"} -e '$(1)' || $(PIP) -e '$(1)'
+	$(UV) $(3) $${index:+--default-index "$$index"} -e '$(1)' || $(PIP) -e '$(1)'
+# Tests start many processes. Where Python may not write bytecode, each would compile its imports.
+COMPILED := --compile-bytecode
 DEVELOPMENT := dev,cvxpy,grid,opendss
 BENCHMARKS := bench,cvxpy
 NOT_QUICK := dli/clock/test_machine.py dli/graphs/test_large_graphs.py dli/grid dli/plants \
@@ -70,9 +72,9 @@ $(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/uv
 	@touch $@
 
 $(VENV)/installed-dev: pyproject.toml constraints.txt | $(BIN)/uv
-	$(call install,.[$(DEVELOPMENT)],the tools for development)
+	$(call install,.[$(DEVELOPMENT)],the tools for development,$(COMPILED))
 	@touch $@ $(VENV)/installed
 
 $(VENV)/installed-bench: pyproject.toml constraints.txt | $(BIN)/uv
-	$(call install,.[$(BENCHMARKS)],the peers for the benchmarks)
+	$(call install,.[$(BENCHMARKS)],the peers for the benchmarks,$(COMPILED))
 	@touch $@ $(VENV)/installed

@@ -119,16 +119,18 @@ def seeded_schedules(bench: Bench) -> None:
 
 
 def cloud(bench: Bench) -> None:
-    """The sun falls to 30% over 30 s, and after 10 s comes back as fast, unwatched."""
-    begins, ends = 300, 1700
-    sun = np.interp(np.arange(2000), [begins, 900, 1100, ends], [1, 0.3, 0.3, 1])
+    """The sun falls to 30% over two minutes, and after 20 s comes back as fast, unwatched."""
+    # At 50 ms, the agents and the power flow need more than two cores.
+    period, begins, ends = 0.2, 200, 1500
+    sun = np.interp(np.arange(1700), [begins, 800, 900, ends], [1, 0.3, 0.3, 1])
     folder, profile = bench.path(), bench.path(".csv")
     profile.write_text("load,generation\n" + "".join(f"1,{share}\n" for share in sun))
     flags = ("--closed-loop", "--model-error=0.2", f"--profile={profile}", "--profile-minutes=1")
     output(*DLI, "grid", "import", "simbench:1-LV-rural1--2-no_sw", "--out", folder, *flags)
     path = folder / "scenario.yaml"
-    document = yaml.safe_load(path.read_text()) | {"runtime": {"barrier": "none"}}
-    document["control"]["period"] = _PERIOD
+    document = yaml.safe_load(path.read_text())
+    document["runtime"] = {"barrier": "none", "join_timeout": 240}
+    document["control"]["period"] = period
     document["plant"]["address"] = watching.free_address()
     path.write_text(yaml.safe_dump(document))
     scenario = dli.load(path)
@@ -136,13 +138,14 @@ def cloud(bench: Bench) -> None:
     try:
         with watching.cluster(path, folder, scenario.ids) as cluster:
             watching.wait_until(lambda: cluster.recorded_bytes() and cluster.steps() > begins - 60)
-            cluster.restart_orchestrator((ends - begins + 100) * _PERIOD)
+            cluster.restart_orchestrator((ends - begins + 100) * period)
             watching.peak_bytes([cluster.orchestrator, *cluster.agents.values()])
     finally:
         plant.kill()
         plant.wait()
     run = dli.load_run(folder / "run")
-    news = np.hstack([rows[begins - 100 :, 1:] for rows in run.measured.values()])
+    settled = run.measured_steps >= begins - 100
+    news = np.hstack([rows[settled, 1:] for rows in run.measured.values()])
     voltages, currents = zip(*map(scenario.problem.meters.read, news), strict=True)
     loading, voltage = 100 * np.abs(currents).max(), np.max(voltages)
     row(
