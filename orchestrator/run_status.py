@@ -51,12 +51,12 @@ def run_status_of(
     waits = [(loss.agents, loss.description, loss.waited_seconds) for loss in losses]
     if barrier and stalled_seconds > _WORTH_TELLING_SECONDS:
         for member in barrier.members:
+            who = f"{'agent' if len(member.agents) == 1 else 'the group of'} {member.name}"
             silent = timeouts.now - member.heard_at
             if silent > max(2 * timeouts.heartbeat_seconds, _WORTH_TELLING_SECONDS):
-                waits.append((member.agents, f"agent {member.name} has been silent", silent))
+                waits.append((member.agents, f"{who} has been silent", silent))
             elif member.status.busy:
-                text = f"agent {member.name} {member.status.busy}"
-                waits.append((member.agents, text, stalled_seconds))
+                waits.append((member.agents, f"{who} {member.status.busy}", stalled_seconds))
     told = waits[:_MOST_NOTES]
     return RunStatus(
         "running" if barrier else "recovering" if checkpoint.attempt else "gathering",

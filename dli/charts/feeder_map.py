@@ -45,7 +45,7 @@ def feeder_maps(voltages: Columns, loadings: Columns, agents: Collection[str]) -
         chart = charts[f"feeder-{time}"] = figure(traces, f"The feeder {time}", note=note)
         chart["layout"] |= {
             "xaxis": {"visible": False},
-            "yaxis": {"visible": False},
+            "yaxis": {"visible": False, "scaleanchor": "x"},
             "margin": {"l": 16, "r": 16, "b": 16},
             "height": 420,
             "showlegend": True,
