@@ -141,3 +141,17 @@ def test_a_call_that_waits_for_the_start_hears_of_the_end(spawn, tmp_path, contr
     wait_for(lambda: scrape(cluster.page).get(("dli_agents_connected",)) == 1)
     orchestrator.child.terminate()
     assert waiting.code() == grpc.StatusCode.ABORTED
+
+
+def test_a_controller_ends_the_run_through_its_sidecar(spawn, tmp_path, controller):
+    (flag, assemble), cluster = controller, external(spawn, tmp_path)
+    orchestrator, sidecar = cluster.orchestrator(), cluster.agent("a", "--id=b", flag)
+    calls = [assemble(agent=name, block=[2.0], step=0) for name in "ab"]
+    assert [call.result().step for call in calls] == [0, 0]
+    address = flag.removeprefix("--controller=")
+    with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
+        finish = channel.unary_unary("/dli.v1.ControllerService/Finish")
+        finish(pb.FinishRequest().SerializeToString(), PATIENCE_SECONDS)
+    summary = orchestrator.summary()
+    assert (summary["status"], summary["steps"]) == ("completed", 1)
+    sidecar.wait()

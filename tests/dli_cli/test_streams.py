@@ -42,3 +42,22 @@ def test_a_reader_that_has_left_is_no_news(tmp_path, unread_pipe):
     assert (
         dli_command(tmp_path, "simulate", stdout=unread_pipe, stderr=subprocess.PIPE).stderr == ""
     )
+
+
+def test_a_terminal_gets_a_progress_bar_and_standard_output_stays_json(tmp_path):
+    screen, terminal = os.openpty()
+    ended = dli_command(
+        tmp_path,
+        "simulate",
+        "--json",
+        stdout=subprocess.PIPE,
+        stderr=terminal,
+        env=os.environ | {"TERM": "xterm", "COLUMNS": "120"},
+    )
+    os.set_blocking(screen, False)
+    shown = os.read(screen, 1 << 16).decode()
+    os.close(screen)
+    os.close(terminal)
+    assert json.loads(ended.stdout)["status"] == "completed"
+    assert "0/4" in shown
+    assert "replica error" in shown

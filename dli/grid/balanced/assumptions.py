@@ -15,7 +15,7 @@ def assumptions(net: Net, buses: Sequence[int], v_min: float, v_max: float) -> I
     yield from _taps(net)
     if len(controllers := in_service(net, "controller")):
         kinds = listing(dict.fromkeys(type(each).__name__ for each in controllers.object))
-        yield f"the grid's controllers are not run ({kinds}); all keeps the setting in the file"
+        yield f"the grid's controllers are not run ({kinds}), so the file's settings stay"
     if present := [name for name in _THREE_PHASE if len(in_service(net, name))]:
         yield (
             f"unbalance is ignored: the three phases of each {' and '.join(present)} are added "
@@ -33,7 +33,7 @@ def assumptions(net: Net, buses: Sequence[int], v_min: float, v_max: float) -> I
     if dead := sorted(set(in_service(net, "bus").index).difference(buses)):
         yield f"no supply reaches bus {listing(dead, 3)}, so all that stands there is left out"
     if len(storage := in_service(net, "storage")):
-        yield f"storage {listing(storage.index, 3)} is not controlled"
+        yield f"the agents do not control storage {listing(storage.index, 3)}"
     if len(machines := in_service(net, "gen")) and not stored.get("enforce_q_lims"):
         yield f"gen {listing(machines.index, 3)} holds its voltage with no limit on reactive power"
     if depends_on_voltage(net):

@@ -157,7 +157,7 @@ class OpenDssGrid(Grid):
         if replaced := names(*DISPATCHERS):
             yield f"the agents take over from {listing(replaced, 3)}, at the powers reached"
         if storage := names("storage"):
-            yield f"{listing(storage, 3)} is not controlled"
+            yield f"the agents do not control {listing(storage, 3)}"
         lines = circuit.elements(engine, "line")
         if unrated := [n for n in lines if engine.CktElement.NormalAmps() == _DEFAULT_AMPERES]:
             yield (

@@ -212,3 +212,31 @@ def test_the_charts_show_the_ages_and_an_agent_that_never_came_back():
     assert "latency" not in charts
     assert max(charts["age"].data[0].y) == pytest.approx(0.55)
     assert list(charts["deadlines"].data[0].y) == [0] * 25 + [1] * 5
+
+
+def pair_on_a_clock(problem, **runtime):
+    control = {"period": 0.1, "steps": 500, "eta": 1}
+    runtime = {"barrier": "none"} | runtime
+    return dli.build({"kind": "path"}, problem, agents=["a", "b"], control=control, runtime=runtime)
+
+
+def test_values_that_grow_without_bound_fail_the_run_with_what_to_change():
+    run = dli.simulate(pair_on_a_clock(dli.problem(lambda i, u: 1e3 * u[i], start=1)))
+    assert run.status == "failed"
+    assert "went non-finite; lower control.eta" in run.summary["reason"]
+
+
+def test_a_replay_names_a_step_that_fails_now_and_refuses_other_agents(tmp_path):
+    def block_map(i, u, step):
+        if broken and (i, step) == (1, 3):
+            raise ArithmeticError("changed since")
+        return 0.01 * u[i]
+
+    broken, stated = False, pair_on_a_clock(dli.problem(block_map, start=1))
+    dli.simulate(stated, out=tmp_path)
+    broken = True
+    replayed = replay(tmp_path, stated)
+    assert (replayed.identical, replayed.difference) == (False, {"agent": "b", "step": 3})
+    assert "ArithmeticError: changed since" in replayed.reason
+    with pytest.raises(dli.InputError, match="was not run with these agents"):
+        replay(tmp_path, scenario(**CLOCK))

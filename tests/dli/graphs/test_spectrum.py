@@ -55,3 +55,10 @@ def test_the_limit_of_alpha_is_where_the_operator_stops_contracting(name):
     modes = modes_of(graph)
     assert modes.alpha_limit() >= 1 / modes.lambda_max
     assert grounded(graph, modes.alpha_limit()).max() == pytest.approx(2, rel=0, abs=1e-9)
+
+
+def test_a_large_graph_gets_the_same_spectrum_from_its_thread(monkeypatch):
+    monkeypatch.setattr("dli.graphs.spectrum.DENSE_AGENTS", 5)
+    values = grounded(CASES["petersen"], 0.1)
+    spectrum = modes_of(CASES["petersen"]).spectrum(0.1)
+    assert (spectrum.low, spectrum.high) == pytest.approx((values.min(), values.max()))

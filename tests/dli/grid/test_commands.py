@@ -1,4 +1,5 @@
 import json
+import shlex
 import sys
 from pathlib import Path
 
@@ -52,3 +53,12 @@ def test_a_missing_extra_is_named(monkeypatch):
 def test_an_option_that_cannot_be_meant_is_refused(tmp_path, options, message):
     with pytest.raises(dli.InputError, match=message):
         grid("import", "net.json", "--out", tmp_path, *options)
+
+
+def test_an_import_shows_the_uncontrolled_feeder_and_the_next_command(feeder, tmp_path):
+    pandapower.to_json(feeder, str(tmp_path / "net.json"))
+    printed = grid("import", tmp_path / "net.json", "--out", tmp_path / "my feeder")
+    pandapower.runpp(feeder, numba=False)
+    assert f"to {feeder.res_bus.vm_pu.max():.4f} p.u., uncontrolled" in printed
+    *command, path = shlex.split(printed.splitlines()[-1])
+    assert (command, len(dli.load(path).ids)) == (["next:", "dli", "run"], 3)

@@ -186,3 +186,31 @@ def test_a_file_that_cannot_be_used_says_why(tmp_path, name, text, message):
     with pytest.raises(dli.InputError, match=message):
         import_grid(str(tmp_path / name), tmp_path, Limits(0.95, 1.05), AddedPv(), Options())
     assert [path.read_text() for path in tmp_path.iterdir()] == [text]
+
+
+def test_added_pv_follows_the_grids_own_sun(feeder, tmp_path):
+    times = [f"01.01.2016 {hour}:00" for hour in ("03", "12")]
+    feeder["profiles"] = {"renewables": pd.DataFrame({"time": times, "PV1": [0, 0.5]})}
+    pp.to_json(feeder, str(tmp_path / "net.json"))
+    (tmp_path / "pv.csv").write_text("bus,kw\n17,10\n")
+    grid = open_grid(str(tmp_path / "net.json"), AddedPv(None, tmp_path / "pv.csv"), "2016-01-01")
+    added = [generator.id for generator in grid.generators].index("pv17")
+    assert [grid.available(period)[added] for period in (0, 1)] == pytest.approx([0, 0.005])
+
+
+def test_what_the_import_assumes_or_ignores_is_named(feeder, tmp_path):
+    pp.create_storage(feeder, 17, 0.001, 0.01, index=6)
+    pp.create_asymmetric_load(feeder, 17, p_a_mw=0.001)
+    pp.create_gen(feeder, 61, 0.001, vm_pu=1.03, controllable=False, index=4)
+    pp.control.ConstControl(feeder, "load", "p_mw", 8)
+    pp.set_user_pf_options(feeder, trafo_model="pi")
+    pp.to_json(feeder, str(tmp_path / "net.json"))
+    notes = "\n".join(open_grid(str(tmp_path / "net.json")).assumptions(0.95, 1.05))
+    for note in (
+        "controllers are not run (ConstControl)",
+        "the three phases of each asymmetric_load are added up",
+        "the agents do not control storage 6",
+        "gen 4 holds its voltage",
+        "options stored in the file: trafo_model=pi",
+    ):
+        assert note in notes

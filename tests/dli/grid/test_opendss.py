@@ -1,6 +1,7 @@
 import base64
 import csv
 import json
+import shutil
 
 import numpy as np
 import opendssdirect
@@ -11,6 +12,8 @@ from dli.charts.report import report_sections
 from dli.grid.checking import check_run
 from dli.grid.importing import Options, import_grid
 from dli.grid.linear import Limits
+from dli.grid.opendss import circuit
+from dli.grid.opendss.script import read_archive
 from dli.grid.opening import open_grid
 from dli.grid.pv import AddedPv
 from dli.record.feeder_tables import CONTROLS
@@ -185,3 +188,46 @@ def test_a_script_that_cannot_be_used_says_where(master, old, new, message):
     master.write_text(MASTER.replace(old, new))
     with pytest.raises(dli.InputError, match=message):
         open_grid(str(master))
+
+
+def test_shorthand_variables_and_data_files_mean_what_they_do_to_opendss(master, tmp_path):
+    """The archive of the script must do without the user's folder."""
+    (master.parent / "parts" / "shape.csv").write_text("0.5\n0.25\n")
+    master.write_text(
+        MASTER
+        + "var @more=650\nLoad.mill.kW=@more\nSelect Load.farm\nkw=300\nDisable Load.shed\n"
+        + "New Loadshape.a npts=2 interval=1 mult=(file=Parts\\Shape.csv)\n"
+        + "New Loadshape.b npts=2 interval=1 csvfile=parts/shape.csv action=dblsave\n"
+    )
+    grid = open_grid(str(master))
+    own = own_voltages("edit load.mill kw=650", "edit load.farm kw=300", "disable load.shed")
+    found = dict(zip(grid.layout.nodes, grid.solve().voltages, strict=True))
+    assert found == pytest.approx(own, abs=1e-6)
+    assert "not carried out: loadshape action" in grid.assumptions(0.95, 1.05)[-1]
+
+    grid.save(tmp_path / "saved.zip")
+    shutil.rmtree(master.parent)
+    engine = opendssdirect.dss.NewContext()
+    circuit.build(engine, read_archive(tmp_path / "saved.zip"))
+    for shape in "ab":
+        engine.LoadShape.Name(shape)
+        assert list(engine.LoadShape.PMult()) == [0.5, 0.25]
+
+
+def test_what_the_agents_do_not_control_in_a_script_is_named(master):
+    master.write_text(
+        MASTER
+        + "New Line.d bus1=end bus2=barn r1=0.5 x1=0.5 length=1\n"
+        + "New Storage.cell bus1=barn kv=11 kwrated=50 kwhrated=100\n"
+        + "New Capacitor.bank bus1=barn kv=11 kvar=50\n"
+        + "New CapControl.bank capacitor=bank element=line.d type=current on=500 off=400\n"
+        + "New Load.island bus1=island kv=11 kw=5\nCalcV\n"
+    )
+    notes = "\n".join(open_grid(str(master)).assumptions(0.95, 1.05))
+    for note in (
+        "act before the agents do, and not after: capcontrol.bank",
+        "the agents do not control storage.cell",
+        "default rating of 400 A is used for line d;",
+        "no supply reaches bus island",
+    ):
+        assert note in notes

@@ -47,3 +47,13 @@ def test_what_an_absent_agent_last_measured_does_not_count():
     soft = replace(soft, model=replace(soft.model, baseline=np.array([1.2, *[1.0] * 8])))
     assert soft.project(np.zeros(6), np.ones(6))[0].max() < 0
     assert not soft.project(np.zeros(6), np.repeat([0.0, 1, 1], 2))[0].any()
+
+
+def test_a_violation_is_the_largest_excess_and_names_its_limit():
+    soft, point = limits(0)
+    model, u = soft.model, 3 * point
+    currents = np.abs(model.currents + model.current_sensitivity @ u)
+    assert soft.violation(np.zeros(6)) == 0
+    # A polygon stands for the circle of a rating.
+    assert soft.violation(u) == pytest.approx(currents.max() - 1, rel=0.01)
+    assert f"terminal {currents.argmax() + 1}'s current" in soft.describe_violation(u)

@@ -8,6 +8,7 @@ import pytest
 
 import dli
 from agent_service.state_store import StateStore
+from dli.sets import Box, Projection
 from tests.dli.methods.cases import take_step, whole_group
 
 PATH = nx.path_graph(5)
@@ -110,3 +111,29 @@ def test_reach_is_refused_for_diffusion():
 def test_the_agent_whose_function_raised_is_blamed(sets):
     run = simulate(dli.problem(lambda i, u: 1 / (i - 3), sets=sets))
     assert run.summary["reason"].startswith("agent '3' failed at step 0: ZeroDivisionError")
+
+
+@pytest.mark.parametrize(
+    ("problem", "reason"),
+    [
+        ({"kind": "external"}, "promised the whole vector"),
+        ({"kind": "demand", "costs": [1, 2, 3, 4, 5], "demand": 2}, "every unit's capacity"),
+    ],
+)
+def test_reach_is_refused_for_a_problem_that_needs_every_block(problem, reason):
+    with pytest.raises(dli.InputError, match=f"assembly.reach: .*{reason}"):
+        dli.build(PATH, problem, assembly={"method": "flood", "reach": 1})
+
+
+def test_a_projection_that_raises_on_a_replica_names_the_agent_that_holds_it():
+    def project(point):
+        if 0 < point[0] < 0.5:
+            raise ArithmeticError("too small")
+        return point
+
+    # After two rounds of diffusion, only the owner's neighbour holds a part of its value.
+    sets = [Box(-9, 9)] * 4 + [Projection(project)]
+    problem = dli.problem(lambda i, u: 0.0, sets=sets, start=[0, 0, 0, 0, 1])
+    run = simulate(problem, method="dli", rounds=2, replicas=0)
+    assert run.status == "failed"
+    assert re.search(r"agent '3' .*ArithmeticError: too small", run.summary["reason"])

@@ -60,3 +60,10 @@ def test_bad_input_gets_one_line(arguments, message):
     assert (done.returncode, done.stdout) == (2, "")
     [line] = done.stderr.splitlines()
     assert message in line
+
+
+def test_a_notebook_shows_a_scenario_its_plan_and_its_run_in_one_line_each():
+    scenario = dli.load(PAPER_B)
+    assert repr(scenario).startswith("<Scenario 'paper-b': 4 agents, ")
+    assert repr(dli.plan(scenario)).startswith("<Plan 'paper-b': dli, 10 rounds per step, ")
+    assert repr(dli.simulate(scenario)).startswith("<Run 'paper-b': completed after 80 steps")

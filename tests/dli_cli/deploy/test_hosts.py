@@ -226,3 +226,10 @@ def test_a_plant_gets_its_own_host_script_and_keys(tmp_path):
     assert Credentials.load(rig / "tls/plant").names == {identity.PLANT}
     script = tmp_path / "out/host-b.example/agent-b.sh"
     assert "--plant=rig.example:7003" in arguments_of(script, tmp_path)
+
+
+def test_the_command_writes_a_folder_per_host(spawn, tmp_path):
+    path = placed({"a": "127.0.0.2", "b": "127.0.0.3"}).save(tmp_path / "in")
+    spawn("deploy", "hosts", path, "--out=bundle", "--orchestrator=127.0.0.4:7000").wait()
+    hosts = {folder.name for folder in (tmp_path / "bundle").glob("host-*")}
+    assert hosts == {f"host-127.0.0.{number}" for number in (2, 3, 4)}
