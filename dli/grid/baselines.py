@@ -6,7 +6,7 @@ import numpy as np
 
 from dli.errors import InputError
 from dli.grid.central import RoundPeriod
-from dli.grid.linear import Limits, model_at, refined
+from dli.grid.linear import PASSES, Limits, model_at, refined
 from dli.grid.model import Grid, Reading
 from dli.numerics.arrays import Matrix, Vector
 from dli.problems.inverters.fleet import Fleet
@@ -80,10 +80,8 @@ class AcOptimum:
         if self._last is None or self._model is None:
             model = model_at(grid, at, self._table, wanted, RoundPeriod)
             self._model = replace(model, reactive_cost=self._reactive_cost)
-        if self._last is None or at % min(grid.periods_per_row, _MINUTES_PER_RENEWAL) == 0:
-            fit = refined(grid, at, self._model, before, wanted, start=self._last)
-        else:
-            fit = refined(grid, at, self._model, before, wanted, 0, self._last)
+        renew = self._last is None or at % min(grid.periods_per_row, _MINUTES_PER_RENEWAL) == 0
+        fit = refined(grid, at, self._model, before, wanted, PASSES if renew else 0, self._last)
         if fit.after is None:
             raise InputError("the AC power flow does not converge on the way there")
         self._model, self._last = fit.period, fit.u

@@ -18,7 +18,7 @@ REACTIVE_COST = 0.25
 # The refinement ends once the model is this near the power flow, in p.u.
 _AGREEMENT_PU = 1e-6
 # After the first of the passes, new sensitivities gain little and can make the optimum swing.
-_PASSES, _PASSES_WITH_SENSITIVITIES = 12, 5
+PASSES, PASSES_WITH_SENSITIVITIES = 12, 5
 _HALVINGS = 8
 
 
@@ -65,7 +65,7 @@ def linearise(grid: Grid, table: Matrix, before: Sequence[Reading], wanted: Limi
     """
     worst = int(np.argmax([wanted.excess(reading).max() for reading in before]))
     shape = model_at(grid, worst, table, wanted)
-    first = refined(grid, worst, shape, before[worst], wanted, _PASSES_WITH_SENSITIVITIES)
+    first = refined(grid, worst, shape, before[worst], wanted, PASSES_WITH_SENSITIVITIES)
     return [
         first if at == worst else refined(grid, at, first.period, reading, wanted, 0)
         for at, reading in enumerate(before)
@@ -107,7 +107,7 @@ def refined(
     period: LimitedPeriod,
     before: Reading,
     wanted: Limits,
-    renewals: int = _PASSES,
+    renewals: int = PASSES,
     start: Vector | None = None,
 ) -> Fit:
     """Solve the model, move it to the power flow at that optimum, and repeat.
@@ -121,7 +121,7 @@ def refined(
     if start is not None:
         u, reading = _towards(grid, at, u, period.project(start[np.newaxis])[0])
         period = _with_new_slopes(grid, period) if renewals else period
-    for done in range(_PASSES):
+    for done in range(PASSES):
         period, goal = within_reach(period.through(u, *reading), intact)
         if np.array_equal(goal, u):
             return Fit(period, u, reading, 0.0)

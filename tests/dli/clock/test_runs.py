@@ -214,9 +214,8 @@ def test_the_charts_show_the_ages_and_an_agent_that_never_came_back():
     assert list(charts["deadlines"].data[0].y) == [0] * 25 + [1] * 5
 
 
-def pair_on_a_clock(problem, **runtime):
-    control = {"period": 0.1, "steps": 500, "eta": 1}
-    runtime = {"barrier": "none"} | runtime
+def pair_on_a_clock(problem):
+    control, runtime = {"period": 0.1, "steps": 500, "eta": 1}, {"barrier": "none"}
     return dli.build({"kind": "path"}, problem, agents=["a", "b"], control=control, runtime=runtime)
 
 
