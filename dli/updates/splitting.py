@@ -152,8 +152,9 @@ class DouglasRachford(UpdateRule):
         first_sizes = headers[:, Header.FIRST_LENGTH] / np.sqrt(self._sizes)
         firsts = np.repeat([np.exp(headers[:, Header.LOG_FIRST_STEP]), first_sizes], self._sizes, 1)
         judgement = judge(now, seen.limits, *firsts)
-        if judgement.residual <= (inputs.settings.tolerance or 0.0):
-            # Keep the decisions that were judged: they are the run's result.
+        if self._steady and judgement.residual <= (inputs.settings.tolerance or 0.0):
+            # Keep the decisions that were judged: they are the run's result. A changing problem
+            # goes on, since the residual only shows that the last step's costs were minimised.
             return _Decision(judgement, seen.prices, state)
         memory = Memory(**{field.name: state[field.name] for field in fields(Memory)})
         order, memory = self._advance(inputs, inputs.layout.members[row], seen, memory)

@@ -1,5 +1,7 @@
 """`dli.coupled` and `dli.consensus` against central solvers."""
 
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -164,3 +166,20 @@ def test_an_asymmetric_game_reaches_its_variational_equilibrium(tmp_path):
     *best, price = np.linalg.solve(np.block([[matrix, usage.T], [usage, 0]]), [*-offset, 1])
     assert price > 0
     assert [*run.u, *run.prices] == pytest.approx([*best, price], abs=1e-5)
+
+
+def test_a_changing_cost_is_followed_after_the_residual_has_been_zero():
+    def cost(i, x, step):
+        return (x[0] - 11 * (step >= 5)) ** 2
+
+    run = solve(dli.coupled(cost, sets=Box(0, 11), at_most=18), control={"steps": 400})
+    assert run.steps["residual"][4] == 0
+    assert run.u == pytest.approx([6, 6, 6], abs=1e-4)
+
+
+def test_rooms_that_start_warm_are_heated_once_they_have_cooled(tmp_path):
+    for path in (Path(__file__).parents[3] / "examples").glob("rooms.*"):
+        (tmp_path / path.name).write_text(path.read_text().replace("15.0))", "26.0))"))
+    hall = dli.simulate(tmp_path / "rooms.yaml").measured["hall"][:, 0]
+    assert hall[0] > 24
+    assert hall[55] == pytest.approx(20, abs=0.5)
