@@ -13,8 +13,8 @@ install = @echo "Installing $(2) into $(VENV). This is done once."; index=$(INDE
 COMPILED := --compile-bytecode
 DEVELOPMENT := dev,cvxpy,grid,opendss
 BENCHMARKS := bench,cvxpy
-NOT_QUICK := dli/clock/test_machine.py dli/graphs/test_large_graphs.py dli/grid dli/plants \
-	dli/splitting/test_answers.py orchestrator/test_failure_policy.py
+NOT_QUICK := dli/schedules/asynchronous/test_machine.py dli/graphs/test_large_graphs.py dli/grid dli/plants \
+	dli/solvers/splitting/test_answers.py orchestrator/test_failure_policy.py
 PACKAGES := dli dli_cli agent_service orchestrator plant_service
 
 .PHONY: demo quick test check lint docs generate bench pins

@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple, TypeAlias
 
-from dli.kernel import Group, State
 from dli.numerics.arrays import Vector
+from dli.schedules.barrier.kernel import Group, State
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 

@@ -13,10 +13,10 @@ from agent_service.actions import Action, Pause, Save, SendFrames, SendToOrchest
 from agent_service.counters import Counters, Traffic
 from agent_service.states import Event, Phase, Phases
 from dli.errors import PeerError
-from dli.kernel import Group, State
 from dli.methods import Payload
 from dli.numerics.arrays import Matrix, Vector
 from dli.runtime.timeouts import TICK_SECONDS
+from dli.schedules.barrier.kernel import Group, State
 from dli.settings import Settings
 from dli.wire import frames
 from dli.wire.messages import from_progress, with_vectors

@@ -14,10 +14,10 @@ from agent_service.counters import Counters
 from agent_service.states import BUSY_WITH, TRANSITIONS, Event, Phase, Phases
 from dli.errors import PeerError
 from dli.graphs.topology import Topology
-from dli.kernel import Group, SavedStep, State
 from dli.numerics.arrays import Matrix, Vector
 from dli.runtime.timeouts import Timeouts
 from dli.scenario import Scenario
+from dli.schedules.barrier.kernel import Group, SavedStep, State
 from dli.wire import PROTOCOL
 from dli.wire.frames import RoundFrame
 from dli.wire.messages import to_settings
@@ -319,7 +319,7 @@ class AgentMachine:
             actions += self._attempt.on_release(commit.progress.steps, 0)
         return actions
 
-    def _deliver(self, progress: pb.Progress) -> list[Action]:
+    def _deliver(self, progress: pb.GroupProgress) -> list[Action]:
         """Hand the controllers their step, whichever message first shows that it committed."""
         bound = progress.error_bound if progress.HasField("error_bound") else None
         if self.next_step is None and self._awaited:

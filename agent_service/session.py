@@ -10,9 +10,9 @@ from agent_service.connection import Connection, Host
 from agent_service.machine import AgentMachine
 from agent_service.peers import Peers
 from dli.errors import RunError
-from dli.kernel import Group, State
 from dli.numerics.arrays import Matrix
 from dli.runtime.main_thread import outcome_of
+from dli.schedules.barrier.kernel import Group, State
 from dli.wire.frames import RoundFrame
 from dli.wire.v1 import orchestrator_pb2 as pb
 

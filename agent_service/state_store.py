@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from dli.errors import InputError, PeerError
 from dli.graphs.reach import Reach
-from dli.kernel import State
 from dli.record import files
 from dli.runtime.snapshots import Snapshot, SnapshotFiles
 from dli.scenario import Scenario
+from dli.schedules.barrier.kernel import State
 from dli.updates.state import pack_states, unpack_states
 
 # The committed step, the one after it, and one more that may finish while a report travels.

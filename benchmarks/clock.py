@@ -10,7 +10,7 @@ import dli
 from benchmarks import problems, schedules, watching
 from benchmarks.harness import DLI, Bench, output, row, verdict
 from dli.numerics.formatting import duration
-from dli.replay import replay
+from dli.schedules.replay import replay
 
 _PERIOD, _STEPS = 0.05, 600
 # Each update notes when it ran, so the figures do not rest on the record.

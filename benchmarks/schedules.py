@@ -13,12 +13,12 @@ import networkx as nx
 import numpy as np
 
 import dli
-from dli.clock.backlog import Backlog
-from dli.clock.entries import decode, encode, unframed
-from dli.clock.schedule import first_blocks
-from dli.clock_simulator import World
 from dli.record.clock_ledger import ClockLedger
-from dli.replay import replay_entries
+from dli.schedules.asynchronous.backlog import Backlog
+from dli.schedules.asynchronous.entries import decode, encode, unframed
+from dli.schedules.asynchronous.schedule import first_blocks
+from dli.schedules.asynchronous.simulator import World
+from dli.schedules.replay import replay_entries
 
 PERIOD = 0.05
 

@@ -25,6 +25,10 @@ class RunError(RuntimeError):
     """A run cannot continue: it diverged, a user's function raised, or the disk is full."""
 
 
+class Unsolvable(RunError):
+    """The problem as a whole has no solution, which is no single agent's fault."""
+
+
 class PeerError(RuntimeError):
     """Another process broke the protocol."""
 

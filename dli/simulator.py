@@ -11,10 +11,8 @@ from typing import Any
 import numpy as np
 
 from dli.certificate.plan import Plan, plan
-from dli.clock_simulator import World
 from dli.errors import InputError, RunError, blamed_on, describe
 from dli.forecast.virtual_clock import VirtualClock
-from dli.kernel import Group
 from dli.methods import method_named
 from dli.methods.base import HEADER_BYTES
 from dli.numerics.arrays import Vector, is_repeated
@@ -29,6 +27,8 @@ from dli.record.writer import RunWriter, begin_folder
 from dli.runtime.interrupts import Interrupts
 from dli.runtime.memory_budget import require_memory
 from dli.scenario import Scenario, load
+from dli.schedules.asynchronous.simulator import World
+from dli.schedules.barrier.kernel import Group
 
 
 def simulate(

@@ -6,10 +6,10 @@ groups that restart, and says when the run is over. No agent ever waits for it.
 
 from collections.abc import Callable, Iterator
 
-from dli.clock.entries import decode
 from dli.errors import PeerError, RunError, listing
 from dli.record.clock_ledger import ClockLedger
 from dli.runtime.timeouts import Timeouts
+from dli.schedules.asynchronous.entries import decode
 from dli.wire.messages import from_settings
 from dli.wire.v1 import orchestrator_pb2 as pb
 from orchestrator.actions import Action, Append, Finish, Note, Persist, Send, Wake
@@ -184,7 +184,7 @@ class ClockOrchestrator:
         """Tell those who are connected now what they have yet to hear."""
         ledger, timeouts = self.ledger, self._timeouts
         if shutdown := self.shutdown:
-            progress = pb.Progress(steps=ledger.totals.steps)
+            progress = pb.GroupProgress(steps=ledger.totals.steps)
             end = pb.End(
                 **shutdown.ending._asdict(), progress=progress, only_copy=shutdown.only_copy
             )

@@ -305,13 +305,13 @@ class OrchestratorMachine:
             Note(f"resuming from step {step}" + (f" without {listing(lacking)}" if lacking else ""))
         ]
 
-    def _progress(self, agents: tuple[int, ...]) -> pb.Progress:
+    def _progress(self, agents: tuple[int, ...]) -> pb.GroupProgress:
         """The committed steps, as far as these agents took part in them."""
         totals = self.ledger.totals
         steps, bound = totals.steps, totals.last and totals.last.error_bound
         if agents:
             steps, bound = self.checkpoint.left_behind.get(agents[0], (steps, bound))
-        return pb.Progress(steps=steps, error_bound=bound)
+        return pb.GroupProgress(steps=steps, error_bound=bound)
 
     def _tell_end(self, connection: int, shutdown: Shutdown) -> Send:
         member = self.membership.members.get(connection)

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from dli.clock.plant import Sample, clocked_plant
 from dli.errors import PeerError, RunError
 from dli.runtime import identity
 from dli.runtime.main_thread import MainThread
 from dli.runtime.snapshots import Snapshot, SnapshotFiles
 from dli.scenario import Scenario
+from dli.schedules.asynchronous.plant import Sample, clocked_plant
 from dli.wire.messages import parse
 from dli.wire.stream import Stream
 from dli.wire.transport import Names

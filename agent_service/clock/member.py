@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 from agent_service import actions as do
 from agent_service.clock.store import Stored
 from agent_service.counters import Counters
-from dli.clock.backlog import Backlog
-from dli.clock.entries import decode, encode
-from dli.clock.machine import ClockMachine, Saved, Stepped
-from dli.clock.schedule import Block, Schedule
-from dli.clock.update import Outcome
 from dli.numerics.arrays import Vector
 from dli.runtime.timeouts import Timeouts
 from dli.scenario import Scenario
+from dli.schedules.asynchronous.backlog import Backlog
+from dli.schedules.asynchronous.entries import decode, encode
+from dli.schedules.asynchronous.machine import ClockMachine, Saved, Stepped
+from dli.schedules.asynchronous.schedule import Block, Schedule
+from dli.schedules.asynchronous.update import Outcome
 from dli.wire import OTHER_SCHEDULE, PROTOCOL
 from dli.wire.messages import to_settings
 from dli.wire.v1 import orchestrator_pb2 as pb

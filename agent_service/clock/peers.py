@@ -13,10 +13,10 @@ from agent_service.clock.member import ClockMember
 from agent_service.clock.window import Window
 from agent_service.counters import Counters
 from agent_service.peers import GREETING_SECONDS, redial_pauses, why_refused
-from dli.clock.schedule import Block, first_blocks, frame_bytes
 from dli.errors import InputError, PeerError
 from dli.runtime import identity
 from dli.runtime.address import Address
+from dli.schedules.asynchronous.schedule import Block, first_blocks, frame_bytes
 from dli.wire import PROTOCOL, frames
 from dli.wire.messages import parse, to_link, to_transit
 from dli.wire.stream import Stream

@@ -15,13 +15,13 @@ from agent_service.clock.member import Began, ClockMember, Store
 from agent_service.clock.peers import ClockPeers
 from agent_service.clock.store import ClockStore, live_run
 from agent_service.connection import Connection, Host
-from dli.clock.flooding import Send
-from dli.clock.machine import Compute
-from dli.clock.update import Outcome, assembled
 from dli.errors import RunError
-from dli.kernel import State
 from dli.record.files import DONE
 from dli.runtime.main_thread import outcome_of
+from dli.schedules.asynchronous.flooding import Send
+from dli.schedules.asynchronous.machine import Compute
+from dli.schedules.asynchronous.update import Outcome, assembled
+from dli.schedules.barrier.kernel import State
 from dli.wire.v1 import plant_pb2
 
 # The loop's timers count whole milliseconds, and one that is set for less fires at once.

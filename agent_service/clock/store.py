@@ -8,13 +8,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
-from dli.clock.entries import framed, unframed
-from dli.clock.machine import Saved
-from dli.clock.schedule import Block, Schedule
-from dli.clock.update import assembled
 from dli.record import files
 from dli.runtime.snapshots import Snapshot, SnapshotFiles
 from dli.scenario import Scenario
+from dli.schedules.asynchronous.entries import framed, unframed
+from dli.schedules.asynchronous.machine import Saved
+from dli.schedules.asynchronous.schedule import Block, Schedule
+from dli.schedules.asynchronous.update import assembled
 from dli.settings import Settings
 from dli.updates.state import pack_states, unpack_states
 from dli.wire.v1 import orchestrator_pb2 as pb

@@ -4,11 +4,11 @@ import heapq
 import math
 from functools import lru_cache
 
-from dli.clock.schedule import first_blocks, frame_bytes
 from dli.graphs.links import Link
 from dli.methods import Method, method_named
 from dli.methods.flood import flood_on_a_clock
 from dli.scenario import Scenario
+from dli.schedules.asynchronous.schedule import first_blocks, frame_bytes
 
 # Loss sets no limit to a delay, so the plan allows for the repeats that suffice this often.
 CONFIDENCE = 0.999

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-from dli.clock.schedule import first_blocks, frame_bytes
 from dli.forecast.usage import Usage
 from dli.forecast.virtual_clock import VirtualClock
 from dli.methods import Method
 from dli.scenario import Scenario
+from dli.schedules.asynchronous.schedule import first_blocks, frame_bytes
 from dli.settings import Settings
 
 # A longer step is timed for this many rounds, and goes on at the pace of their second half.

@@ -1,7 +1,7 @@
 """Real feeders: from a grid model to a scenario, and from a run back into the AC power flow.
 
 `model.Grid` is the one interface to a grid. `balanced` implements it with pandapower, and `opendss`
-with OpenDSS. Only `dli grid` imports this package: the agents run `dli.problems.inverters`, which
+with OpenDSS. Only `dli grid` imports this package: the agents run `dli.grid.problems`, which
 needs neither.
 """
 

@@ -8,9 +8,9 @@ from dli.errors import InputError
 from dli.grid.central import RoundPeriod
 from dli.grid.linear import PASSES, Limits, model_at, refined
 from dli.grid.model import Grid, Reading
+from dli.grid.problems.fleet import Fleet
+from dli.grid.problems.limits import LimitedPeriod
 from dli.numerics.arrays import Matrix, Vector
-from dli.problems.inverters.fleet import Fleet
-from dli.problems.inverters.limits import LimitedPeriod
 
 # The defaults of IEEE 1547-2018 for category B: p.u., and then shares of the inverter's rating.
 _VOLT_VAR = (0.92, 0.98, 1.02, 1.08), (0.44, 0, 0, -0.44)

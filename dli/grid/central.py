@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from dli.errors import InputError
+from dli.grid.problems.limits import LimitedPeriod
+from dli.grid.problems.penalty import PenalisedPeriod
 from dli.numerics.arrays import Indices, Phasors, Vector
-from dli.problems.inverters.limits import LimitedPeriod
-from dli.problems.inverters.penalty import PenalisedPeriod
 
 # A limit is given up where all that the inverters can do would gain less than this, in p.u. It then
 # gets this much room beyond the best that was found, so that its price stays moderate.

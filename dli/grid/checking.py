@@ -15,13 +15,13 @@ from dli.grid.model import Grid, Reading, extremes
 from dli.grid.opening import quietly, reopen
 from dli.grid.outcome import overloads
 from dli.grid.plant import open_plant_grid
+from dli.grid.problems.coupled import LimitedInverters
+from dli.grid.problems.feedback import FeedbackInverters
+from dli.grid.problems.penalty import PenalisedInverters
+from dli.grid.problems.spec import PROFILE_MINUTES, InvertersSpec
 from dli.inputs import read_array
 from dli.numerics.arrays import Vector
 from dli.numerics.blas import one_thread
-from dli.problems.inverters.coupled import LimitedInverters
-from dli.problems.inverters.feedback import FeedbackInverters
-from dli.problems.inverters.penalty import PenalisedInverters
-from dli.problems.inverters.spec import PROFILE_MINUTES, InvertersSpec
 from dli.record.feeder_tables import CONTROLS
 from dli.record.run import Run, load_run
 from dli.scenario import Scenario, load

@@ -16,13 +16,13 @@ from dli.grid.linear import Fit, Limits, linearise, model_at
 from dli.grid.model import Grid, Reading, extremes
 from dli.grid.opening import name_of, open_grid, quietly
 from dli.grid.outcome import outcome, outlook
+from dli.grid.problems.limits import LimitedPeriod
+from dli.grid.problems.spec import PROFILE_MINUTES
 from dli.grid.pv import AddedPv
 from dli.grid.ratings import limits_table
 from dli.grid.scenario_files import closed_loop_arrays, open_loop_arrays, write_scenario
 from dli.numerics.arrays import Matrix
 from dli.numerics.blas import one_thread
-from dli.problems.inverters.limits import LimitedPeriod
-from dli.problems.inverters.spec import PROFILE_MINUTES
 from dli.scenario import load
 from dli.scenario.saving import FILE
 

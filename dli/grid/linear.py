@@ -10,8 +10,8 @@ from dli import limits
 from dli.errors import InputError
 from dli.grid.central import within_reach
 from dli.grid.model import Grid, Reading
+from dli.grid.problems.limits import PU_PER_CURRENT, LimitedPeriod
 from dli.numerics.arrays import Matrix, Vector
-from dli.problems.inverters.limits import PU_PER_CURRENT, LimitedPeriod
 
 # Reactive power wastes no energy, so it is the cheaper.
 REACTIVE_COST = 0.25

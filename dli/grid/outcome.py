@@ -9,8 +9,8 @@ from dli.errors import listing
 from dli.grid.central import MARGIN_PU
 from dli.grid.linear import Fit, Limits
 from dli.grid.model import Layout, Reading
-from dli.problems.inverters.limits import PU_PER_CURRENT, LimitedPeriod
-from dli.problems.inverters.soft_limits import LEAST_REACH_PU, price_caps
+from dli.grid.problems.limits import PU_PER_CURRENT, LimitedPeriod
+from dli.grid.problems.soft_limits import LEAST_REACH_PU, price_caps
 
 # A loading counts as above its limit once it shows so with one decimal.
 _LOADING_ROUNDING = 0.05

@@ -8,11 +8,11 @@ import numpy as np
 from dli.errors import InputError
 from dli.grid.model import Grid
 from dli.grid.opening import quietly, reopen
+from dli.grid.problems.meters import Metered, Meters
 from dli.grid.ratings import delivered, limits_table
 from dli.inputs import read_array
 from dli.numerics.arrays import Vector
 from dli.plants.plant import Plant, plant
-from dli.problems.inverters.meters import Metered, Meters
 
 
 def feeder_plant(

@@ -5,8 +5,8 @@ from itertools import compress
 import numpy as np
 
 from dli.grid.model import Grid
+from dli.grid.problems.fleet import Fleet
 from dli.numerics.arrays import Matrix, Vector
-from dli.problems.inverters.fleet import Fleet
 
 # A generator is named in a note if it is outside its limits by more than this share of its rating.
 _NOTICEABLE = 1e-3

@@ -9,7 +9,7 @@ import numpy as np
 from dli.errors import InputError
 from dli.grid.comparison import NO_CONTROL, RUN, Comparison, Moment, Score
 from dli.grid.model import extremes
-from dli.problems.inverters.fleet import Fleet
+from dli.grid.problems.fleet import Fleet
 from dli.record import feeder_tables, files
 
 

@@ -9,7 +9,7 @@ from dli.errors import InputError
 from dli.inputs.fields import Section
 from dli.plants.plant import Plant
 from dli.problems.entries import IN_MEMORY, Code, Params, arguments_for, require_saved
-from dli.problems.spec import Context
+from dli.problems.spec import BuildContext
 
 _ENTRY, _FILES = "plant.entry", "plant.files"
 
@@ -46,7 +46,7 @@ class PlantSpec(Section):
 class PlantSource:
     """A scenario's plant. Agents and the orchestrator compare its code, and never run it."""
 
-    def __init__(self, spec: PlantSpec, context: Context) -> None:
+    def __init__(self, spec: PlantSpec, context: BuildContext) -> None:
         # Once the plant is built, its `files` also name those that were read to build it.
         self.spec = spec
         self._context = context

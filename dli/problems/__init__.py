@@ -3,7 +3,7 @@
 from importlib import import_module
 
 from dli.problems.base import Problem
-from dli.problems.spec import Context, ProblemSpec
+from dli.problems.spec import BuildContext, ProblemSpec
 from dli.updates import Constants
 
 # Named rather than imported, so that an agent loads only the kind that it runs.
@@ -16,7 +16,7 @@ KINDS = {
     "external": "dli.problems.supplied:ExternalSpec",
     "game": "dli.problems.game:GameSpec",
     "python": "dli.problems.python:PythonSpec",
-    "inverters": "dli.problems.inverters.spec:InvertersSpec",
+    "inverters": "dli.grid.problems.spec:InvertersSpec",
 }
 
 
@@ -26,4 +26,4 @@ def spec_of(kind: str) -> type[ProblemSpec]:
     return spec
 
 
-__all__ = ["KINDS", "Constants", "Context", "Problem", "ProblemSpec", "spec_of"]
+__all__ = ["KINDS", "BuildContext", "Constants", "Problem", "ProblemSpec", "spec_of"]

@@ -11,7 +11,7 @@ from dli.inputs.fields import Array
 from dli.numerics.arrays import Matrix, Vector
 from dli.numerics.matrix_bounds import monotonicity_at_least, norm_at_most
 from dli.problems.base import Problem
-from dli.problems.spec import Context, ProblemSpec, boxes
+from dli.problems.spec import BuildContext, ProblemSpec, boxes
 from dli.sets import FeasibleSet
 from dli.updates import Constants
 
@@ -76,7 +76,7 @@ class AffineSpec(ProblemSpec):
     upper: Array = Field(math.inf, description="Upper bound of each coordinate.")
     start: Array = Field(0.0, description="The first vector, moved into the box if outside.")
 
-    def build(self, context: Context) -> Problem:
+    def build(self, context: BuildContext) -> Problem:
         partition = context.partition
         size = partition.dimension
         return Affine(

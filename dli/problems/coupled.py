@@ -8,10 +8,10 @@ from dli.graphs.blocks import Partition
 from dli.numerics.arrays import Vector
 from dli.problems.base import Problem
 from dli.sets import Box
-from dli.splitting.blocks import BlockFormat
-from dli.splitting.coupling import Coupling
-from dli.splitting.limits import SharedSet
-from dli.splitting.local import LocalProblem
+from dli.solvers.splitting.blocks import BlockFormat
+from dli.solvers.splitting.coupling import Coupling
+from dli.solvers.splitting.limits import SharedSet
+from dli.solvers.splitting.local import LocalProblem
 from dli.updates import Constants
 from dli.updates.splitting import DouglasRachford
 

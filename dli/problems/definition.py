@@ -15,7 +15,7 @@ from dli.inputs.containers import Labels, labels_of, require_listed
 from dli.numerics.arrays import Vector
 from dli.problems.base import Problem
 from dli.problems.calls import AGENT_OFFERS, Call, Function, asks_for, parameters_of, require_plant
-from dli.problems.spec import Context
+from dli.problems.spec import BuildContext
 from dli.problems.views import View
 from dli.sets import Box, FeasibleSet
 from dli.sets.parameters import at_least_zero, numbers
@@ -71,7 +71,7 @@ class Definition(ABC):
         return None
 
     @abstractmethod
-    def bound_to(self, context: Context) -> Problem:
+    def bound_to(self, context: BuildContext) -> Problem:
         """The problem for the scenario's agents."""
 
 
@@ -102,7 +102,7 @@ class MapDefinition(Definition):
     def agent_ids(self) -> tuple[str, ...] | None:
         return self.ids
 
-    def bound_to(self, context: Context) -> Problem:
+    def bound_to(self, context: BuildContext) -> Problem:
         if self.ids and context.ids and self.ids != context.ids:
             raise InputError(
                 f"are {listing(context.ids)}, but the problem's are {listing(self.ids)}; "

@@ -10,7 +10,7 @@ from dli.graphs.blocks import Partition
 from dli.inputs.fields import Array, NonNegative
 from dli.numerics.arrays import Indices, Vector
 from dli.problems.base import Problem
-from dli.problems.spec import Context, ProblemSpec
+from dli.problems.spec import BuildContext, ProblemSpec
 from dli.sets import Binary
 from dli.updates import AgentRule, Constants, PrivateState
 
@@ -76,7 +76,7 @@ class DemandSpec(ProblemSpec):
     penalty: NonNegative = Field(0.0, description="Weight of the squared shortfall in J.")
     start: Array = Field(0.0, description="Which units are on at first.")
 
-    def build(self, context: Context) -> Problem:
+    def build(self, context: BuildContext) -> Problem:
         count = len(context.partition.sizes)
         capacity = context.vector(self.capacity, "capacity", count)
         if capacity.min() <= 0:

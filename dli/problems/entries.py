@@ -22,7 +22,7 @@ from dli.errors import InputError, describe, no_exit, suggestion
 from dli.inputs import typed
 from dli.inputs.sources import Sources
 from dli.problems.calls import Function, asks_for, parameters_of
-from dli.problems.spec import Context
+from dli.problems.spec import BuildContext
 from dli.user_modules import CodeFolder
 
 # What a saved scenario has for a problem or a plant that lived only in a process's memory.
@@ -67,7 +67,11 @@ def require_saved(entry: object, key: str) -> None:
 
 
 def arguments_for(
-    function: Function, entry: object, params: Mapping[str, Any], context: Context, section: str
+    function: Function,
+    entry: object,
+    params: Mapping[str, Any],
+    context: BuildContext,
+    section: str,
 ) -> dict[str, Any]:
     """The `params` of an entry in that `section`, with `ids` and `graph` if it names them."""
     named, arguments = parameters_of(function), deepcopy(dict(params))

@@ -15,7 +15,7 @@ from dli.problems.costs import AgentCost
 from dli.problems.definition import Owner, ProblemOptions, define
 from dli.problems.entries import Code, Params, blaming_code, split_entry
 from dli.problems.players import limited_game
-from dli.problems.spec import Context, ProblemSpec
+from dli.problems.spec import BuildContext, ProblemSpec
 from dli.problems.usage import (
     LIMITS,
     count_rows,
@@ -25,7 +25,7 @@ from dli.problems.usage import (
     shared_limits,
 )
 from dli.sets import Box, BudgetBox, FeasibleSet
-from dli.splitting.limits import SharedLimits
+from dli.solvers.splitting.limits import SharedLimits
 
 
 class PlayerSpec(Section):
@@ -57,7 +57,7 @@ class GameSpec(ProblemSpec):
     at_most: Array | None = Field(None, description="Shared upper limits on it.")
     equal_to: Array | None = Field(None, description="The values that it must have.")
 
-    def build(self, context: Context) -> Problem:
+    def build(self, context: BuildContext) -> Problem:
         code = Code(context.sources)
         code.declare(self.files, "problem.files")
         costs = [self._cost(at, code, context) for at in range(len(self.players))]
@@ -98,7 +98,7 @@ class GameSpec(ProblemSpec):
             return problem
         return limited_game(problem.partition, sets, problem.start, cost_of, limits, not varies)
 
-    def _limits(self, sizes: tuple[int, ...], context: Context) -> SharedLimits | None:
+    def _limits(self, sizes: tuple[int, ...], context: BuildContext) -> SharedLimits | None:
         stated = [name for name in LIMITS if getattr(self, name) is not None]
         if not stated and self.usage is None:
             return None
@@ -119,7 +119,7 @@ class GameSpec(ProblemSpec):
     def agent_ids(self, problem: Problem) -> tuple[str, ...]:
         return tuple(player.id for player in self.players)
 
-    def _cost(self, at: int, code: Code, context: Context) -> AgentCost | None:
+    def _cost(self, at: int, code: Code, context: BuildContext) -> AgentCost | None:
         """None for a private cost that is kept elsewhere."""
         player, key = self.players[at], f"problem.players.{at}"
         if player.cost is None:
@@ -138,7 +138,7 @@ class GameSpec(ProblemSpec):
         value = call(player.cost, "cost")
         return AgentCost(value, call(player.gradient, "gradient") if player.gradient else None)
 
-    def _block(self, at: int, context: Context) -> tuple[FeasibleSet, Vector]:
+    def _block(self, at: int, context: BuildContext) -> tuple[FeasibleSet, Vector]:
         player, name = self.players[at], f"players.{at}"
         lower = context.vector(player.lower, f"{name}.lower", player.size, finite=False)
         upper = context.vector(player.upper, f"{name}.upper", player.size, finite=False)

@@ -10,9 +10,9 @@ from dli.errors import InputError, RunError
 from dli.numerics.arrays import Matrix, Vector
 from dli.problems.calls import Call
 from dli.problems.usage import shared_limits
-from dli.splitting.coupling import Coupling
-from dli.splitting.limits import SharedLimits
-from dli.splitting.local import Situation
+from dli.solvers.splitting.coupling import Coupling
+from dli.solvers.splitting.limits import SharedLimits
+from dli.solvers.splitting.local import Situation
 
 
 class MeasuredLimits(Coupling):

@@ -11,9 +11,9 @@ from dli.problems.calls import AGENT_OFFERS, Call, Function
 from dli.problems.definition import Owner
 from dli.problems.differences import differences
 from dli.sets import FeasibleSet
-from dli.splitting.local import Answer, LocalProblem, Request, Situation
-from dli.splitting.modelled import Modelled
-from dli.splitting.smooth import Smooth
+from dli.solvers.splitting.local import Answer, LocalProblem, Request, Situation
+from dli.solvers.splitting.modelled import Modelled
+from dli.solvers.splitting.smooth import Smooth
 
 
 @dataclass(frozen=True)

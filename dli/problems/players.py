@@ -13,9 +13,9 @@ from dli.problems.definition import Owner
 from dli.problems.views import View
 from dli.sets import FeasibleSet
 from dli.sets.product import Product
-from dli.splitting.limits import SharedSet
-from dli.splitting.local import Answer, Request, Situation
-from dli.splitting.smooth import Smooth
+from dli.solvers.splitting.limits import SharedSet
+from dli.solvers.splitting.local import Answer, Request, Situation
+from dli.solvers.splitting.smooth import Smooth
 
 
 def limited_game(

@@ -8,7 +8,7 @@ from dli.errors import InputError
 from dli.problems.base import Problem
 from dli.problems.definition import Definition
 from dli.problems.entries import IN_MEMORY, Code, Params, arguments_for, blaming_code, require_saved
-from dli.problems.spec import Context, ProblemSpec
+from dli.problems.spec import BuildContext, ProblemSpec
 
 _ENTRY = "problem.entry"
 
@@ -28,7 +28,7 @@ class PythonSpec(ProblemSpec):
     def _saved_entry(self, entry: object) -> str:
         return IN_MEMORY if isinstance(entry, Definition) else str(entry)
 
-    def build(self, context: Context) -> Problem:
+    def build(self, context: BuildContext) -> Problem:
         definition = self.entry if isinstance(self.entry, Definition) else self._loaded(context)
         self._ids = definition.agent_ids
         with blaming_code("problem"):
@@ -37,7 +37,7 @@ class PythonSpec(ProblemSpec):
     def agent_ids(self, problem: Problem) -> tuple[str, ...]:
         return self._ids or super().agent_ids(problem)
 
-    def _loaded(self, context: Context) -> Definition:
+    def _loaded(self, context: BuildContext) -> Definition:
         require_saved(self.entry, _ENTRY)
         code = Code(context.sources)
         # Private files travel where they exist, but the processes do not compare them.

@@ -10,7 +10,7 @@ from dli.inputs.fields import Positive
 from dli.numerics.arrays import Indices, Vector
 from dli.numerics.matrix_bounds import norm_at_most
 from dli.problems.base import Problem
-from dli.problems.spec import Context, boxes
+from dli.problems.spec import BuildContext, boxes
 from dli.problems.voltage import VoltageModel, VoltageModelSpec
 from dli.updates import Constants
 
@@ -72,7 +72,7 @@ class Saddle(Problem):
 class SaddleSpec(VoltageModelSpec):
     multiplier_max: Positive = Field(description="A cap on each multiplier, to keep U compact.")
 
-    def build(self, context: Context) -> Problem:
+    def build(self, context: BuildContext) -> Problem:
         # argmin takes the first of equals, so a tie goes to the earlier agent.
         nearest = context.feeder.hops.argmin(axis=1)
         return Saddle(self.model(context), nearest, self.multiplier_max)

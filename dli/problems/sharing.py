@@ -18,7 +18,7 @@ from dli.problems.coupled import Coupled
 from dli.problems.definition import Definition, for_each, listed, read_sizes
 from dli.problems.measured_limits import MeasuredLimits
 from dli.problems.own_parts import OwnParts
-from dli.problems.spec import Context
+from dli.problems.spec import BuildContext
 from dli.problems.usage import (
     LIMITS,
     count_rows,
@@ -29,8 +29,8 @@ from dli.problems.usage import (
 )
 from dli.sets import Box, FeasibleSet
 from dli.sets.product import Product
-from dli.splitting.coupling import Coupling
-from dli.splitting.limits import Agreement, SharedSet
+from dli.solvers.splitting.coupling import Coupling
+from dli.solvers.splitting.limits import Agreement, SharedSet
 
 
 def coupled(
@@ -120,7 +120,7 @@ class _Sharing(Definition):
     limits: dict[str, Vector | Call] | None
     labels: dict[str, Labels]
 
-    def bound_to(self, context: Context) -> Problem:
+    def bound_to(self, context: BuildContext) -> Problem:
         context.sources.labels |= {name: each for name, each in self.labels.items() if each}
         require_plant([*self.parts.calls, *self._limit_calls], context.has_plant)
         count = self._count(context)
@@ -143,7 +143,7 @@ class _Sharing(Definition):
     def _limit_calls(self) -> list[Call]:
         return [limit for limit in (self.limits or {}).values() if isinstance(limit, Call)]
 
-    def _count(self, context: Context) -> int:
+    def _count(self, context: BuildContext) -> int:
         lists = [given for given in (self.sets, self.sizes) if isinstance(given, tuple)]
         if not (lists or context.ids) and isinstance(self.usage, list | tuple):
             return len(self.usage)

@@ -19,7 +19,7 @@ from dli.sets import Box
 
 
 @dataclass(frozen=True)
-class Context:
+class BuildContext:
     """The rest of the scenario. `ids` is empty where it leaves the agents to the problem."""
 
     sources: Sources
@@ -77,7 +77,7 @@ class ProblemSpec(Section):
     runs_user_code: ClassVar[bool] = False
 
     @abstractmethod
-    def build(self, context: Context) -> Problem: ...
+    def build(self, context: BuildContext) -> Problem: ...
 
     def agent_ids(self, problem: Problem) -> tuple[str, ...]:
         """The agents' ids, where the scenario leaves them to the problem."""

@@ -7,7 +7,7 @@ from dli.graphs.blocks import Partition
 from dli.inputs.fields import Array
 from dli.numerics.arrays import Matrix
 from dli.problems.base import Problem
-from dli.problems.spec import Context, ProblemSpec
+from dli.problems.spec import BuildContext, ProblemSpec
 from dli.sets import Box
 from dli.updates import Constants
 from dli.updates.supplied import FromControllers, Playback
@@ -38,7 +38,7 @@ class Assemble(Problem):
 class AssembleSpec(ProblemSpec):
     values: Array = Field(description="The vector, or one row per step.")
 
-    def build(self, context: Context) -> Problem:
+    def build(self, context: BuildContext) -> Problem:
         partition = context.partition
         values = context.sources.rows(self.values, "problem.values", partition.dimension)
         return Assemble(partition, values)
@@ -57,5 +57,5 @@ class External(Problem):
 
 
 class ExternalSpec(ProblemSpec):
-    def build(self, context: Context) -> Problem:
+    def build(self, context: BuildContext) -> Problem:
         return External(context.partition)

@@ -12,7 +12,7 @@ from dli.inputs.fields import Array, Finite, NonNegative, Positive
 from dli.numerics.arrays import Matrix, Vector
 from dli.numerics.matrix_bounds import norm_at_most
 from dli.problems.base import Problem
-from dli.problems.spec import Context, ProblemSpec, boxes
+from dli.problems.spec import BuildContext, ProblemSpec, boxes
 from dli.updates import Constants
 
 
@@ -57,7 +57,7 @@ class VoltageModelSpec(ProblemSpec):
     upper: Array = Field(math.inf, description="Upper bound of each agent's setting.")
     start: Array = Field(0.0, description="Each agent's first setting.")
 
-    def model(self, context: Context) -> VoltageModel:
+    def model(self, context: BuildContext) -> VoltageModel:
         buses, agents = context.feeder.hops.shape
         baseline = context.sources.rows(self.baseline, "problem.baseline", buses)
         return VoltageModel(
@@ -68,7 +68,7 @@ class VoltageModelSpec(ProblemSpec):
             context.vector(self.start, "start", agents),
         )
 
-    def _sensitivity(self, context: Context) -> Matrix:
+    def _sensitivity(self, context: BuildContext) -> Matrix:
         hops = context.feeder.hops
         if self.sensitivity is not None and self.gain is None and self.decay is None:
             return context.sources.array(self.sensitivity, "problem.sensitivity", hops.shape)
@@ -120,5 +120,5 @@ class Voltage(Problem):
 class VoltageSpec(VoltageModelSpec):
     penalty: NonNegative = Field(description="λ, the weight of the squared overvoltage.")
 
-    def build(self, context: Context) -> Problem:
+    def build(self, context: BuildContext) -> Problem:
         return Voltage(self.model(context), self.penalty)

@@ -11,8 +11,6 @@ import numpy as np
 from dli.certificate.plan import Plan
 from dli.certificate.running import MARGIN
 from dli.certificate.solution import Evidence, Step
-from dli.clock.entries import Entry, encode, framed
-from dli.clock.schedule import Schedule, first_blocks, in_reach
 from dli.forecast.usage import Spent
 from dli.numerics.arrays import Matrix, Vector
 from dli.record.ledger import Ledger, Report, Seen, Vectors
@@ -20,7 +18,9 @@ from dli.record.totals import Row
 from dli.record.verdict import ClockVerdict, Verdict
 from dli.record.versions import Point, Versions
 from dli.scenario import Scenario
-from dli.updates import Progress
+from dli.schedules.asynchronous.entries import Entry, encode, framed
+from dli.schedules.asynchronous.schedule import Schedule, first_blocks, in_reach
+from dli.updates import GroupProgress
 from dli.updates.base import Norm
 
 # The journal stops here, so that an endless run cannot fill the disk.
@@ -72,7 +72,7 @@ class ClockLedger(Ledger):
         self._missed = [0] * count
         self._heard = np.array([in_reach(scenario, a, plan.reach) for a in range(count)])
         self._held = np.zeros((count, count), np.int64)
-        self._progress: list[Progress | None] = [None] * count
+        self._progress: list[GroupProgress | None] = [None] * count
         self._measured: dict[int, Vector] = {}
         self._queues: list[deque[Entry]] = [deque() for _ in range(count)]
         self._waiting_since: dict[int, float] = {}
@@ -275,11 +275,11 @@ class ClockLedger(Ledger):
         self._row_bound = math.sqrt(square) * MARGIN if bounded else None
         return np.array(rows) if shown else None
 
-    def _solver(self, present: Sequence[int]) -> Progress | None:
+    def _solver(self, present: Sequence[int]) -> GroupProgress | None:
         told = [each for each in map(self._progress.__getitem__, present) if each]
         if not present or len(told) < len(present):
             return None
-        return Progress(
+        return GroupProgress(
             max(each.residual for each in told),
             min(each.scale for each in told),
             np.concatenate([each.costs for each in told]),

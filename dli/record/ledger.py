@@ -22,7 +22,7 @@ from dli.record.convergence import StoppingRule
 from dli.record.totals import Row, Totals
 from dli.record.verdict import Verdict
 from dli.scenario import Scenario
-from dli.updates import Progress
+from dli.updates import GroupProgress
 from dli.updates.base import Norm
 
 # An endless run remembers this many of its latest degraded stretches.
@@ -48,7 +48,7 @@ class Report(NamedTuple):
     vectors: Vectors | None
     # Whether the group began the step without its saved state.
     cold: bool = False
-    progress: Progress | None = None
+    progress: GroupProgress | None = None
     # Whether the group computed an earlier step again, and got another result.
     unrepeatable: bool = False
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dli.clock.entries import Entry
-from dli.clock.schedule import Block
 from dli.numerics.arrays import Indices, Vector
+from dli.schedules.asynchronous.entries import Entry
+from dli.schedules.asynchronous.schedule import Block
 from dli.updates.base import Norm
 
 # A version that no agent is known to hold may still be on its way, and is kept for this many steps.

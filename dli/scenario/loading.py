@@ -15,7 +15,7 @@ from dli.inputs.containers import Labels, snapshot
 from dli.inputs.sources import Sources
 from dli.methods import method_named
 from dli.plants.source import PlantSource
-from dli.problems import KINDS, Context, Problem, ProblemSpec, spec_of
+from dli.problems import KINDS, BuildContext, Problem, ProblemSpec, spec_of
 from dli.scenario.graphs import build_feeder, build_graph, refuse_repeats
 from dli.scenario.links import build_network
 from dli.scenario.model import Scenario
@@ -63,7 +63,9 @@ def assemble(
     problem_spec = _problem_spec(spec.problem)
     graph_of = cache(lambda ids: build_graph(spec.graph, ids, feeder, sources))
     sizes = tuple(agent.size for agent in agents)
-    context = Context(sources, ids, sizes, feeder, lambda: graph_of(ids), spec.plant is not None)
+    context = BuildContext(
+        sources, ids, sizes, feeder, lambda: graph_of(ids), spec.plant is not None
+    )
     problem = problem_spec.build(context)
     spec = _with_defaults(for_schedule(spec), problem)
     check_schedule(spec)
@@ -86,7 +88,7 @@ def assemble(
     )
 
 
-def _plant(spec: ScenarioSpec, problem: Problem, context: Context) -> PlantSource | None:
+def _plant(spec: ScenarioSpec, problem: Problem, context: BuildContext) -> PlantSource | None:
     if spec.plant is None:
         return None
     if problem.rule.awaited_blocks(range(len(context.ids))):

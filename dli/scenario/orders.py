@@ -52,7 +52,7 @@ def _orders(key: str, usual: list[Order], feeder: Feeder | None) -> tuple[list[O
     if feeder and key == "problem.sensitivity":
         return [feeder.network.ids], usual
     if key == "problem.generators":
-        from dli.problems.inverters.fleet import COLUMNS
+        from dli.grid.problems.fleet import COLUMNS
 
         return usual, [COLUMNS]
     return usual, usual

@@ -1,6 +1,13 @@
 """How an agent moves its block. A new rule is a subclass of `UpdateRule` that a problem names."""
 
-from dli.updates.base import AgentError, Constants, Progress, StepInputs, StepResult, UpdateRule
+from dli.updates.base import (
+    AgentError,
+    Constants,
+    GroupProgress,
+    StepInputs,
+    StepResult,
+    UpdateRule,
+)
 from dli.updates.per_agent import AgentRule, ProjectedStep
 from dli.updates.state import PrivateState
 
@@ -8,8 +15,8 @@ __all__ = [
     "AgentError",
     "AgentRule",
     "Constants",
+    "GroupProgress",
     "PrivateState",
-    "Progress",
     "ProjectedStep",
     "StepInputs",
     "StepResult",

@@ -88,7 +88,7 @@ class StepInputs(NamedTuple):
             yield view
 
 
-class Progress(NamedTuple):
+class GroupProgress(NamedTuple):
     """What a rule that can judge its own answer reports about a step."""
 
     # The relative residual of the optimality conditions: the largest that a member sees.
@@ -106,7 +106,7 @@ class StepResult(NamedTuple):
 
     blocks: Vector
     states: Sequence[PrivateState]
-    progress: Progress | None = None
+    progress: GroupProgress | None = None
 
 
 class AgentError(Exception):

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from dli.errors import InputError, no_exit
 from dli.methods.layout import Layout
 from dli.numerics.arrays import Matrix, Vector
-from dli.splitting.blocks import BlockFormat, Header
-from dli.splitting.coupling import Coupling
-from dli.splitting.iteration import (
+from dli.solvers.splitting.blocks import BlockFormat, Header
+from dli.solvers.splitting.coupling import Coupling
+from dli.solvers.splitting.iteration import (
     GameIterate,
     Iterate,
     Memory,
@@ -26,10 +26,17 @@ from dli.splitting.iteration import (
     plain_move,
     without_history,
 )
-from dli.splitting.judging import Judgement, judge
-from dli.splitting.limits import SharedSet
-from dli.splitting.local import LocalProblem, Request, Situation, SolverFailure
-from dli.updates.base import AgentError, Guarantees, Progress, StepInputs, StepResult, UpdateRule
+from dli.solvers.splitting.judging import Judgement, judge
+from dli.solvers.splitting.limits import SharedSet
+from dli.solvers.splitting.local import LocalProblem, Request, Situation, SolverFailure
+from dli.updates.base import (
+    AgentError,
+    GroupProgress,
+    Guarantees,
+    StepInputs,
+    StepResult,
+    UpdateRule,
+)
 from dli.updates.measurements import measuring
 from dli.updates.state import PrivateState
 
@@ -119,7 +126,7 @@ class DouglasRachford(UpdateRule):
             own = {"cost": cost} if not math.isnan(cost) else {}
             kept = {"cost": state["cost"]} if "cost" in state else {}
             states.append({**decision.state, **kept, **own})
-        progress = Progress(
+        progress = GroupProgress(
             max(each.judgement.residual for each in decisions),
             min(each.judgement.scale for each in decisions),
             np.array([state.get("cost", math.nan) for state in states]),

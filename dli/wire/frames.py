@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dli import limits
-from dli.clock.schedule import Block
 from dli.errors import PeerError, RunError
 from dli.methods import Payload
 from dli.methods.base import MOST_PARTS, frame_parts
 from dli.numerics.arrays import Vector
+from dli.schedules.asynchronous.schedule import Block
 from dli.wire.messages import field_header, padded_varint, parse
 from dli.wire.v1.peer_pb2 import Frame
 

@@ -14,7 +14,7 @@ from dli.errors import PeerError, RunError
 from dli.graphs.links import Link, Transit
 from dli.numerics.arrays import Matrix, Vector
 from dli.settings import Settings
-from dli.updates import Progress
+from dli.updates import GroupProgress
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 MessageT = TypeVar("MessageT", bound=Message)
@@ -73,18 +73,18 @@ def to_settings(message: pb.Settings) -> Settings:
     return Settings(**values)
 
 
-def from_progress(progress: Progress) -> pb.SolverProgress:
+def from_progress(progress: GroupProgress) -> pb.SolverProgress:
     residual, scale, costs, prices = progress
     return pb.SolverProgress(
         residual=residual, scale=scale, costs=costs.tobytes(), prices=prices.tobytes()
     )
 
 
-def to_progress(message: pb.SolverProgress, agents: int) -> Progress:
+def to_progress(message: pb.SolverProgress, agents: int) -> GroupProgress:
     if len(message.costs) != 8 * agents or len(message.prices) % 8:
         raise PeerError("a report whose costs or prices are cut short")
     costs, prices = np.frombuffer(message.costs, "<f8"), np.frombuffer(message.prices, "<f8")
-    return Progress(message.residual, message.scale, costs, prices)
+    return GroupProgress(message.residual, message.scale, costs, prices)
 
 
 def from_link(link: Link, seed: int) -> pb.Link:

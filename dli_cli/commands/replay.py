@@ -30,7 +30,7 @@ def command(
     status is 0 only if the whole run is identical.
     """
     from dli.record.files import FORMAT, to_json
-    from dli.replay import replay
+    from dli.schedules.replay import replay
 
     with redirect_stdout(sys.stderr):
         result = replay(folder, load_scenario(scenario, ()) if scenario else None)

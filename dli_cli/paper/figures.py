@@ -8,10 +8,10 @@ import numpy as np
 
 from dli.certificate.plan import plan
 from dli.charts import Chart, PageSection, PageTable, colour, figure, line, write_page
-from dli.kernel import Group
 from dli.numerics.arrays import Matrix
 from dli.record.run import Run
 from dli.scenario import Scenario
+from dli.schedules.barrier.kernel import Group
 from dli_cli.paper.experiments import Experiment
 from dli_cli.paper.maps import feeder_map, graph_map
 from dli_cli.paper.published import Comparison, Published

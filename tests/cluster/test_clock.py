@@ -8,7 +8,7 @@ import pytest
 
 import dli
 from agent_service.clock.window import Window
-from dli.replay import replay
+from dli.schedules.replay import replay
 from tests.cluster.by_hand import Cluster
 from tests.cluster.test_plant import plant_of, tanks  # noqa: F401
 from tests.processes import fetch, free_address, progresses, scrape, wait_for

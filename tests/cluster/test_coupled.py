@@ -9,7 +9,7 @@ import pytest
 import dli
 from tests.cluster.by_hand import Cluster
 from tests.cluster.checks import assert_simulators_bits
-from tests.dli.splitting.cases import programme
+from tests.dli.solvers.splitting.cases import programme
 from tests.processes import EXAMPLES, progresses, scrape, wait_for
 from tests.protocol.world import World
 

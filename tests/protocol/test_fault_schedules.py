@@ -14,7 +14,7 @@ import pytest
 import dli
 from agent_service import attempt
 from agent_service.actions import Save
-from dli.kernel import Group
+from dli.schedules.barrier.kernel import Group
 from tests.protocol.world import World
 from tests.scenarios import scenario
 

@@ -3,8 +3,8 @@
 import pytest
 
 from agent_service import states as agent
-from dli.clock import machine as clock
 from dli.runtime.state_table import StateTable
+from dli.schedules.asynchronous import machine as clock
 from orchestrator import states as orchestrator
 from tests.manual import blocks
 

@@ -7,7 +7,7 @@ import pytest
 import dli
 from dli.certificate.running import BoundMemory, RunningBound
 from dli.certificate.tuning import for_survivors
-from dli.kernel import Group
+from dli.schedules.barrier.kernel import Group
 from tests.dli.methods.cases import (
     GRAPHS,
     advance_together,

@@ -9,12 +9,12 @@ import pytest
 
 import dli
 from benchmarks.schedules import FaultyWorld
-from dli.clock.entries import decode, unframed
 from dli.grid.checking import check_run
 from dli.grid.importing import Options, import_grid
 from dli.grid.linear import Limits
 from dli.grid.opening import quietly
 from dli.grid.pv import AddedPv
+from dli.schedules.asynchronous.entries import decode, unframed
 
 WRONG_MODEL = {"closed_loop": True, "model_error": 0.2}
 

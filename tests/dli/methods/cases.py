@@ -7,8 +7,8 @@ import numpy as np
 
 import dli
 from dli.certificate.plan import plan
-from dli.kernel import Group
 from dli.scenario.loading import assemble
+from dli.schedules.barrier.kernel import Group
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 # Stars, complete graphs, rings and the cube have repeated eigenvalues.

@@ -4,8 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from dli.problems.inverters.limits import LimitedPeriod
-from dli.problems.inverters.soft_limits import SoftLimits
+from dli.grid.problems.limits import LimitedPeriod
+from dli.grid.problems.soft_limits import SoftLimits
 
 
 def limits(seed):

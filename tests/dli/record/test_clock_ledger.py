@@ -3,9 +3,9 @@
 import numpy as np
 
 import dli
-from dli.clock.entries import Entry
 from dli.record.clock_ledger import ClockLedger
 from dli.record.writer import RunWriter, begin_folder
+from dli.schedules.asynchronous.entries import Entry
 from dli.updates.base import Norm
 
 

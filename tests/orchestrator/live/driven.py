@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 import dli
-from dli.kernel import Group
 from dli.record.ledger import Ledger, Report, Vectors
 from dli.runtime.address import Address
 from dli.runtime.http_server import PageServer
+from dli.schedules.barrier.kernel import Group
 from orchestrator.live import Live
 from orchestrator.run_status import RunStatus
 

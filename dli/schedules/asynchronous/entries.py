@@ -1,0 +1,124 @@
+"""What the record is told of one step of one agent, and its bytes on the wire and on disk.
+
+An encoded entry is `_HEAD`, then each block's age in steps as an unsigned integer, then those of
+the block, the measurements and the solver's progress that it has, as float64. All is little-endian.
+"""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dli.errors import PeerError
+from dli.graphs.blocks import Partition
+from dli.numerics.arrays import Indices, Vector
+from dli.updates import GroupProgress
+
+_HEAD = struct.Struct("<HqqqIBB7d3i")
+# In a file, each entry follows its length and its CRC-32.
+_FRAMING = struct.Struct("<II")
+_ADRIFT, _SILENT = 1, 2
+
+
+class Entry(NamedTuple):
+    agent: int
+    step: int
+    # The agent's step before this one; -1 if it began with no state.
+    previous: int
+    # The steps just before this one that it skipped because it was late or down.
+    missed: int
+    # The version of each block that the step used, the agent's own among them.
+    versions: Indices
+    # CRC-32 of the block that the step gave.
+    digest: int
+    # Whether the agent had heard no neighbour since a restart.
+    adrift: bool
+    # Whether the step made no new version, because an external controller had offered no block.
+    silent: bool
+    # How long after it was due the step began, and how long its update took.
+    late_seconds: float
+    compute_seconds: float
+    # The squared `Norm`s. In the place of BLOCK_ARRIVAL stands the whole block's move.
+    norms: tuple[float, ...]
+    # These two are left out under `telemetry: scalars`.
+    block: Vector | None = None
+    measured: Vector | None = None
+    progress: GroupProgress | None = None
+
+
+def digest_of(block: Vector) -> int:
+    return zlib.crc32(block.tobytes())
+
+
+def encode(entry: Entry) -> bytes:
+    ages = entry.step + 1 - entry.versions
+    width = np.min_scalar_type(int(ages.max())).newbyteorder("<")
+    progress = entry.progress and np.concatenate([entry.progress[:2], *entry.progress[2:]])
+    arrays = (entry.block, entry.measured, progress)
+    head = _HEAD.pack(
+        *entry[:4],
+        entry.digest,
+        _ADRIFT * entry.adrift | _SILENT * entry.silent,
+        width.itemsize,
+        entry.late_seconds,
+        entry.compute_seconds,
+        *entry.norms,
+        *(-1 if array is None else len(array) for array in arrays),
+    )
+    parts = (array.tobytes() for array in arrays if array is not None)
+    return b"".join((head, ages.astype(width).tobytes(), *parts))
+
+
+def decode(data: bytes, partition: Partition) -> Entry:
+    """Raises PeerError for bytes that are no entry of a run with these blocks."""
+    agents = len(partition.sizes)
+    if len(data) < _HEAD.size:
+        raise PeerError("an entry that is cut short")
+    agent, step, previous, missed, digest, flags, width, *numbers = _HEAD.unpack_from(data)
+    late, compute, *norms = numbers[:-3]
+    counts, offset = numbers[-3:], _HEAD.size + width * agents
+    if width not in (1, 2, 4, 8) or len(data) != offset + 8 * sum(max(n, 0) for n in counts):
+        raise PeerError("an entry of the wrong length")
+    ages = np.frombuffer(data, f"<u{width}", agents, _HEAD.size).astype(np.int64)
+    arrays: list[Vector | None] = []
+    for count in counts:
+        # Copied, since an array in a file's bytes is not aligned, which can change BLAS's bits.
+        arrays.append(None if count < 0 else np.frombuffer(data, "<f8", count, offset).copy())
+        offset += 8 * max(count, 0)
+    block, measured, solver = arrays
+    sound = (
+        agent < agents
+        and -1 <= previous < step
+        and 0 <= missed <= step
+        and 0 <= ages.min() <= ages.max() <= step + 1
+        and np.isfinite(numbers).all()
+        and min(norms) >= 0
+        and (block is None or (len(block) == partition.sizes[agent] and np.isfinite(block).all()))
+        and (solver is None or len(solver) >= 3)
+    )
+    if not sound:
+        raise PeerError("an entry that no agent of this run could have made")
+    progress = None
+    if solver is not None:
+        progress = GroupProgress(float(solver[0]), float(solver[1]), solver[2:3], solver[3:])
+    marks = bool(flags & _ADRIFT), bool(flags & _SILENT)
+    head = (agent, step, previous, missed, step + 1 - ages, digest)
+    return Entry(*head, *marks, late, compute, tuple(norms), block, measured, progress)
+
+
+def framed(data: bytes) -> bytes:
+    return _FRAMING.pack(len(data), zlib.crc32(data)) + data
+
+
+def unframed(content: bytes) -> Iterator[bytes]:
+    """The entries in a file, up to the first that is torn."""
+    offset = 0
+    while offset + _FRAMING.size <= len(content):
+        size, checksum = _FRAMING.unpack_from(content, offset)
+        offset += _FRAMING.size + size
+        data = content[offset - size : offset]
+        if not data or zlib.crc32(data) != checksum:
+            return
+        yield data

@@ -1,0 +1,338 @@
+"""A group that steps on its own clock: events and time in, actions out. No I/O.
+
+Nothing here waits for another process. The orchestrator gives the `Schedule` and gets the entries,
+and this machine does not know whether it is there.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dli.errors import PeerError
+from dli.numerics.arrays import Vector
+from dli.runtime.state_table import StateTable
+from dli.scenario import Scenario
+from dli.schedules.asynchronous.entries import Entry, digest_of
+from dli.schedules.asynchronous.flooding import Flooding, Send
+from dli.schedules.asynchronous.schedule import Block, Schedule, first_blocks
+from dli.schedules.asynchronous.update import Inputs, Outcome, Updater, assembled
+from dli.updates import PrivateState
+
+# A restarted group listens for this long, or for this many periods, before it steps unheard.
+_LISTEN_SECONDS, _LISTEN_PERIODS = 1.0, 3
+# A step is skipped rather than taken on a measurement that is older than this many periods.
+_MEASURED_PERIODS = 3
+# A timer that fires this share of a period early has fired on time.
+_EARLY = 1e-6
+
+
+class Phase(Enum):
+    # After a restart, until a neighbour's frame shows which step the run has come to.
+    LISTENING = auto()
+    # Until the next step is due.
+    WAITING = auto()
+    # The update rule is running.
+    UPDATING = auto()
+    # The last step is taken. Blocks are still passed on.
+    DONE = auto()
+
+
+class Event(Enum):
+    HEARD = "a neighbour's frame, or none for a while"
+    DUE = "a step is due"
+    UPDATED = "the update is done"
+    FINISHED = "the last update is done"
+
+
+TRANSITIONS: dict[Event, tuple[tuple[Phase, ...], Phase]] = {
+    Event.HEARD: ((Phase.LISTENING,), Phase.WAITING),
+    Event.DUE: ((Phase.WAITING,), Phase.UPDATING),
+    Event.UPDATED: ((Phase.UPDATING,), Phase.WAITING),
+    Event.FINISHED: ((Phase.UPDATING,), Phase.DONE),
+}
+
+
+class Saved(NamedTuple):
+    """All that a group needs in order to go on after `step`."""
+
+    step: int
+    # The blocks that the step used, and the members' own after it.
+    used: Sequence[Block]
+    own: Sequence[Block]
+    states: Sequence[PrivateState]
+
+
+class Compute(NamedTuple):
+    """Call `job`, which may take long and may run on another thread, and answer with `updated`."""
+
+    job: Callable[[], list[Outcome]]
+
+
+class Stepped(NamedTuple):
+    """Store the state and the entries before any later action, so that no block goes unrecorded."""
+
+    saved: Saved
+    entries: list[Entry]
+
+
+Action: TypeAlias = Send | Compute | Stepped
+
+
+class _Running(NamedTuple):
+    """The step whose update is under way."""
+
+    used: list[Block]
+    inputs: list[Inputs]
+    began_at: float
+    late_seconds: float
+    missed: int
+
+
+class ClockMachine:
+    """One group's steps, and its part in flooding. Peers go by their first agent.
+
+    Each public method that returns actions is an event. Call `on_time` at `due_at`. A step uses the
+    newest blocks at the moment when it begins. Step numbers only rise: those that the group was too
+    late for are skipped, and a group that hears of a later step than its own takes that number.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        schedule: Schedule,
+        members: Sequence[int],
+        now: float,
+        saved: Saved | None = None,
+        first_step: int = 0,
+    ) -> None:
+        """A group that joins a running run gives its `saved` state, or else a `first_step`."""
+        self.schedule = schedule
+        self.members = tuple(members)
+        self._scenario = scenario
+        self._period = schedule.period_seconds
+        steps = schedule.settings.steps
+        self._last_step = 2**62 if steps is None else steps - 1
+        self._updaters = [Updater(scenario, schedule, agent) for agent in members]
+        self._awaits = bool(scenario.problem.rule.awaited_blocks(members))
+        self._flooding = Flooding(saved.used if saved else first_blocks(scenario), self._relayed())
+        self._replica = assembled(self._flooding.blocks)[0]
+        for block in saved.own if saved else ():
+            self._flooding.adopt(block)
+        self._states: Sequence[PrivateState | None] = (
+            saved.states if saved else [None] * len(members)
+        )
+        self._previous = saved.step if saved else -1
+        self.next_step = min(max(self._previous + 1, first_step), self._last_step)
+        self._adrift = restarted = bool(saved or first_step)
+        # A group without its state takes its own blocks back from its neighbours.
+        self._lacking = set(members) if restarted and not saved else set()
+        first = Phase.LISTENING if restarted else Phase.WAITING
+        self._phases = StateTable(
+            Phase.DONE if self._previous == self._last_step else first, TRANSITIONS
+        )
+        listen = max(_LISTEN_SECONDS, _LISTEN_PERIODS * self._period) * restarted
+        # When step 0 was due, on this group's clock.
+        self._origin = now + listen - self.next_step * self._period
+        # Steps skipped only to keep up with a faster clock, which are no missed deadlines.
+        self._renumbered = self.next_step if self._lacking else 0
+        self._running: _Running | None = None
+        self._offered: dict[int, Vector] = {}
+        self._measured: dict[int, Vector] = {}
+        self._measured_at = -math.inf
+        self._unmeasured = scenario.plant is not None
+
+    @property
+    def done(self) -> bool:
+        return self._phases.state is Phase.DONE
+
+    @property
+    def due_at(self) -> float | None:
+        """When the next step is due. Any event may change it."""
+        idle = self._phases.state in (Phase.LISTENING, Phase.WAITING)
+        return (
+            self._origin + self.next_step * self._period if idle and not self._unmeasured else None
+        )
+
+    def run_seconds(self, now: float) -> float:
+        """The time since step 0, as this group counts it."""
+        return now - self._origin
+
+    def view(self, agent: int, now: float) -> tuple[Vector, Vector, NDArray[np.bool_]]:
+        """A member's replica at this moment, with each block's age and whether it is stale."""
+        replica, versions = assembled(self._flooding.blocks)
+        if agent in self._offered:
+            replica[self._scenario.partition.blocks[agent]] = self._offered[agent]
+        updater = self._updaters[self.members.index(agent)]
+        step = self.run_seconds(now) / self._period
+        ages, stale = updater.freshness(step, versions, self._adrift)
+        # What a controller has never offered is no block at all.
+        return replica, ages, stale | (updater.heard & (versions == 0))
+
+    def oldest_age(self, entry: Entry) -> float:
+        """Of the blocks that a member's step used."""
+        updater = self._updaters[self.members.index(entry.agent)]
+        return float(updater.freshness(entry.step, entry.versions, entry.adrift)[0].max())
+
+    def offer(self, agent: int, block: Vector) -> None:
+        """An external controller's block. The next step sends the latest one."""
+        self._offered[agent] = block
+
+    def decisions(self) -> list[tuple[int, Vector | None]]:
+        """For the plant: each member's version and decision. None where it has lost that."""
+        sizes = self._scenario.problem.decisions.sizes
+        own = (self._flooding.blocks[agent] for agent in self.members)
+        return [
+            (version, None if owner in self._lacking else values[: sizes[owner]])
+            for owner, version, values in own
+        ]
+
+    def measure(self, measurements: Sequence[Vector], now: float) -> None:
+        """The plant's latest measurements, an entry per member."""
+        if self._unmeasured and not self.next_step and not self._adrift:
+            # The run begins when the plant does.
+            self._origin = now
+        self._measured = dict(zip(self.members, measurements, strict=True))
+        self._measured_at, self._unmeasured = now, False
+
+    def on_link(self, peer: int, is_open: bool) -> list[Action]:
+        """A link that carries blocks to this peer has opened or closed."""
+        (self._flooding.open if is_open else self._flooding.close)(peer)
+        return [*self._flooding.frames()]
+
+    def on_ready(self, peer: int) -> list[Action]:
+        """The link to this peer can take another frame."""
+        self._flooding.ready(peer)
+        return [*self._flooding.frames()]
+
+    def on_frame(self, peer: int, blocks: Sequence[Block], now: float) -> list[Action]:
+        """Raises PeerError, and changes nothing, if the peer can't rightly have sent this."""
+        newest = max([block.version for block in blocks], default=0) - 1
+        if newest > self._last_step:
+            raise PeerError(f"a block of step {newest}, which is after the run's last")
+        for block in blocks:
+            if block.owner in self.members:
+                # Each version is made once, even by an agent that has lost the memory of it.
+                newest = max(newest, min(block.version, self._last_step))
+                if block.owner not in self._lacking:
+                    continue
+                self._lacking.remove(block.owner)
+            self._flooding.adopt(block, peer)
+        self._keep_up(newest, now)
+        return [*self._flooding.frames()]
+
+    def on_time(self, now: float) -> list[Action]:
+        """Begin the latest step that is due, if there is one."""
+        if self.due_at is None or now < self.due_at - _EARLY * self._period:
+            return []
+        if self._measured and now - self._measured_at > _MEASURED_PERIODS * self._period:
+            self._unmeasured = True
+            return []
+        if self._phases.state is Phase.LISTENING:
+            self._phases.on(Event.HEARD)
+            self._lacking = set()
+        self._phases.on(Event.DUE)
+        step = min(max(self.next_step, self._step_at(now)), self._last_step)
+        used = self._flooding.blocks.copy()
+        replica, versions = assembled(used)
+        inputs = [
+            Inputs(
+                step,
+                replica,
+                versions,
+                self._adrift,
+                state,
+                self._measured.get(agent),
+                self._offered.get(agent),
+            )
+            for agent, state in zip(self.members, self._states, strict=True)
+        ]
+        late = max(self.run_seconds(now) - step * self._period, 0.0)
+        missed = max(step - self._previous - 1 - self._renumbered, 0)
+        self._running, self._renumbered = _Running(used, inputs, now, late, missed), 0
+        self.next_step = step + 1
+        jobs = list(zip(self._updaters, inputs, strict=True))
+        return [Compute(lambda: [updater.update(each) for updater, each in jobs])]
+
+    def updated(self, outcomes: Sequence[Outcome], now: float) -> list[Action]:
+        """The `Compute` that was asked for is done."""
+        running, self._running = self._running, None
+        assert running
+        step, seconds = running.inputs[0].step, now - running.began_at
+        entries = [
+            self._entry(agent, inputs, outcome, running, seconds)
+            for agent, inputs, outcome in zip(self.members, running.inputs, outcomes, strict=True)
+        ]
+        for entry, inputs, outcome in zip(entries, running.inputs, outcomes, strict=True):
+            if not entry.silent:
+                self._flooding.adopt(Block(entry.agent, step + 1, outcome.block))
+            if self._offered.get(entry.agent) is inputs.offered:
+                self._offered.pop(entry.agent, None)
+        self._flooding.repeat()
+        self._replica, self._previous = running.inputs[0].replica, step
+        self._states = states = [outcome.state for outcome in outcomes]
+        self._phases.on(Event.FINISHED if step == self._last_step else Event.UPDATED)
+        if seconds > self._period and not step:
+            # The first update loads code and builds models, so the clock starts after it.
+            self._origin = now - (self.next_step - 1) * self._period
+            self._renumbered = self.next_step - 1
+        elif seconds > self._period:
+            # An update that overran waits for the next tick, and does not run back to back.
+            self.next_step = min(max(self.next_step, self._step_at(now) + 1), self._last_step)
+        own = [self._flooding.blocks[agent] for agent in self.members]
+        return [Stepped(Saved(step, running.used, own, states), entries), *self._flooding.frames()]
+
+    def _step_at(self, now: float) -> int:
+        return math.floor(self.run_seconds(now) / self._period + _EARLY)
+
+    def _keep_up(self, heard_step: int, now: float) -> None:
+        """Some agent has taken `heard_step`, so ours must be no earlier."""
+        was_adrift, self._adrift = self._adrift, False
+        if self._phases.state is Phase.LISTENING:
+            listening_until = self._origin + self.next_step * self._period
+            # Never ahead of the neighbour, or each restart would push the whole run on.
+            due_at = now + self._period * (self.next_step > heard_step)
+            self.next_step = max(self.next_step, heard_step)
+            if not self._lacking:
+                self._phases.on(Event.HEARD)
+            due_at = listening_until if self._lacking else due_at
+            self._origin = due_at - self.next_step * self._period
+        elif heard_step > self.next_step:
+            if (behind := heard_step - max(self._step_at(now), self.next_step)) > 0:
+                # The steps that passed while the group was down are missed ones.
+                self._renumbered += 0 if was_adrift else behind
+                self._origin = now - heard_step * self._period
+            self.next_step = heard_step
+
+    def _relayed(self) -> Sequence[int]:
+        graph, reach = self._scenario.graph, self.schedule.settings.reach
+        if reach is None:
+            return range(len(graph))
+        return np.flatnonzero(graph.within(self.members, reach - 1).any(axis=0)).tolist()
+
+    def _entry(
+        self, agent: int, inputs: Inputs, outcome: Outcome, running: _Running, seconds: float
+    ) -> Entry:
+        before = running.used[agent].values
+        move, change = outcome.block - before, inputs.replica - self._replica
+        decided = move[: self._scenario.problem.decisions.sizes[agent]]
+        shown = self.schedule.settings.telemetry == "full"
+        return Entry(
+            agent,
+            inputs.step,
+            self._previous,
+            running.missed,
+            inputs.versions,
+            digest_of(outcome.block),
+            inputs.adrift,
+            self._awaits and inputs.offered is None,
+            running.late_seconds,
+            seconds / len(self.members),
+            tuple(float(each @ each) for each in (inputs.replica, change, before, move, decided)),
+            outcome.block if shown else None,
+            inputs.measured if shown else None,
+            outcome.progress,
+        )

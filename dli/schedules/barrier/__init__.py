@@ -1,0 +1,1 @@
+"""Steps that all agents take together."""

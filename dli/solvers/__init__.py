@@ -1,0 +1,1 @@
+"""How an agent moves. Each solver keeps the contract in `contract`."""
