@@ -34,7 +34,7 @@ nav:
       - coupled.md
       - python.md
       - plants.md
-      - clock.md
+      - asynchronous.md
       - controllers.md
       - feeders.md
       - compose.md

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from agent_service import actions as do
+from agent_service.barrier.peers import redial_pauses
 from agent_service.counters import Counters
-from agent_service.peers import redial_pauses
 from agent_service.plant_client import PlantClient
 from agent_service.state_store import StateStore
 from dli.errors import PeerError, RunError

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from agent_service.actions import Deliver, Exit
-from agent_service.clock.member import ClockMember
+from agent_service.asynchronous.member import AsynchronousMember
 from agent_service.connection import Connection
 from dli.errors import InputError, RunError
 from dli.numerics.arrays import Vector, require_plain
@@ -80,7 +80,7 @@ class ControllerGateway:
         while not (ended.done() or self._has_begun()):  # noqa: ASYNC110
             await asyncio.sleep(0.01)
         session = self._session()
-        if isinstance(session.machine, ClockMember) and not ended.done():
+        if isinstance(session.machine, AsynchronousMember) and not ended.done():
             session.feed(session.machine.offer, agent, values)
             replica, ages, stale = session.machine.view(agent)
             return Replica(replica, session.machine.next_step or 0, None, ages, stale)
@@ -106,8 +106,8 @@ class ControllerGateway:
 
     def _has_begun(self) -> bool:
         machine = self._session().machine
-        on_clock = isinstance(machine, ClockMember)
-        return machine.next_step is not None if on_clock else bool(machine.run)
+        asynchronous = isinstance(machine, AsynchronousMember)
+        return machine.next_step is not None if asynchronous else bool(machine.run)
 
     def finish(self, fault: str = "") -> None:
         """End the run for everyone."""

@@ -47,7 +47,7 @@ class Counters:
         self.compute_seconds = self.neighbour_seconds = self.barrier_seconds = 0.0
         # By the peer's agents.
         self.traffic: dict[tuple[int, ...], Traffic] = {}
-        # With no barrier: by agent, its last step's oldest block; and the steps skipped.
+        # In the asynchronous mode: by agent, its last step's oldest block; and the steps skipped.
         self.block_age_seconds: dict[int, float] = {}
         self.missed_deadlines = 0
         self.stale_after_seconds = 0.0

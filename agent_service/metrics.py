@@ -7,7 +7,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
 from agent_service.counters import BUCKETS_SECONDS, Counters, Histogram
-from dli.runtime.clock_metrics import clock_metrics
+from dli.runtime.timing_metrics import timing_metrics
 
 _BOUNDS = [*map(str, BUCKETS_SECONDS), "+Inf"]
 
@@ -34,7 +34,7 @@ def collect(counters: Counters, ids: Sequence[str], members: Sequence[int]) -> I
         compute.add_metric([name], counters.compute_seconds)
     yield compute
     if ages := {ids[agent]: age for agent, age in counters.block_age_seconds.copy().items()}:
-        yield from clock_metrics(
+        yield from timing_metrics(
             ages, dict.fromkeys(ages, counters.missed_deadlines), counters.stale_after_seconds
         )
 

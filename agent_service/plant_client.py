@@ -9,7 +9,7 @@ import grpc
 import numpy as np
 
 from agent_service.actions import Measure
-from agent_service.peers import redial_pauses
+from agent_service.barrier.peers import redial_pauses
 from dli.errors import PeerError, RunError
 from dli.numerics.arrays import Vector
 from dli.runtime import identity
@@ -71,7 +71,7 @@ class PlantClient:
         request: Callable[[], pb.FollowRequest],
         measured: Callable[[list[Vector]], None],
     ) -> None:
-        """With no barrier: keep a stream open, on which `decide` sends. Ends with a RunError."""
+        """Keep an asynchronous run's stream open, on which `decide` sends. Ends with a RunError."""
         names, pauses = self._scenario.graph.names(members), redial_pauses()
         heard_at, self._request, self._sizes = time.monotonic(), request, None
 

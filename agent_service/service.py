@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from agent_service.actions import Exit
-from agent_service.clock.member import OTHER_RUN
-from agent_service.clock.session import ClockSession
-from agent_service.clock.store import live_run
+from agent_service.asynchronous.member import OTHER_RUN
+from agent_service.asynchronous.session import AsynchronousSession
+from agent_service.asynchronous.store import live_run
+from agent_service.barrier.session import Session
 from agent_service.connection import Connection, Host
 from agent_service.controller_gateway import ControllerGateway
 from agent_service.counters import Counters
 from agent_service.plant_client import PlantClient
-from agent_service.session import Session
 from agent_service.state_store import StateStore
 from dli.errors import InputError, suggestion
 from dli.record.files import DONE
@@ -85,7 +85,7 @@ class AgentService:
         self._counters = Counters()
         self._pages: PageServer | None = None
         self._stopped = False
-        self._on_clock = scenario.on_clock
+        self._asynchronous = scenario.asynchronous
         self._last_result: tuple[Path, int] | None = None
 
     @classmethod
@@ -117,7 +117,7 @@ class AgentService:
                     self.gateway.close(exit_)
             if again:
                 # The orchestrator's settings decide the schedule, as they do all else.
-                self._on_clock ^= exit_.reason == OTHER_SCHEDULE
+                self._asynchronous ^= exit_.reason == OTHER_SCHEDULE
                 self._session = self._new_session()
                 continue
             if not self._options.stay or exit_.status == "stopped":
@@ -140,7 +140,7 @@ class AgentService:
         self._session.stop(Exit("stopped", "stopped by a signal"))
 
     def _new_session(self) -> Connection:
-        return (ClockSession if self._on_clock else Session)(self._host)
+        return (AsynchronousSession if self._asynchronous else Session)(self._host)
 
     def _keep_result(self, exit_: Exit) -> str:
         # Without --state the folder is temporary.
@@ -181,8 +181,8 @@ class AgentService:
             self._keep_result,
             plant,
         )
-        # A run that the orchestrator had put on a clock goes on without it.
-        self._on_clock |= bool(live_run(state, self._host.store.name))
+        # A run that the orchestrator had put in the asynchronous mode goes on without it.
+        self._asynchronous |= bool(live_run(state, self._host.store.name))
         self._session = self._new_session()
         if options.http:
             self._pages = PageServer(Address.parse(options.http, "--http"))

@@ -11,7 +11,7 @@ from dli.numerics.blas import start_with_one_thread
 
 start_with_one_thread()
 
-from benchmarks import at_delay, clock, faults, latency, rounds, scale, solving  # noqa: E402 (after the line above)
+from benchmarks import asynchronous, at_delay, faults, latency, rounds, scale, solving  # noqa: E402 (after the line above)
 from benchmarks.harness import Bench  # noqa: E402
 
 SUITES = {
@@ -35,10 +35,10 @@ SUITES = {
     "latency": latency.delays,
     "wide": latency.wide_area,
     "recovery": faults.recovery,
-    "clock": clock.deadlines,
-    "rough": clock.dispatch,
-    "cloud": clock.cloud,
-    "schedules": clock.seeded_schedules,
+    "asynchronous": asynchronous.deadlines,
+    "rough": asynchronous.dispatch,
+    "cloud": asynchronous.cloud,
+    "schedules": asynchronous.seeded_schedules,
 }
 
 

@@ -1,4 +1,4 @@
-"""Seeded schedules of loss, delay, crashes and partitions, for control on a clock.
+"""Seeded schedules of loss, delay, crashes and partitions, for control in the asynchronous mode.
 
 The machines, the backlog and the ledger are the product's. What the agents really held is noted
 beside them, so the record's bound is held against errors that the record had no part in.
@@ -13,7 +13,7 @@ import networkx as nx
 import numpy as np
 
 import dli
-from dli.record.clock_ledger import ClockLedger
+from dli.record.asynchronous_ledger import AsynchronousLedger
 from dli.schedules.asynchronous.backlog import Backlog
 from dli.schedules.asynchronous.entries import decode, encode, unframed
 from dli.schedules.asynchronous.schedule import first_blocks
@@ -27,7 +27,7 @@ class FaultyWorld(World):
     """Adds crashes, freezes, slow updates, drifting clocks, and an orchestrator that restarts."""
 
     def __init__(self, scenario, rates=None, backlog_entries=10_000):
-        super().__init__(ClockLedger(scenario, dli.plan(scenario)))
+        super().__init__(AsynchronousLedger(scenario, dli.plan(scenario)))
         self.scenario = scenario
         agents = range(len(scenario.ids))
         self.rates = rates or [1.0] * len(agents)
@@ -168,7 +168,7 @@ class FaultyWorld(World):
 
     def _restart_orchestrator(self):
         totals, u, saved = copy.deepcopy(self._stored)
-        self.ledger = ClockLedger(self.scenario, self.ledger.plan)
+        self.ledger = AsynchronousLedger(self.scenario, self.ledger.plan)
         self.ledger.resume(totals, u)
         self.ledger.restore(*saved)
         self.watching = True

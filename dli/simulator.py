@@ -1,26 +1,19 @@
-"""A whole run in one process, without sockets: the group of all agents."""
+"""A whole run in one process, without sockets."""
 
 import os
 import tempfile
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from dli.certificate.plan import Plan, plan
 from dli.errors import InputError, RunError, blamed_on, describe
-from dli.forecast.virtual_clock import VirtualClock
 from dli.methods import method_named
-from dli.methods.base import HEADER_BYTES
-from dli.numerics.arrays import Vector, is_repeated
 from dli.numerics.blas import one_thread
-from dli.progress import counting
 from dli.record import files
-from dli.record.clock_ledger import ClockLedger, ledger_for
-from dli.record.ledger import Ledger, Report, Vectors
+from dli.record.asynchronous_ledger import AsynchronousLedger, ledger_for
+from dli.record.ledger import Ledger
 from dli.record.run import Run, load_run
 from dli.record.totals import Row
 from dli.record.writer import RunWriter, begin_folder
@@ -28,7 +21,7 @@ from dli.runtime.interrupts import Interrupts
 from dli.runtime.memory_budget import require_memory
 from dli.scenario import Scenario, load
 from dli.schedules.asynchronous.simulator import World
-from dli.schedules.barrier.kernel import Group
+from dli.schedules.barrier.simulator import rows as barrier_rows
 
 
 def simulate(
@@ -73,8 +66,9 @@ class Simulation:
                 file=scenario.path,
                 key="problem.kind",
             )
-        with blamed_on(scenario.path):
-            self._plant = scenario.plant.plant if scenario.plant else None
+        if scenario.plant:
+            with blamed_on(scenario.path):
+                _ = scenario.plant.plant  # loads the user's code
         # Exact flooding holds a single replica, and its plan is quick.
         early = (
             None if method_named(scenario.spec.assembly.method).needs_spectrum else plan(scenario)
@@ -121,8 +115,11 @@ class Simulation:
         on_step: Callable[[Row], None] | None,
     ) -> BaseException | None:
         """Until the run is finished, or `on_step` raises. Returns what it raised."""
-        on_clock = isinstance(ledger, ClockLedger) and World(ledger).rows(interrupts)
-        for row in on_clock or self._rows(ledger, interrupts):
+        if isinstance(ledger, AsynchronousLedger):
+            rows = World(ledger).rows(interrupts)
+        else:
+            rows = barrier_rows(ledger, interrupts)
+        for row in rows:
             writer.append(row)
             interrupts.release()
             try:
@@ -133,47 +130,3 @@ class Simulation:
             except BaseException as error:
                 return error
         return None
-
-    def _rows(self, ledger: Ledger, interrupts: Interrupts) -> Iterator[Row]:
-        """The steps under a barrier. Signals are held from when a row is entered."""
-        scenario, settings, usage = self._scenario, self.plan.settings, ledger.usage
-        members, coordinates = np.arange(len(scenario.ids)), np.arange(scenario.partition.dimension)
-        senders = np.array(usage.arcs)[:, 0]
-        carried = np.array([scenario.graph.carries(*arc) for arc in usage.arcs])
-        group = Group(scenario, settings, scenario.topology, members.tolist(), simulated=True)
-        method = group.method
-        clock = VirtualClock(scenario, settings, usage) if scenario.network.emulated else None
-        period = scenario.spec.control.period
-        committed_at = time.perf_counter()
-        plant_state = self._plant.first_state if self._plant else b""
-        measured: list[Vector] = []
-        while not ledger.finished:
-            if self._plant:
-                step, sizes = ledger.totals.steps, list(map(len, measured))
-                decisions = dict(zip(scenario.ids, group.decisions(step), strict=True))
-                measured, plant_state = self._plant.respond(step, decisions, plant_state, sizes)
-                group.measure(step, measured)
-            group.begin(ledger.totals.steps)
-            sent: Any = 0
-            for _ in counting(settings.rounds, "the rounds of this step"):
-                frame_bytes = method.frame_bytes()
-                sent += frame_bytes
-                if clock:
-                    clock.round(frame_bytes)
-                method.advance(())
-            state, norms = group.finish()
-            now = time.perf_counter()
-            seconds, committed_at = clock.step() if clock else now - committed_at, now
-            replicas = state.replicas if is_repeated(state.replicas) else state.replicas.copy()
-            vectors = Vectors(
-                coordinates, state.blocks, state.next_blocks, replicas, state.measured
-            )
-            reports = [Report(members, norms, vectors, progress=state.progress)]
-            # Before signals are held, so that Ctrl-C still stops an objective that hangs.
-            seen = ledger.observe(reports)
-            interrupts.held = True
-            each_arc = sent if isinstance(sent, int) else sent[senders]
-            # Against an edge's direction, frames are empty and only keep the rounds in time.
-            usage.sent_bytes += np.where(carried, each_arc, HEADER_BYTES * settings.rounds)
-            late = clock.overran if clock else 0 < period < seconds
-            yield ledger.enter(reports, seconds, seen, late)

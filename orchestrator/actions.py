@@ -37,7 +37,7 @@ class Persist(NamedTuple):
 
 
 class Append(NamedTuple):
-    """With no barrier: append the row. A later `Persist` stores the checkpoint that holds it."""
+    """Append an asynchronous run's row. A later `Persist` stores the checkpoint that holds it."""
 
     row: Row
 

@@ -132,7 +132,7 @@ class Membership:
                     f"its scenario differs from the orchestrator's in the {part}; "
                     "give every process the same scenario and data"
                 )
-        if hello.on_clock != scenario.on_clock:
+        if hello.on_clock != scenario.asynchronous:
             return OTHER_SCHEDULE
         if hello.run not in ("", self._run):
             return "it is a leftover from another run; start it afresh"

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias, cast
 
 if TYPE_CHECKING:
     from dli.runtime.timeouts import Timeouts
-    from orchestrator.barrier import Barrier
+    from orchestrator.barrier.attempt import Barrier
     from orchestrator.checkpoint import Checkpoint
     from orchestrator.failure_policy import Loss
     from orchestrator.membership import Membership

@@ -12,7 +12,7 @@ from typing import Any
 from dli.certificate.plan import Plan
 from dli.errors import InputError
 from dli.record import files
-from dli.record.clock_ledger import ClockLedger, ledger_for
+from dli.record.asynchronous_ledger import AsynchronousLedger, ledger_for
 from dli.record.run import describe_run
 from dli.record.totals import Row
 from dli.record.writer import RunWriter, begin_folder
@@ -73,10 +73,10 @@ class RunStore:
                         file=self.folder,
                     )
         ledger = self.checkpoint.ledger
-        schedule = asdict(ledger.schedule) if isinstance(ledger, ClockLedger) else None
+        schedule = asdict(ledger.schedule) if isinstance(ledger, AsynchronousLedger) else None
         if description.get("schedule") != schedule:
             raise InputError(
-                "holds a run with a different barrier, or with no barrier and other settings; "
+                "holds a run with a different barrier, or an asynchronous run with other settings; "
                 "resume it with its own scenario, or name a new folder",
                 file=self.folder,
             )

@@ -18,9 +18,9 @@ from dli.wire.stream import SHUTDOWN_SECONDS, Stream
 from dli.wire.transport import JOIN, Names, Transport, stream_method
 from dli.wire.v1 import orchestrator_pb2 as pb
 from orchestrator import actions as do
-from orchestrator.clock import ClockOrchestrator
+from orchestrator.asynchronous import AsynchronousOrchestrator
+from orchestrator.barrier.machine import BarrierOrchestrator
 from orchestrator.live import Live
-from orchestrator.machine import OrchestratorMachine
 from orchestrator.run_store import RunStore
 
 if TYPE_CHECKING:
@@ -43,10 +43,12 @@ class OrchestratorService:
     ) -> None:
         """For `start_up_seconds`, waiting for agents that are only starting is no news."""
         self._run_store = run_store
-        self._machine: ClockOrchestrator | OrchestratorMachine
+        self._machine: AsynchronousOrchestrator | BarrierOrchestrator
         self._watcher = watcher
-        on_clock = run_store.checkpoint.ledger.scenario.on_clock
-        self._machine = machine = (ClockOrchestrator if on_clock else OrchestratorMachine)(
+        asynchronous = run_store.checkpoint.ledger.scenario.asynchronous
+        self._machine = machine = (
+            AsynchronousOrchestrator if asynchronous else BarrierOrchestrator
+        )(
             run_store.checkpoint,
             run_store.run,
             clock=time.monotonic,

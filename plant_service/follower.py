@@ -14,7 +14,7 @@ from dli.runtime import identity
 from dli.runtime.main_thread import MainThread
 from dli.runtime.snapshots import Snapshot, SnapshotFiles
 from dli.scenario import Scenario
-from dli.schedules.asynchronous.plant import Sample, clocked_plant
+from dli.schedules.asynchronous.plant import Sample, asynchronous_plant
 from dli.wire.messages import parse
 from dli.wire.stream import Stream
 from dli.wire.transport import Names
@@ -31,7 +31,7 @@ class _Run:
         self.files = SnapshotFiles(folder / f"plant.{self.name}.clock", 2)
         saved = self.files.latest()
         sample = saved and _sample_in(saved, scenario)
-        self.plant = clocked_plant(scenario, self.period_seconds, sample)
+        self.plant = asynchronous_plant(scenario, self.period_seconds, sample)
         self.streams: dict[Stream, list[int]] = {}
         self.fault = ""
         if not saved and request.version:

@@ -60,8 +60,8 @@ def test_the_page_on_plants(tmp_path):
     assert follow("docs/plants.md", tmp_path).endswith("[2.]\n")
 
 
-def test_the_page_on_the_clock(tmp_path):
-    assert "identical: all 1,600 steps" in follow("docs/clock.md", tmp_path)
+def test_the_page_on_the_asynchronous_mode(tmp_path):
+    assert "identical: all 1,600 steps" in follow("docs/asynchronous.md", tmp_path)
     # Late in the partition, each heater has fallen back to its share.
     assert dli.load_run(tmp_path / "heaters").trajectory[150].tolist() == [1.5, 1.5, 1.5, 1]
 

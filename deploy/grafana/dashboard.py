@@ -186,7 +186,7 @@ def timing() -> Iterator[timeseries.Panel]:
     ).min(0)
 
 
-def on_a_clock() -> Iterator[timeseries.Panel]:
+def asynchronous_mode() -> Iterator[timeseries.Panel]:
     # The agents and the orchestrator both serve these, so the two are not added up.
     missed = "max by (agent) (rate(dli_missed_deadlines_total[$__rate_interval]))"
     yield (
@@ -279,7 +279,7 @@ def build() -> str:
         .refresh("5s")
         .tooltip(parts.DashboardCursorSync.CROSSHAIR)
     )
-    charts = [*accuracy(), *timing(), *network(), *health(), *shared_limits(), *on_a_clock()]
+    charts = [*accuracy(), *timing(), *network(), *health(), *shared_limits(), *asynchronous_mode()]
     charts += feeder()
     panels: list[stat.Panel | timeseries.Panel] = [*figures(), *charts]
     for number, panel in enumerate(panels, start=1):

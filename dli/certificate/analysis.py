@@ -7,7 +7,7 @@ from dli.certificate.delays import theory_of
 from dli.certificate.descent import Descent, l2_gain
 from dli.certificate.loop import Loop
 from dli.certificate.tracking import Tracking, tracking
-from dli.forecast.cost import Cost, cost, cost_on_a_clock
+from dli.forecast.cost import Cost, asynchronous_cost, cost
 from dli.graphs.spectrum import Spectrum
 from dli.methods import METHODS, Method
 from dli.methods.base import fewest_rounds
@@ -150,7 +150,7 @@ class Analysis:
     @cached_property
     def costs(self) -> dict[str, Cost]:
         """What `rounds_needed` costs, for each method that gets there."""
-        if self.scenario.on_clock:
+        if self.scenario.asynchronous:
             return {}
         return {
             name: cost(self.scenario, self.settings, METHODS[name], rounds)
@@ -167,6 +167,6 @@ class Analysis:
         return None if self.steps is None else self._cost_of(self.steps)
 
     def _cost_of(self, steps: int) -> Cost:
-        if self.scenario.on_clock:
-            return cost_on_a_clock(self.scenario, steps)
+        if self.scenario.asynchronous:
+            return asynchronous_cost(self.scenario, steps)
         return cost(self.scenario, self.settings, self.theory, self.rounds, steps)

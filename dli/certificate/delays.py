@@ -1,4 +1,4 @@
-"""How old a block can be on a clock, given the network that the scenario states."""
+"""How old a block can be in the asynchronous mode, given the network that the scenario states."""
 
 import heapq
 import math
@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from dli.graphs.links import Link
 from dli.methods import Method, method_named
-from dli.methods.flood import flood_on_a_clock
+from dli.methods.flood import asynchronous_flood
 from dli.scenario import Scenario
 from dli.schedules.asynchronous.schedule import first_blocks, frame_bytes
 
@@ -17,8 +17,8 @@ CONFIDENCE = 0.999
 def theory_of(scenario: Scenario) -> type[Method]:
     """The method's class, which knows what a step does under this scenario's schedule."""
     assembly = scenario.spec.assembly
-    if scenario.on_clock:
-        return flood_on_a_clock(assembly.reach, stated_lag(scenario))
+    if scenario.asynchronous:
+        return asynchronous_flood(assembly.reach, stated_lag(scenario))
     return method_named(assembly.method, assembly.reach)
 
 

@@ -34,11 +34,11 @@ def statements(plan: Analysis) -> list[Statement]:
     said: dict[str, Said]
     said = {"alpha": _alpha(plan), "assembly": _assembly(plan), "tracking": _tracking(plan)}
     problem = plan.scenario.problem
-    if plan.scenario.on_clock:
-        said = _on_a_clock(plan)
+    if plan.scenario.asynchronous:
+        said = _of_the_asynchronous_mode(plan)
     if (own := problem.rule.guarantees(exact=plan.lag_steps == 0)) is not None:
         said |= own
-    elif plan.loop and plan.scenario.on_clock:
+    elif plan.loop and plan.scenario.asynchronous:
         said["convergence"] = _delayed_convergence(plan, plan.loop)
     elif plan.loop and not plan.theory.why_no_assembly:
         said |= {"gain": _gain(plan, plan.loop), "convergence": _convergence(plan, plan.loop)}
@@ -75,7 +75,7 @@ def needless_rounds(plan: Analysis) -> str:
     )
 
 
-def _on_a_clock(plan: Analysis) -> dict[str, Said]:
+def _of_the_asynchronous_mode(plan: Analysis) -> dict[str, Said]:
     spec, links = plan.scenario.spec, plan.scenario.network.edges.values()
     lag, period = plan.lag_steps or 0, spec.control.period
     schedule = (

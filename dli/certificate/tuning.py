@@ -76,8 +76,8 @@ def settle(
             key="control.tolerance",
         )
     rounds = _rounds(scenario, spectrum, loop) if assembly.rounds == "auto" else assembly.rounds
-    # On a clock, blocks travel as they arrive. The record counts a step as one round.
-    rounds = 1 if scenario.on_clock else rounds
+    # In the asynchronous mode, blocks travel as they arrive. The record counts a step as one round.
+    rounds = 1 if scenario.asynchronous else rounds
     return Settings(
         method=assembly.method,
         alpha=spectrum.alpha,
@@ -108,7 +108,7 @@ def why_no_loop(scenario: Scenario, constants: Constants) -> str:
 
 def _rounds(scenario: Scenario, spectrum: Spectrum, loop: Loop | None) -> int:
     assembly = scenario.spec.assembly
-    if assembly.reach or scenario.on_clock:
+    if assembly.reach or scenario.asynchronous:
         return assembly.reach or 1
     method = method_named(assembly.method).tuned_as()
     if assembly.tolerance or loop is None:

@@ -163,7 +163,7 @@ def _results(run: Run) -> dict[str, object]:
 
 
 def _deadlines(named: Mapping[str, Run]) -> Iterator[PageSection]:
-    """For runs with no barrier. Of many agents, those that missed most."""
+    """For asynchronous runs. Of many agents, those that missed most."""
     for label, run in named.items():
         if missed := run.summary.get("missed_deadlines"):
             late, ages = run.summary["late_seconds_max"], run.summary["block_age_seconds_max"]

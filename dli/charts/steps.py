@@ -86,11 +86,11 @@ def _named(trace: Trace, courses: Sequence[Course], number: int, column: str) ->
 
 def step_charts(courses: Sequence[Course], points: int) -> dict[str, Chart | None]:
     """None stands for a chart that no run has data for."""
-    on_clock = all(course.knows("missed_deadlines") for course in courses)
+    asynchronous = all(course.knows("missed_deadlines") for course in courses)
     return {
         "error": error_chart(courses, points),
-        # With no barrier every step takes one period.
-        "latency": None if on_clock else _latency_chart(courses, points),
+        # In the asynchronous mode every step takes one period.
+        "latency": None if asynchronous else _latency_chart(courses, points),
         "age": _age_chart(courses, points),
         "deadlines": _deadline_chart(courses, points),
         "objective": _column_chart(courses, points, "objective", "Objective"),

@@ -53,7 +53,7 @@ def cost(
     return Cost(steps * rounds, steps * step_bytes, first + untimed + (steps - 1) * pace)
 
 
-def cost_on_a_clock(scenario: Scenario, steps: int) -> Cost:
+def asynchronous_cost(scenario: Scenario, steps: int) -> Cost:
     """In each step, every block crosses a link once, at worst in a frame of its own."""
     step_bytes = sum(frame_bytes([block]) for block in first_blocks(scenario))
     return Cost(steps, steps * step_bytes, steps * scenario.spec.control.period)

@@ -199,7 +199,7 @@ class Flood(Method):
         return blocks + rounds * (HEADER_BYTES + LABELS_HEADER_BYTES)
 
 
-def flood_on_a_clock(reach: int | None, lag: int) -> type[Method]:
+def asynchronous_flood(reach: int | None, lag: int) -> type[Method]:
     """The theory of flooding without a barrier, where no block is more than `lag` steps behind."""
 
     class Delayed(Flood):

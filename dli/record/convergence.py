@@ -15,7 +15,7 @@ _PROBED = 4096
 
 
 @dataclass
-class Approach:
+class ConvergenceState:
     """How near the run has come to the solution, and what that judgement rests on."""
 
     # Of the distance from u to the solution. Without one, the least that an estimate may say.
@@ -43,7 +43,7 @@ class Approach:
         return {**vars(self), "trend": vars(self.trend), "evidence": vars(self.evidence)}
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "Approach":
+    def from_dict(cls, saved: dict[str, Any]) -> "ConvergenceState":
         parts: dict[str, Any] = {
             "trend": Trend(**saved["trend"]),
             "evidence": Evidence(**saved["evidence"]),
@@ -52,7 +52,7 @@ class Approach:
 
 
 class StoppingRule:
-    """Judges each step of a problem that has stopped changing. Its memory is an `Approach`."""
+    """Judges each step of a problem that has stopped changing, and updates a `ConvergenceState`."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
@@ -68,8 +68,8 @@ class StoppingRule:
             return None
         return float(np.add.reduce(u[:: self._stride] * self._direction))
 
-    def is_met(self, step: Step, residual: float | None, approach: Approach) -> bool:
-        """Whether the run ends with this step, which is added to `approach`."""
+    def is_met(self, step: Step, residual: float | None, convergence: ConvergenceState) -> bool:
+        """Whether the run ends with this step, which is added to `convergence`."""
         steady_from, tolerance = (
             self._plan.scenario.problem.steady_from,
             self._plan.settings.tolerance,
@@ -78,36 +78,38 @@ class StoppingRule:
             return False
         if residual is not None:
             return tolerance is not None and residual <= tolerance
-        self._measure(step, approach)
+        self._measure(step, convergence)
         if tolerance is None:
             return False
         # A vector that stands still may only be waiting for its replicas to catch up.
         settled = step.error is not None and max(step.move, step.error) <= tolerance
-        if approach.bound is not None:
-            return settled and approach.bound <= tolerance
-        within = settled and (estimate := approach.estimate) is not None and estimate <= tolerance
-        approach.steps_within = approach.steps_within + 1 if within else 0
+        if convergence.bound is not None:
+            return settled and convergence.bound <= tolerance
+        within = (
+            settled and (estimate := convergence.estimate) is not None and estimate <= tolerance
+        )
+        convergence.steps_within = convergence.steps_within + 1 if within else 0
         at_rest = not (step.move or self._plan.scenario.problem.rule.keeps_state)
         last = step.number + 1 == self._plan.steps
         # A slow drift hides behind a fast one until that has died away, so look a while longer.
-        return within and (at_rest or last or approach.steps_within > WINDOW)
+        return within and (at_rest or last or convergence.steps_within > WINDOW)
 
-    def _measure(self, step: Step, approach: Approach) -> None:
-        approach.trend.add(
+    def _measure(self, step: Step, convergence: ConvergenceState) -> None:
+        convergence.trend.add(
             step.move, step.size, step.size if step.position is None else step.position
         )
-        approach.bound = approach.least_estimate = None
-        if self._certificate and not approach.disproof:
-            approach.disproof = self._certificate.disproof(step, approach.evidence)
-            approach.bound = None if approach.disproof else self._certificate.distance(step)
-        if approach.bound is None:
-            implied = self._moves_implied(approach) * step.move
-            approach.least_estimate = max(implied, step.error or 0.0)
+        convergence.bound = convergence.least_estimate = None
+        if self._certificate and not convergence.disproof:
+            convergence.disproof = self._certificate.disproof(step, convergence.evidence)
+            convergence.bound = None if convergence.disproof else self._certificate.distance(step)
+        if convergence.bound is None:
+            implied = self._moves_implied(convergence) * step.move
+            convergence.least_estimate = max(implied, step.error or 0.0)
 
-    def _moves_implied(self, approach: Approach) -> float:
+    def _moves_implied(self, convergence: ConvergenceState) -> float:
         """How many such moves the constants suggest are left, however fast they shrink now."""
         constants, eta = self._plan.constants, self._plan.settings.eta
-        if approach.disproof:
+        if convergence.disproof:
             return 0.0
         slope = max(constants.monotonicity or 0.0, 0.0) or constants.lipschitz
         return 1 / (eta * slope) if slope and eta * slope else 0.0

@@ -170,7 +170,7 @@ class Ledger:
         return self._bound.after(norms, self.totals.bound)
 
     def _has_converged(self, step: Step, residual: float | None) -> bool:
-        return self._stopping_rule.is_met(step, residual, self.totals.approach)
+        return self._stopping_rule.is_met(step, residual, self.totals.convergence)
 
     def final_arrays(self) -> dict[str, Any]:
         """The replicas after the last step entered, for final.npz. An absent agent's row is NaN.
@@ -299,7 +299,7 @@ class Ledger:
             if report.cold:
                 totals.healed = sorted({*totals.healed, *graph.names(report.members)})
                 totals.bound.forget()
-                totals.approach.forget()
+                totals.convergence.forget()
         # After a cold restart or an absence, a step's inputs may rightly differ from those saved.
         if not (totals.healed or totals.degraded):
             for report in reports:
@@ -319,7 +319,7 @@ class Ledger:
             stretch["last_step"] = totals.steps
             return
         totals.bound.forget()
-        totals.approach.forget()
+        totals.convergence.forget()
         if self.topology.degraded:
             steps = {"first_step": totals.steps, "last_step": totals.steps}
             tuning = {"alpha": self.spectrum.alpha, "sigma": self.spectrum.sigma}

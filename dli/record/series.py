@@ -12,7 +12,7 @@ import numpy as np
 
 from dli.numerics.arrays import Vector
 from dli.record import files
-from dli.record.clock_ledger import ClockLedger
+from dli.record.asynchronous_ledger import AsynchronousLedger
 from dli.record.totals import Row
 
 # An endless run keeps between one and two times this many of its latest rows.
@@ -159,7 +159,7 @@ class Measurements:
 class Journal:
     """journal.bin, cut back on opening to the entries that the ledger has counted."""
 
-    def __init__(self, folder: Path, ledger: ClockLedger) -> None:
+    def __init__(self, folder: Path, ledger: AsynchronousLedger) -> None:
         self._ledger = ledger
         self._descriptor = os.open(folder / files.JOURNAL, os.O_RDWR | os.O_CREAT, 0o644)
         os.ftruncate(self._descriptor, ledger.timing.journal_bytes)

@@ -4,7 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from dli.certificate.running import BoundMemory
-from dli.record.convergence import Approach
+from dli.record.convergence import ConvergenceState
+
+# The key of `Totals.convergence` in a checkpoint. The first release stored none.
+_CONVERGENCE = "approach"
 
 
 class Row(NamedTuple):
@@ -26,7 +29,7 @@ class Row(NamedTuple):
     cut_edges: int
     # From a rule that judges its own answer: the relative residual of the assembled vector.
     residual: float | None = None
-    # On a clock: the oldest block that an agent used, and the agents that missed this step.
+    # In the asynchronous mode: the oldest block that was used, and how many missed the step.
     block_age_seconds: float | None = None
     missed_deadlines: int | None = None
 
@@ -44,7 +47,7 @@ class Totals:
     # Stretches without some agents or edges: first_step, last_step, absent, cut, alpha, sigma.
     degraded: list[dict[str, Any]] = field(default_factory=list)
     bound: BoundMemory = field(default_factory=BoundMemory)
-    approach: Approach = field(default_factory=Approach)
+    convergence: ConvergenceState = field(default_factory=ConvergenceState)
     # The length that the last step's residual is relative to.
     residual_scale: float = 1.0
     late_steps: int = 0
@@ -52,15 +55,16 @@ class Totals:
     unrepeatable: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
-        return {**vars(self), "bound": vars(self.bound), "approach": self.approach.to_dict()}
+        saved = {**vars(self), "bound": vars(self.bound)}
+        saved[_CONVERGENCE] = saved.pop("convergence").to_dict()
+        return saved
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Totals":
-        last = saved["last"] and Row(*saved["last"])
-        approach = Approach.from_dict(saved["approach"]) if "approach" in saved else Approach()
-        parts: dict[str, Any] = {
-            "last": last,
+        parts: dict[str, Any] = saved | {
+            "last": saved["last"] and Row(*saved["last"]),
             "bound": BoundMemory(**saved["bound"]),
-            "approach": approach,
         }
-        return cls(**saved | parts)
+        if _CONVERGENCE in parts:
+            parts["convergence"] = ConvergenceState.from_dict(parts.pop(_CONVERGENCE))
+        return cls(**parts)

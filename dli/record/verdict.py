@@ -30,13 +30,13 @@ class Verdict:
 
     def __init__(self, plan: Plan, totals: Totals, topology: Topology, over: bool) -> None:
         self._plan, self._totals, self._topology, self._over = plan, totals, topology, over
-        self._tolerance, self._approach = plan.settings.tolerance, totals.approach
+        self._tolerance, self._convergence = plan.settings.tolerance, totals.convergence
         self._solves = not isinstance(plan.scenario.problem.rule, Supplied)
         # Without an agent, the others solve another problem than the one that was stated.
         known = self._solves and not topology.absent
-        self.bound = totals.approach.bound if known else None
-        shrinking = totals.converged or totals.approach.trend.rate < 1
-        self.estimate = totals.approach.estimate if known and shrinking else None
+        self.bound = totals.convergence.bound if known else None
+        shrinking = totals.converged or totals.convergence.trend.rate < 1
+        self.estimate = totals.convergence.estimate if known and shrinking else None
 
     @property
     def tolerance_met(self) -> bool | None:
@@ -80,7 +80,7 @@ class Verdict:
             )
             at_rest = self._totals.converged and last.residual is None
             yield Finding(f"a constraint is violated by {last.violation:.4g}", advice * at_rest)
-        if disproof := self._approach.disproof:
+        if disproof := self._convergence.disproof:
             blame = disproof.rpartition(", so ")[2]
             advice = f"The run disproves the stated constants: {disproof}. Correct that."
             yield Finding(f"the certificate is withdrawn ({blame})", advice)
@@ -112,21 +112,21 @@ class Verdict:
             )
 
     def _trouble(self) -> Finding | None:
-        plan, trend = self._plan, self._approach.trend
+        plan, trend = self._plan, self._convergence.trend
         if self._totals.converged or not self._solves:
             return None
         trouble = trend.trouble(min(self._tolerance or math.inf, _NEGLIGIBLE * trend.size))
         # Steps also grow for a while on the way down from a saddle point.
         proven = plan.loop and plan.loop.argument(plan.rounds, plan.settings.eta)
-        if not trouble or (trouble == "grows" and proven and not self._approach.disproof):
+        if not trouble or (trouble == "grows" and proven and not self._convergence.disproof):
             return None
         advice = "Make the update rule take smaller steps."
         if plan.eta is not None:
-            inexact = plan.contraction > _NEGLIGIBLE and not plan.scenario.on_clock
+            inexact = plan.contraction > _NEGLIGIBLE and not plan.scenario.asynchronous
             more_rounds = ", or raise assembly.rounds" * inexact
             safe = plan.loop.safe_eta(plan.rounds) if plan.loop else math.inf
             hint = f" (`auto` picks {safe:.3g})" * (
-                1.01 * safe < plan.eta and not self._approach.disproof
+                1.01 * safe < plan.eta and not self._convergence.disproof
             )
             advice = f"Lower control.eta from {plan.eta:g}{hint}{more_rounds}."
         move = f"{max(trend.moves):.3g}"
@@ -158,18 +158,18 @@ class Verdict:
         return last.delta_u <= self._tolerance and (error is None or error > self._tolerance)
 
     def _way_to_tolerance(self) -> str:
-        last, approach, tolerance = self._totals.last, self._approach, self._tolerance
+        last, convergence, tolerance = self._totals.last, self._convergence, self._tolerance
         assert last
         assert tolerance
         if last.residual is not None:
             return (
                 "Raise control.steps. If the residual does not fall, the limits cannot all be met."
             )
-        if self._replicas_lag() and not self._plan.scenario.on_clock:
+        if self._replicas_lag() and not self._plan.scenario.asynchronous:
             return "Raise control.steps or assembly.rounds."
-        if approach.bound is not None and approach.trend.at_rest:
+        if convergence.bound is not None and convergence.trend.at_rest:
             return "Rounding allows no smaller bound, so raise control.tolerance."
-        distance, rate = approach.bound or approach.estimate, approach.trend.rate
+        distance, rate = convergence.bound or convergence.estimate, convergence.trend.rate
         if not (distance and distance > tolerance and 0 < rate < 1):
             return "Raise control.steps."
         steps = last.step + 1 + math.log(tolerance / distance) / math.log(rate)
@@ -178,8 +178,8 @@ class Verdict:
         )
 
 
-class ClockVerdict(Verdict):
-    """The same for a run with no barrier. Call `tell` before asking."""
+class AsynchronousVerdict(Verdict):
+    """The same for an asynchronous run. Call `tell` before asking."""
 
     def tell(
         self, missed: Mapping[str, int], absent: Sequence[str], gaps: Sequence[Mapping[str, Any]]

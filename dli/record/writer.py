@@ -12,7 +12,7 @@ import numpy as np
 import dli
 from dli.errors import InputError, RunError
 from dli.record import files
-from dli.record.clock_ledger import ClockLedger
+from dli.record.asynchronous_ledger import AsynchronousLedger
 from dli.record.ledger import Ledger
 from dli.record.series import Journal, Measurements, StepTable, Trajectory
 from dli.record.totals import Row
@@ -44,7 +44,7 @@ def begin_folder(
     }
     if scenario.graph.arcs:
         description["arcs"] = sorted(scenario.graph.arcs)
-    if isinstance(ledger, ClockLedger):
+    if isinstance(ledger, AsynchronousLedger):
         description["schedule"] = asdict(ledger.schedule)
     try:
         files.replace(folder / files.RUN, files.to_json(description, indent=None))
@@ -71,10 +71,10 @@ class RunWriter:
         try:
             (folder / files.SUMMARY).unlink(missing_ok=True)
             self._table = StepTable(folder, ledger.totals.steps, endless=settings.steps is None)
-            if isinstance(ledger, ClockLedger):
+            if isinstance(ledger, AsynchronousLedger):
                 self._journal = Journal(folder, ledger)
             self._measurements = Measurements(folder, len(scenario.ids), settings.steps)
-            if settings.telemetry == "full" or (mode == "simulated" and not scenario.on_clock):
+            if settings.telemetry == "full" or (mode == "simulated" and not scenario.asynchronous):
                 self._trajectory = Trajectory(
                     folder / files.TRAJECTORY, scenario.dimension, settings.steps
                 )
@@ -130,7 +130,7 @@ class RunWriter:
             if not self._ledger.finished:
                 self._write_final()
             self._write_usage()
-            if disproof := self._ledger.totals.approach.disproof:
+            if disproof := self._ledger.totals.convergence.disproof:
                 self._withdraw_certificate(disproof)
 
         def write_summary() -> None:

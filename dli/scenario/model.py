@@ -74,8 +74,8 @@ class Scenario:
         return self.problem_spec.runs_user_code
 
     @property
-    def on_clock(self) -> bool:
-        """Whether each agent steps on its own clock, with no barrier."""
+    def asynchronous(self) -> bool:
+        """Whether the run is in the asynchronous mode, where no agent waits for another."""
         return self.spec.runtime.barrier == "none"
 
     @cached_property

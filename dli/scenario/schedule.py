@@ -12,13 +12,13 @@ _PERIODS_TO_STALE = 10
 def for_schedule(spec: ScenarioSpec) -> ScenarioSpec:
     """With the defaults that these two change, for the keys that the scenario leaves out."""
     assembly, runtime = spec.assembly, spec.runtime
-    on_clock = runtime.barrier == "none"
-    if (on_clock or spec.graph.directed) and "method" not in assembly.model_fields_set:
+    asynchronous = runtime.barrier == "none"
+    if (asynchronous or spec.graph.directed) and "method" not in assembly.model_fields_set:
         assembly = assembly.model_copy(update={"method": "flood"})
-    if on_clock and "timeout" not in runtime.model_fields_set:
+    if asynchronous and "timeout" not in runtime.model_fields_set:
         timeout = max(runtime.timeout, _PERIODS_TO_STALE * spec.control.period)
         runtime = runtime.model_copy(update={"timeout": timeout})
-    if on_clock and runtime.join_timeout is None:
+    if asynchronous and runtime.join_timeout is None:
         # A timeout that makes blocks stale quickly would leave processes no time to start.
         join_timeout = max(runtime.timeout, RuntimeSpec().timeout)
         runtime = runtime.model_copy(update={"join_timeout": join_timeout})
@@ -29,12 +29,12 @@ def check_schedule(spec: ScenarioSpec) -> None:
     """Raise InputError for a combination that cannot work."""
     floods = issubclass(method_named(spec.assembly.method), Flood)
     if spec.runtime.barrier == "none":
-        _check_clock(spec, floods)
+        _check_asynchronous(spec, floods)
     if spec.graph.directed:
         _check_directed(spec, floods)
 
 
-def _check_clock(spec: ScenarioSpec, floods: bool) -> None:
+def _check_asynchronous(spec: ScenarioSpec, floods: bool) -> None:
     period = spec.control.period
     if not floods:
         raise InputError(

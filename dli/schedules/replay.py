@@ -1,4 +1,4 @@
-"""A run with no barrier, computed again from its journal: which blocks each step used."""
+"""An asynchronous run, computed again from its journal: which blocks each step used."""
 
 import os
 from collections import deque
@@ -56,7 +56,7 @@ def replay(
     run = load_run(folder)
     assert run.folder
     scenario = scenario or load(run.folder / saving.FILE)
-    if not scenario.on_clock:
+    if not scenario.asynchronous:
         return _simulated_again(run, scenario)
     if "schedule" not in run.description or list(scenario.ids) != run.ids:
         raise InputError("was not run with these agents and `barrier: none`", file=run.folder)

@@ -114,7 +114,7 @@ class FrameReader:
 
 
 def encode_blocks(blocks: Sequence[Block]) -> bytes:
-    """A frame of a run with no barrier."""
+    """A frame of an asynchronous run."""
     frame = Frame()
     frame.blocks.labels = b"".join([_LABEL.pack(owner, version) for owner, version, _ in blocks])
     frame.blocks.values = b"".join([block.values.tobytes() for block in blocks])

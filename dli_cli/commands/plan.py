@@ -81,8 +81,8 @@ def _settings(plan: "Plan") -> Iterator[tuple[str, str]]:
     yield "agents", f"{len(scenario.ids):,}, dimension {scenario.dimension:,}"
     yield "graph", f"{counted(len(scenario.graph.edges), 'edge')}, diameter {plan.diameter:,}"
     pace = f"{counted(plan.rounds, 'round')} per step{_auto(spec.assembly.rounds)}"
-    if scenario.on_clock:
-        pace = f"no barrier, a step every {duration(spec.control.period)}"
+    if scenario.asynchronous:
+        pace = f"asynchronous, a step every {duration(spec.control.period)}"
     yield "method", f"{plan.method}, {pace}"
     steps = f"{plan.steps:,}" if plan.steps else "until stopped"
     if tolerance := plan.settings.tolerance:

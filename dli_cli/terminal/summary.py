@@ -40,7 +40,7 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     rounds = counted(settings["rounds"], "round")
     yield "agents", f"{summary['agents']:,}, dimension {summary['dimension']:,}"
     period = summary.get("period_seconds")
-    pace = f"no barrier, a step every {duration(period)}" if period else f"{rounds} per step"
+    pace = f"asynchronous, a step every {duration(period)}" if period else f"{rounds} per step"
     yield "method", f"{settings['method']}, {pace}"
     if summary["u"] is not None:
         yield "u", f"[{listing(f'{value:.4g}' for value in summary['u'])}]"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from dli.numerics.arrays import Vector
-from dli.record.clock_ledger import ClockLedger
+from dli.record.asynchronous_ledger import AsynchronousLedger
 from dli.record.ledger import Ledger
 from dli.settings import Settings
 from orchestrator.run_status import Phase, RunStatus
@@ -24,7 +24,7 @@ class AgentStatus:
     # Awaited: connected, but overdue. Missing: not connected. Absent: the run goes on without it.
     state: AgentState
     error: float | None
-    # With no barrier: the oldest block that its last step used, and the steps that it skipped.
+    # In the asynchronous mode: its last step's oldest block, and the steps that it skipped.
     block_age_seconds: float | None = None
     missed_deadlines: int | None = None
 
@@ -77,7 +77,7 @@ def status_of(ledger: Ledger, run_status: RunStatus) -> Status:
     scenario, totals, topology = ledger.scenario, ledger.totals, ledger.topology
     last, u, errors = totals.last, ledger.u, ledger.errors.tolist()
     verdict = ledger.verdict
-    ages, missed = ledger.latest_timing() if isinstance(ledger, ClockLedger) else ({}, {})
+    ages, missed = ledger.latest_timing() if isinstance(ledger, AsynchronousLedger) else ({}, {})
     return Status(
         format=FORMAT,
         name=scenario.name,

@@ -50,14 +50,14 @@ def facts(status: Status) -> Iterator[Fact]:
         name = "price" if len(status.prices) == 1 else "strongest price"
         yield Fact(name, number(max(filter(None, status.prices), key=abs, default=0.0)))
     if settings.barrier == "none":
-        yield from _on_a_clock(status)
+        yield from _of_the_asynchronous_mode(status)
     else:
         yield Fact("last step", duration(status.step_seconds), _pace(status))
     yield Fact("traffic", volume(status.bytes_sent), "between neighbours")
     yield Fact("recoveries", f"{status.recoveries:,}")
 
 
-def _on_a_clock(status: Status) -> Iterator[Fact]:
+def _of_the_asynchronous_mode(status: Status) -> Iterator[Fact]:
     ages = [(a.block_age_seconds, a.id) for a in status.agents if a.block_age_seconds is not None]
     if ages:
         age, name = max(ages)
@@ -80,11 +80,11 @@ def _pace(status: Status) -> str:
 
 def alerts(status: Status) -> Iterator[tuple[str, str]]:
     """Who holds the run up, and what it goes on without."""
-    on_clock = status.settings.barrier == "none"
+    asynchronous = status.settings.barrier == "none"
     groups = (
         ("missing agent{s}", [] if status.ended else status.who_is("missing")),
         (
-            "silent agent{s}" if on_clock else "waiting for agent{s}",
+            "silent agent{s}" if asynchronous else "waiting for agent{s}",
             [] if status.ended else status.who_is("awaited"),
         ),
         ("without agent{s}", status.who_is("absent")),
@@ -103,6 +103,6 @@ def alerts(status: Status) -> Iterator[tuple[str, str]]:
 def method(status: Status) -> str:
     settings = status.settings
     if settings.barrier == "none":
-        return f"{settings.method}, no barrier, a step every {duration(status.period_seconds)}"
+        return f"{settings.method}, asynchronous, a step every {duration(status.period_seconds)}"
     rounds = f"{settings.rounds:,} round{'s' * (settings.rounds != 1)} per step"
     return f"{settings.method}, {rounds}, a barrier every {settings.barrier}"

@@ -1,7 +1,7 @@
 import numpy as np
 
 import dli
-from orchestrator.machine import ATTEMPTS_PER_STEP
+from orchestrator.barrier.machine import ATTEMPTS_PER_STEP
 from tests.protocol.world import World
 from tests.scenarios import scenario
 

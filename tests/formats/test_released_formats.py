@@ -45,7 +45,7 @@ def test_a_closed_loop_of_format_1_resumes_with_its_plants_and_solvers_state(sto
     assert run.measured["hall"] == pytest.approx(expected.measured["hall"], abs=1e-6)
 
 
-def test_a_run_on_a_clock_of_format_1_resumes_and_its_whole_journal_replays(stored, spawn):
+def test_an_asynchronous_run_of_format_1_resumes_and_its_whole_journal_replays(stored, spawn):
     before = dli.load_run(stored / "clock")
     assert before.status == "interrupted"
     assert spawn("replay", "clock", "--json").summary()["identical"]

@@ -2,10 +2,10 @@
 
 import pytest
 
-from agent_service import states as agent
+from agent_service.barrier import states as agent
 from dli.runtime.state_table import StateTable
-from dli.schedules.asynchronous import machine as clock
-from orchestrator import states as orchestrator
+from dli.schedules.asynchronous import machine as group
+from orchestrator.barrier import states as orchestrator
 from tests.manual import blocks
 
 
@@ -16,7 +16,7 @@ def diagram(states):
     return "\n".join(lines) + "\n"
 
 
-@pytest.mark.parametrize("states", [agent, orchestrator, clock])
+@pytest.mark.parametrize("states", [agent, orchestrator, group])
 def test_the_manual_draws_every_transition(states):
     assert diagram(states) in [text for _, _, text in blocks("docs/protocol.md")], diagram(states)
 

@@ -13,16 +13,16 @@ from itertools import count
 import numpy as np
 
 from agent_service import actions as agent_does
+from agent_service.barrier.member import BarrierMember
 from agent_service.counters import Counters
-from agent_service.machine import AgentMachine
 from dli.errors import PeerError, RunError
 from dli.record.ledger import Ledger
 from dli.runtime.snapshots import Snapshot
 from dli.wire import frames
 from dli.wire.v1 import orchestrator_pb2 as pb
 from orchestrator import actions as orchestrator_does
+from orchestrator.barrier.machine import BarrierOrchestrator
 from orchestrator.checkpoint import Checkpoint
-from orchestrator.machine import OrchestratorMachine
 from plant_service.machine import History, PlantMachine
 
 OPENED, CLOSED = "opened", "closed"
@@ -105,7 +105,7 @@ class Orchestrator(Process):
             checkpoint.restore(Snapshot(number, json.loads(facts), arrays))
         del self.rows[checkpoint.ledger.totals.steps :]
         self.wake_at = None
-        self.machine = OrchestratorMachine(
+        self.machine = BarrierOrchestrator(
             checkpoint,
             "run",
             clock=self.world.clock,
@@ -193,7 +193,7 @@ class Agent(Process):
         self.peers, self.links, self.control, self.updating = set(), {}, None, None
         self.measuring = None
         self.counters = Counters()
-        self.machine = AgentMachine(
+        self.machine = BarrierMember(
             self.world.scenario,
             self.members,
             next(self.world.numbers),

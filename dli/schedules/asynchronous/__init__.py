@@ -1,1 +1,1 @@
-"""Control on a clock, `runtime.barrier: none`: an agent's side of it, with no I/O."""
+"""The asynchronous mode, `runtime.barrier: none`: an agent's side of it, with no I/O."""

@@ -92,7 +92,7 @@ class _Running(NamedTuple):
     missed: int
 
 
-class ClockMachine:
+class AsynchronousGroup:
     """One group's steps, and its part in flooding. Peers go by their first agent.
 
     Each public method that returns actions is an event. Call `on_time` at `due_at`. A step uses the

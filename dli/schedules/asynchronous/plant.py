@@ -16,7 +16,7 @@ class Sample(NamedTuple):
     measurements: list[Vector]
 
 
-class ClockedPlant:
+class AsynchronousPlant:
     """Takes step k half a period before the agents take theirs, and waits for none of them.
 
     Without delays it thus acts on u^k, and is measured for step k, just as under a barrier. It
@@ -66,11 +66,11 @@ class ClockedPlant:
             self._origin = now - (sample.steps - 1) * self._period
 
 
-def clocked_plant(
+def asynchronous_plant(
     scenario: Scenario, period_seconds: float, saved: Sample | None = None
-) -> ClockedPlant:
+) -> AsynchronousPlant:
     assert scenario.plant
     plant, problem = scenario.plant.plant, scenario.problem
     start = [problem.start[problem.decided][span] for span in problem.decisions.blocks]
     first = Sample(0, plant.first_state, start, [])
-    return ClockedPlant(plant, scenario.ids, period_seconds, saved or first)
+    return AsynchronousPlant(plant, scenario.ids, period_seconds, saved or first)

@@ -1,4 +1,4 @@
-"""A run with no barrier on a virtual clock: the production state machines, and emulated links."""
+"""An asynchronous run on a virtual clock: the production state machines, and emulated links."""
 
 import heapq
 from collections.abc import Callable, Iterator
@@ -8,12 +8,12 @@ from typing import Any
 from dli.graphs.graph import Edge
 from dli.graphs.links import Transit
 from dli.numerics.arrays import Vector
-from dli.record.clock_ledger import ClockLedger
+from dli.record.asynchronous_ledger import AsynchronousLedger
 from dli.record.totals import Row
 from dli.runtime.interrupts import Interrupts
 from dli.schedules.asynchronous.flooding import Send
-from dli.schedules.asynchronous.machine import Action, ClockMachine, Compute, Stepped
-from dli.schedules.asynchronous.plant import ClockedPlant, clocked_plant
+from dli.schedules.asynchronous.machine import Action, AsynchronousGroup, Compute, Stepped
+from dli.schedules.asynchronous.plant import AsynchronousPlant, asynchronous_plant
 from dli.schedules.asynchronous.schedule import Block, frame_bytes
 
 
@@ -24,10 +24,10 @@ class World:
     `network.seed`, so a scenario always gives the same run.
     """
 
-    def __init__(self, ledger: ClockLedger) -> None:
+    def __init__(self, ledger: AsynchronousLedger) -> None:
         self.ledger = ledger
         self.now = 0.0
-        self.machines: dict[int, ClockMachine] = {}
+        self.machines: dict[int, AsynchronousGroup] = {}
         self._scenario = scenario = ledger.scenario
         network, arcs = scenario.network, ledger.usage.arcs
         self._links = {arc: network.edges[min(arc), max(arc)] for arc in arcs}
@@ -44,7 +44,9 @@ class World:
         self._order = count()
         self._alarms: dict[int, float | None] = {}
         self._news = False
-        self._plant = scenario.plant and clocked_plant(scenario, ledger.schedule.period_seconds)
+        self._plant = scenario.plant and asynchronous_plant(
+            scenario, ledger.schedule.period_seconds
+        )
         if self._plant:
             self.at(0.0, self._step_plant, self._plant)
         for agent, link in enumerate(network.control):
@@ -72,7 +74,7 @@ class World:
 
     def start(self, agent: int, **restart: Any) -> None:
         graph = self._scenario.graph
-        machine = ClockMachine(
+        machine = AsynchronousGroup(
             self._scenario, self.ledger.schedule, [agent], self.clock(agent), **restart
         )
         self.machines[agent] = machine
@@ -130,7 +132,7 @@ class World:
         self.machines[agent].measure([values], self.clock(agent))
         self.carry_out(agent, [])
 
-    def _step_plant(self, plant: ClockedPlant) -> None:
+    def _step_plant(self, plant: AsynchronousPlant) -> None:
         """After its last step, it goes on giving the same measurements."""
         due_at = self.now + self.ledger.schedule.period_seconds
         if plant.sample.steps != self.ledger.settings.steps:

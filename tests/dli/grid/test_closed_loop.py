@@ -162,7 +162,7 @@ def test_a_closed_loop_that_was_edited_wrongly_says_why(small, settings, message
         dli.simulate(dli.load(small, settings))
 
 
-def test_on_a_clock_the_band_holds_through_a_cloud_that_no_orchestrator_sees(feeder, tmp_path):
+def test_asynchronous_agents_hold_the_band_through_a_cloud_with_no_orchestrator(feeder, tmp_path):
     """`make bench ARGS=cloud` has the LV feeder on real processes."""
     sun = np.interp(np.arange(260), [40, 70, 80, 230], [1, 0.3, 0.3, 1])
     (tmp_path / "day.csv").write_text("load,generation\n" + "".join(f"1,{x}\n" for x in sun))

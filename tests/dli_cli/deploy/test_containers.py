@@ -74,13 +74,13 @@ def mentions(target, metrics):
 # Metrics that the root stack's scenario does not have. Another stack tries their panels.
 OF_SHARED_LIMITS = ("dli_residual", "dli_price")
 # test_monitoring.py tries the panels of these.
-ON_A_CLOCK = ("dli_block_age", "dli_missed_deadlines")
+OF_THE_ASYNCHRONOUS_MODE = ("dli_block_age", "dli_missed_deadlines")
 OF_A_FEEDER = ("dli_measured",)
 
 
 class TestTheRootStack:
     def test_every_query_of_the_dashboard_returns_data_for_its_legend(self, live):
-        others = OF_SHARED_LIMITS + ON_A_CLOCK + OF_A_FEEDER
+        others = OF_SHARED_LIMITS + OF_THE_ASYNCHRONOUS_MODE + OF_A_FEEDER
         targets = [each for each in dashboard_queries() if not mentions(each, others)]
         assert len(targets) > 15
         for target in targets:

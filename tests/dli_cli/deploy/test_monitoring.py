@@ -66,7 +66,7 @@ def test_only_counters_are_taken_a_rate_of():
 
 
 @pytest.mark.prometheus
-def test_the_panels_for_a_clock_count_an_agent_once_though_two_processes_serve_it(tmp_path):
+def test_the_asynchronous_panels_count_an_agent_once_though_two_processes_serve_it(tmp_path):
     panels = json.loads(BOARD.read_text())["panels"]
     queries = [p["targets"][0]["expr"] for p in panels if "barrier: none" in p["description"]]
     values = {"dli_block_age_seconds": "2+0x12", "dli_missed_deadlines_total": "0+20x12"}

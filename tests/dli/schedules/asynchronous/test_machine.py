@@ -8,15 +8,17 @@ from benchmarks import schedules
 from benchmarks.schedules import PERIOD, FaultyWorld
 from dli.errors import PeerError
 from dli.schedules.asynchronous.entries import decode, encode, unframed
-from dli.schedules.asynchronous.machine import ClockMachine
+from dli.schedules.asynchronous.machine import AsynchronousGroup
 from dli.schedules.asynchronous.schedule import Block, Schedule
 from tests.scenarios import scenario
 
-CLOCK = {"runtime__barrier": "none", "control__period": PERIOD}
+ASYNCHRONOUS = {"runtime__barrier": "none", "control__period": PERIOD}
 
 
 def world(sizes=(1, 1, 1, 1), steps=60, rates=None, backlog=10_000, **keys):
-    return FaultyWorld(scenario(sizes, **CLOCK, control__steps=steps, **keys), rates, backlog)
+    return FaultyWorld(
+        scenario(sizes, **ASYNCHRONOUS, control__steps=steps, **keys), rates, backlog
+    )
 
 
 def entries(done, agent):
@@ -26,7 +28,7 @@ def entries(done, agent):
 
 def test_without_delays_it_gives_the_bits_of_exact_flooding():
     keys = {"assembly": {"method": "flood"}, "control__steps": 12}
-    exact, clock = dli.simulate(scenario(**keys)), dli.simulate(scenario(**keys, **CLOCK))
+    exact, clock = dli.simulate(scenario(**keys)), dli.simulate(scenario(**keys, **ASYNCHRONOUS))
     assert clock.trajectory.tobytes() == exact.trajectory.tobytes()
     assert not clock.steps["error_bound"].any()
 
@@ -170,8 +172,8 @@ def test_a_block_travels_no_further_than_the_reach():
 
 
 def test_a_block_from_after_the_last_step_is_refused():
-    stated = scenario(**CLOCK)
-    machine = ClockMachine(stated, Schedule(dli.plan(stated).settings, PERIOD), [0], 0.0)
+    stated = scenario(**ASYNCHRONOUS)
+    machine = AsynchronousGroup(stated, Schedule(dli.plan(stated).settings, PERIOD), [0], 0.0)
     with pytest.raises(PeerError, match="after the run's last"):
         machine.on_frame(1, [Block(1, 5, np.zeros(1))], 0.0)
     assert machine.next_step == 0

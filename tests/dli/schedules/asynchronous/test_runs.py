@@ -12,7 +12,7 @@ import dli
 from dli.schedules.replay import replay
 from tests.scenarios import document, scenario, scenario_file
 
-CLOCK = {"runtime__barrier": "none", "control__period": "50ms"}
+ASYNCHRONOUS = {"runtime__barrier": "none", "control__period": "50ms"}
 ROUGH = {"delay": "10ms", "jitter": "10ms", "loss": "30%"}
 
 
@@ -71,13 +71,13 @@ def test_the_automatic_step_is_safe_for_the_stated_delay_and_the_usual_one_is_no
 def test_a_seed_gives_one_run_and_another_seed_another():
     def run(seed):
         keys = {"network": ROUGH | {"seed": seed}, "control__steps": 20}
-        return dli.simulate(scenario(**CLOCK, **keys)).trajectory.tobytes()
+        return dli.simulate(scenario(**ASYNCHRONOUS, **keys)).trajectory.tobytes()
 
     assert run(1) == run(1) != run(2)
 
 
 def test_a_replay_finds_the_first_step_that_differs_and_a_journal_that_is_cut(tmp_path, spawn):
-    path = scenario_file(tmp_path, **CLOCK, network=ROUGH, control__steps=20)
+    path = scenario_file(tmp_path, **ASYNCHRONOUS, network=ROUGH, control__steps=20)
     run = dli.simulate(path, out=tmp_path / "run")
     same = spawn("replay", "run", "--json").summary()
     assert (same["identical"], same["replayed"], same["u"]) == (True, 60, run.u.tolist())
@@ -100,7 +100,7 @@ def test_a_run_under_a_barrier_is_replayed_too(tmp_path):
 
 def test_the_new_keys_are_saved_and_read_again(tmp_path):
     network = ROUGH | {"outages": [{"between": ["a", "b"], "From": "2s"}]}
-    stated = scenario(**CLOCK, graph="ring", graph__directed=True, network=network)
+    stated = scenario(**ASYNCHRONOUS, graph="ring", graph__directed=True, network=network)
     again = dli.load(stated.save(tmp_path))
     assert (again.network, again.graph) == (stated.network, stated.graph)
     assert again.fingerprint == stated.fingerprint != scenario(graph="ring").fingerprint
@@ -109,10 +109,10 @@ def test_the_new_keys_are_saved_and_read_again(tmp_path):
 @pytest.mark.parametrize(
     ("keys", "fault"),
     [
-        (CLOCK | {"assembly__method": "chebyshev"}, r"spectral radius of \|A_sys\|.* 1\.18"),
+        (ASYNCHRONOUS | {"assembly__method": "chebyshev"}, r"spectral radius of \|A_sys\|.* 1\.18"),
         ({"runtime__barrier": "none"}, "control.period: is missing"),
-        (CLOCK | {"runtime__timeout": "60ms"}, "at least two periods"),
-        (CLOCK | {"assembly__replicas": 1}, "begins as the problem's start"),
+        (ASYNCHRONOUS | {"runtime__timeout": "60ms"}, "at least two periods"),
+        (ASYNCHRONOUS | {"assembly__replicas": 1}, "begins as the problem's start"),
         ({"network__loss": 1}, "network.loss: should be less than 1"),
         ({"network__outages": [{"between": ["a", "c"]}]}, "are not neighbours"),
         ({"network__outages": [{"between": ["a", "b"], "from": 2, "until": 1}]}, "be later"),
@@ -206,7 +206,7 @@ assert "scipy.optimize" in sys.modules
 
 def test_the_charts_show_the_ages_and_an_agent_that_never_came_back():
     network = {"outages": [{"between": ["a", "b"], "from": 0.49, "until": 0.99}]}
-    run = dli.simulate(scenario(**CLOCK, network=network, control__steps=30))
+    run = dli.simulate(scenario(**ASYNCHRONOUS, network=network, control__steps=30))
     run.steps["absent_agents"][25:] = 1
     charts = run.charts()
     assert "latency" not in charts
@@ -214,13 +214,13 @@ def test_the_charts_show_the_ages_and_an_agent_that_never_came_back():
     assert list(charts["deadlines"].data[0].y) == [0] * 25 + [1] * 5
 
 
-def pair_on_a_clock(problem):
+def asynchronous_pair(problem):
     control, runtime = {"period": 0.1, "steps": 500, "eta": 1}, {"barrier": "none"}
     return dli.build({"kind": "path"}, problem, agents=["a", "b"], control=control, runtime=runtime)
 
 
 def test_values_that_grow_without_bound_fail_the_run_with_what_to_change():
-    run = dli.simulate(pair_on_a_clock(dli.problem(lambda i, u: 1e3 * u[i], start=1)))
+    run = dli.simulate(asynchronous_pair(dli.problem(lambda i, u: 1e3 * u[i], start=1)))
     assert run.status == "failed"
     assert "went non-finite; lower control.eta" in run.summary["reason"]
 
@@ -231,11 +231,11 @@ def test_a_replay_names_a_step_that_fails_now_and_refuses_other_agents(tmp_path)
             raise ArithmeticError("changed since")
         return 0.01 * u[i]
 
-    broken, stated = False, pair_on_a_clock(dli.problem(block_map, start=1))
+    broken, stated = False, asynchronous_pair(dli.problem(block_map, start=1))
     dli.simulate(stated, out=tmp_path)
     broken = True
     replayed = replay(tmp_path, stated)
     assert (replayed.identical, replayed.difference) == (False, {"agent": "b", "step": 3})
     assert "ArithmeticError: changed since" in replayed.reason
     with pytest.raises(dli.InputError, match="was not run with these agents"):
-        replay(tmp_path, scenario(**CLOCK))
+        replay(tmp_path, scenario(**ASYNCHRONOUS))

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 from agent_service import actions as do
 from agent_service.actions import Action
-from agent_service.attempt import Attempt, Neighbour
+from agent_service.barrier.attempt import Attempt, Neighbour
+from agent_service.barrier.states import BUSY_WITH, TRANSITIONS, Event, Phase, Phases
 from agent_service.counters import Counters
-from agent_service.states import BUSY_WITH, TRANSITIONS, Event, Phase, Phases
 from dli.errors import PeerError
 from dli.graphs.topology import Topology
 from dli.numerics.arrays import Matrix, Vector
@@ -36,7 +36,7 @@ class _Peer:
     early: RoundFrame | None = None
 
 
-class AgentMachine:
+class BarrierMember:
     """One group's membership of a run: its orchestrator, its peers, and its current `Attempt`.
 
     Each public method is an event, and returns the actions to carry out, in order. `states.py`
@@ -319,7 +319,7 @@ class AgentMachine:
             actions += self._attempt.on_release(commit.progress.steps, 0)
         return actions
 
-    def _deliver(self, progress: pb.GroupProgress) -> list[Action]:
+    def _deliver(self, progress: pb.Progress) -> list[Action]:
         """Hand the controllers their step, whichever message first shows that it committed."""
         bound = progress.error_bound if progress.HasField("error_bound") else None
         if self.next_step is None and self._awaited:

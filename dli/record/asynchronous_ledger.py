@@ -15,7 +15,7 @@ from dli.forecast.usage import Spent
 from dli.numerics.arrays import Matrix, Vector
 from dli.record.ledger import Ledger, Report, Seen, Vectors
 from dli.record.totals import Row
-from dli.record.verdict import ClockVerdict, Verdict
+from dli.record.verdict import AsynchronousVerdict, Verdict
 from dli.record.versions import Point, Versions
 from dli.scenario import Scenario
 from dli.schedules.asynchronous.entries import Entry, encode, framed
@@ -48,10 +48,10 @@ class Timing:
 
 
 def ledger_for(scenario: Scenario, plan: Plan) -> Ledger:
-    return (ClockLedger if scenario.on_clock else Ledger)(scenario, plan)
+    return (AsynchronousLedger if scenario.asynchronous else Ledger)(scenario, plan)
 
 
-class ClockLedger(Ledger):
+class AsynchronousLedger(Ledger):
     """Row k has every agent's step k. An agent that skipped it keeps its block and its replica.
 
     A row waits for an agent's entry for `wait_seconds`, and then counts that agent as absent.
@@ -84,7 +84,7 @@ class ClockLedger(Ledger):
 
     @property
     def verdict(self) -> Verdict:
-        verdict = ClockVerdict(self.plan, self.totals, self.topology, self.finished)
+        verdict = AsynchronousVerdict(self.plan, self.totals, self.topology, self.finished)
         names = self.scenario.graph.names(self.absent)
         verdict.tell(self._by_id(self.timing.missed), names, self.timing.gaps)
         return verdict
@@ -213,7 +213,7 @@ class ClockLedger(Ledger):
         elif entry.previous < last:
             self.totals.healed = sorted({*self.totals.healed, name})
         if entry.previous != last:
-            self.totals.approach.forget()
+            self.totals.convergence.forget()
         timing.last[agent] = entry.step
         timing.missed[agent] += entry.missed
         timing.late_seconds[agent] = max(timing.late_seconds[agent], entry.late_seconds)
@@ -293,9 +293,9 @@ class ClockLedger(Ledger):
         if self._row_counts:
             return super()._has_converged(step, residual)
         # A step that some agent skipped, or took on stale blocks, is not one of the stated rule.
-        approach = self.totals.approach
-        approach.bound = approach.least_estimate = None
-        approach.steps_within, approach.evidence = 0, Evidence()
+        convergence = self.totals.convergence
+        convergence.bound = convergence.least_estimate = None
+        convergence.steps_within, convergence.evidence = 0, Evidence()
         return False
 
 

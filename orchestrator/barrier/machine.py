@@ -13,19 +13,19 @@ from dli.runtime.timeouts import Timeouts
 from dli.wire.messages import from_settings
 from dli.wire.v1 import orchestrator_pb2 as pb
 from orchestrator.actions import Action, Finish, Note, Persist, Send, Wake
-from orchestrator.barrier import Barrier
+from orchestrator.barrier.attempt import Barrier
+from orchestrator.barrier.states import TRANSITIONS, Event, Phase
 from orchestrator.checkpoint import Checkpoint
 from orchestrator.failure_policy import FailurePolicy, Loss
 from orchestrator.membership import Member, Membership
 from orchestrator.run_status import RunStatus, run_status_of
 from orchestrator.shutdown import Shutdown
-from orchestrator.states import TRANSITIONS, Event, Phase
 
 # A fault that comes back every time, such as a peer that sends bad frames, must end the run.
 ATTEMPTS_PER_STEP = 30
 
 
-class OrchestratorMachine:
+class BarrierOrchestrator:
     """Decides when attempts start, when rounds are released, and when steps commit.
 
     Each public method is an event, and returns the actions to carry out, in order. `states.py`
@@ -305,13 +305,13 @@ class OrchestratorMachine:
             Note(f"resuming from step {step}" + (f" without {listing(lacking)}" if lacking else ""))
         ]
 
-    def _progress(self, agents: tuple[int, ...]) -> pb.GroupProgress:
+    def _progress(self, agents: tuple[int, ...]) -> pb.Progress:
         """The committed steps, as far as these agents took part in them."""
         totals = self.ledger.totals
         steps, bound = totals.steps, totals.last and totals.last.error_bound
         if agents:
             steps, bound = self.checkpoint.left_behind.get(agents[0], (steps, bound))
-        return pb.GroupProgress(steps=steps, error_bound=bound)
+        return pb.Progress(steps=steps, error_bound=bound)
 
     def _tell_end(self, connection: int, shutdown: Shutdown) -> Send:
         member = self.membership.members.get(connection)

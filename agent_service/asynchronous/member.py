@@ -1,6 +1,6 @@
-"""A group's membership of a run with no barrier: events in, actions out. No I/O.
+"""A group's membership of an asynchronous run: events in, actions out. No I/O.
 
-`ClockMachine` steps and floods. This class gives it the schedule and its peers, and gets its
+`AsynchronousGroup` steps and floods. This class gives it the schedule and its peers, and gets its
 entries to the orchestrator whenever there is one.
 """
 
@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agent_service import actions as do
-from agent_service.clock.store import Stored
+from agent_service.asynchronous.store import Stored
 from agent_service.counters import Counters
 from dli.numerics.arrays import Vector
 from dli.runtime.timeouts import Timeouts
 from dli.scenario import Scenario
 from dli.schedules.asynchronous.backlog import Backlog
 from dli.schedules.asynchronous.entries import decode, encode
-from dli.schedules.asynchronous.machine import ClockMachine, Saved, Stepped
+from dli.schedules.asynchronous.machine import AsynchronousGroup, Saved, Stepped
 from dli.schedules.asynchronous.schedule import Block, Schedule
 from dli.schedules.asynchronous.update import Outcome
 from dli.wire import OTHER_SCHEDULE, PROTOCOL
@@ -44,7 +44,7 @@ class Began(NamedTuple):
     """The group has begun to step."""
 
 
-class ClockMember:
+class AsynchronousMember:
     """Has the events of `Machine`, and those of the peers and the plant."""
 
     def __init__(
@@ -60,7 +60,7 @@ class ClockMember:
     ) -> None:
         self.scenario, self.members, self.incarnation = scenario, tuple(members), incarnation
         self.run = self.address = ""
-        self.machine: ClockMachine | None = None
+        self.machine: AsynchronousGroup | None = None
         # The state after the last step.
         self.saved: Saved | None = None
         self._load, self._counters, self._clock = load, counters, clock
@@ -213,7 +213,7 @@ class ClockMember:
             return f"took its last step, and found no orchestrator for {most:g} s"
         return ""
 
-    def _of(self, event: Callable[[ClockMachine], Sequence[object]]) -> list[object]:
+    def _of(self, event: Callable[[AsynchronousGroup], Sequence[object]]) -> list[object]:
         if not self.machine or self._leaving:
             return []
         actions: list[object] = []
@@ -253,7 +253,7 @@ class ClockMember:
         self.saved = saved = stored.saved if stored else None
         self._timeouts.timeout_seconds = schedule.wait_seconds
         self._counters.stale_after_seconds = schedule.settings.timeout_seconds
-        self.machine = ClockMachine(
+        self.machine = AsynchronousGroup(
             self.scenario, schedule, self.members, self._clock(), saved, 0 if saved else first_step
         )
         for data in stored.entries if stored else ():

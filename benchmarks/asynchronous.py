@@ -1,4 +1,4 @@
-"""Control on a clock: deadlines through faults, a rough network, a cloud, and 1,000 schedules."""
+"""The asynchronous mode: deadlines through faults, a rough network, a cloud, 1,000 schedules."""
 
 import time
 from pathlib import Path

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Protocol
 
+from agent_service.barrier.member import BarrierMember
 from agent_service.counters import Counters
-from agent_service.machine import AgentMachine
 from dli.errors import PeerError, listing
 from dli.graphs.graph import Graph
 from dli.runtime import identity
@@ -66,7 +66,7 @@ class Peers:
     """The streams of one run. Peers go by their incarnation."""
 
     def __init__(
-        self, machine: AgentMachine, counters: Counters, transport: Transport, listener: Listener
+        self, machine: BarrierMember, counters: Counters, transport: Transport, listener: Listener
     ) -> None:
         self._machine = machine
         self._counters = counters

@@ -1,4 +1,4 @@
-"""A group's part in one run with no barrier: its timer, and what its state machines ask for."""
+"""A group's part in one asynchronous run: its timer, and what its state machines ask for."""
 
 import asyncio
 import secrets
@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from agent_service import actions as do
-from agent_service.clock.member import Began, ClockMember, Store
-from agent_service.clock.peers import ClockPeers
-from agent_service.clock.store import ClockStore, live_run
+from agent_service.asynchronous.member import AsynchronousMember, Began, Store
+from agent_service.asynchronous.peers import AsynchronousPeers
+from agent_service.asynchronous.store import AsynchronousStore, live_run
 from agent_service.connection import Connection, Host
 from dli.errors import RunError
 from dli.record.files import DONE
@@ -28,14 +28,16 @@ from dli.wire.v1 import plant_pb2
 _TIMER_SECONDS = 0.001
 
 
-class ClockSession(Connection):
-    machine: ClockMember
-    peers: ClockPeers
+class AsynchronousSession(Connection):
+    machine: AsynchronousMember
+    peers: AsynchronousPeers
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        self._store = ClockStore(host.store.folder, host.store.name, host.scenario, host.members)
-        self.machine = ClockMember(
+        self._store = AsynchronousStore(
+            host.store.folder, host.store.name, host.scenario, host.members
+        )
+        self.machine = AsynchronousMember(
             host.scenario,
             host.members,
             secrets.randbits(64) or 1,
@@ -44,7 +46,7 @@ class ClockSession(Connection):
             clock=time.monotonic,
             join_timeout_seconds=host.join_timeout_seconds,
         )
-        self.peers = ClockPeers(self.machine, host.counters, host.transport, self)
+        self.peers = AsynchronousPeers(self.machine, host.counters, host.transport, self)
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_for: float | None = None
 

@@ -1,4 +1,4 @@
-"""What a group with no barrier keeps on disk: enough to go on with no orchestrator."""
+"""What an asynchronous group keeps on disk: enough to go on with no orchestrator."""
 
 import os
 import re
@@ -41,7 +41,7 @@ def live_run(folder: Path, name: str) -> str:
     return ""
 
 
-class ClockStore:
+class AsynchronousStore:
     """The state goes round two files, and so does the backlog. A last file names the live run."""
 
     def __init__(self, folder: Path, name: str, scenario: Scenario, members: Sequence[int]) -> None:

@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from agent_service.actions import Action, Pause, Save, SendFrames, SendToOrchestrator, Update
+from agent_service.barrier.states import Event, Phase, Phases
 from agent_service.counters import Counters, Traffic
-from agent_service.states import Event, Phase, Phases
 from dli.errors import PeerError
 from dli.methods import Payload
 from dli.numerics.arrays import Matrix, Vector

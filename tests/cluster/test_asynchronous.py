@@ -1,4 +1,4 @@
-"""Runs with no barrier on real processes. How late the steps are is in `make bench ARGS=clock`."""
+"""Asynchronous runs on real processes. `make bench ARGS=asynchronous` measures their timing."""
 
 import json
 import signal
@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import dli
-from agent_service.clock.window import Window
+from agent_service.asynchronous.window import Window
 from dli.schedules.replay import replay
 from tests.cluster.by_hand import Cluster
 from tests.cluster.test_plant import plant_of, tanks  # noqa: F401
 from tests.processes import fetch, free_address, progresses, scrape, wait_for
 from tests.scenarios import document, scenario_file
 
-CLOCK = {"runtime__barrier": "none", "control__period": "50ms"}
+ASYNCHRONOUS = {"runtime__barrier": "none", "control__period": "50ms"}
 
 
 def steps_at(page, name):
@@ -74,7 +74,7 @@ def test_a_lossy_directed_ring_with_an_outage_is_resumed_and_replayed(spawn, tmp
     outage = {"between": ["a", "b"], "from": 0.25, "until": 1.25}
     network = {"delay": "5ms", "jitter": "5ms", "loss": 0.3, "outages": [outage]}
     keys = {"graph__directed": True, "control__steps": 70, "runtime__telemetry": "scalars"}
-    path = scenario_file(tmp_path, graph="ring", network=network, **CLOCK, **keys)
+    path = scenario_file(tmp_path, graph="ring", network=network, **ASYNCHRONOUS, **keys)
     first = spawn("run", path, "--out=run")
     progresses(tmp_path / "run", 35)
     first.child.send_signal(signal.SIGINT)
@@ -125,7 +125,7 @@ print(json.dumps([[r.values.tolist(), r.ages.tolist(), r.stale.tolist()] for r i
 def test_a_controller_is_answered_at_once_and_told_when_another_has_gone_quiet(spawn, tmp_path):
     keys = {"problem": {"kind": "external"}, "control": {}}
     keys["runtime"] = {"timeout": 2, "join_timeout": 60}
-    # Only the orchestrator is told that there is no barrier.
+    # Only the orchestrator is told that the run is asynchronous.
     cluster = Cluster(spawn, scenario_file(tmp_path, (1, 1), assembly={}, **keys))
     orchestrator = cluster.orchestrator("--set=runtime.barrier=none", "--set=control.period=50ms")
     orchestrator.says("listening")

@@ -1,4 +1,4 @@
-"""The metrics of a run with no barrier. Agents serve them too, as they outlive the orchestrator."""
+"""The metrics of an asynchronous run. Agents serve them too, as they outlive the orchestrator."""
 
 from collections.abc import Iterator, Mapping
 
@@ -6,7 +6,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 
-def clock_metrics(
+def timing_metrics(
     ages: Mapping[str, float], missed: Mapping[str, int], timeout_seconds: float
 ) -> Iterator[Metric]:
     """`ages` and `missed` are by the agent's id."""

@@ -1,4 +1,4 @@
-"""A group's streams with no barrier. It dials one to each peer, and sends its blocks only there.
+"""An asynchronous group's streams. It dials one to each peer, and sends its blocks only there.
 
 Peers go by their first agent, so one that restarts is the same peer, and needs no introduction.
 """
@@ -9,10 +9,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
 
-from agent_service.clock.member import ClockMember
-from agent_service.clock.window import Window
+from agent_service.asynchronous.member import AsynchronousMember
+from agent_service.asynchronous.window import Window
+from agent_service.barrier.peers import GREETING_SECONDS, redial_pauses, why_refused
 from agent_service.counters import Counters
-from agent_service.peers import GREETING_SECONDS, redial_pauses, why_refused
 from dli.errors import InputError, PeerError
 from dli.runtime import identity
 from dli.runtime.address import Address
@@ -40,7 +40,11 @@ class _Outlet:
     """An open stream to one peer, behind the emulated link."""
 
     def __init__(
-        self, peer: orchestrator_pb2.Peer, stream: Stream, member: ClockMember, counters: Counters
+        self,
+        peer: orchestrator_pb2.Peer,
+        stream: Stream,
+        member: AsynchronousMember,
+        counters: Counters,
     ) -> None:
         self._stream, self._member = stream, member
         self._link = to_link(peer.link)
@@ -85,9 +89,13 @@ class _Outlet:
             self._stream.send(Frame(probe=Probe(token=token)).SerializeToString())
 
 
-class ClockPeers:
+class AsynchronousPeers:
     def __init__(
-        self, member: ClockMember, counters: Counters, transport: Transport, listener: Listener
+        self,
+        member: AsynchronousMember,
+        counters: Counters,
+        transport: Transport,
+        listener: Listener,
     ) -> None:
         self._member, self._counters = member, counters
         self._transport, self._listener = transport, listener

@@ -1,4 +1,4 @@
-"""The orchestrator of a run with no barrier: events and time in, actions out. No I/O.
+"""The orchestrator of an asynchronous run: events and time in, actions out. No I/O.
 
 It gathers the agents and starts their clocks. From then on it only keeps the record, introduces
 groups that restart, and says when the run is over. No agent ever waits for it.
@@ -7,7 +7,7 @@ groups that restart, and says when the run is over. No agent ever waits for it.
 from collections.abc import Callable, Iterator
 
 from dli.errors import PeerError, RunError, listing
-from dli.record.clock_ledger import ClockLedger
+from dli.record.asynchronous_ledger import AsynchronousLedger
 from dli.runtime.timeouts import Timeouts
 from dli.schedules.asynchronous.entries import decode
 from dli.wire.messages import from_settings
@@ -27,8 +27,8 @@ _BUSY_SECONDS = 0.05
 _TIMEOUTS_ALONE = 20
 
 
-class ClockOrchestrator:
-    """Has the events of `OrchestratorMachine`. Carry out each action before taking the next."""
+class AsynchronousOrchestrator:
+    """Has the events of `BarrierOrchestrator`. Carry out each action before taking the next."""
 
     def __init__(
         self,
@@ -39,7 +39,7 @@ class ClockOrchestrator:
         join_timeout_seconds: float,
         start_up_seconds: float = 0.0,
     ) -> None:
-        assert isinstance(checkpoint.ledger, ClockLedger)
+        assert isinstance(checkpoint.ledger, AsynchronousLedger)
         self.checkpoint = checkpoint
         self.ledger = ledger = checkpoint.ledger
         self.shutdown: Shutdown | None = None
@@ -184,7 +184,7 @@ class ClockOrchestrator:
         """Tell those who are connected now what they have yet to hear."""
         ledger, timeouts = self.ledger, self._timeouts
         if shutdown := self.shutdown:
-            progress = pb.GroupProgress(steps=ledger.totals.steps)
+            progress = pb.Progress(steps=ledger.totals.steps)
             end = pb.End(
                 **shutdown.ending._asdict(), progress=progress, only_copy=shutdown.only_copy
             )

@@ -6,9 +6,9 @@ import time
 from functools import partial
 
 from agent_service import actions as do
+from agent_service.barrier.member import BarrierMember
+from agent_service.barrier.peers import Peers
 from agent_service.connection import Connection, Host
-from agent_service.machine import AgentMachine
-from agent_service.peers import Peers
 from dli.errors import RunError
 from dli.numerics.arrays import Matrix
 from dli.runtime.main_thread import outcome_of
@@ -18,12 +18,12 @@ from dli.wire.v1 import orchestrator_pb2 as pb
 
 
 class Session(Connection):
-    machine: AgentMachine
+    machine: BarrierMember
     peers: Peers
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        self.machine = AgentMachine(
+        self.machine = BarrierMember(
             host.scenario,
             host.members,
             secrets.randbits(64) or 1,

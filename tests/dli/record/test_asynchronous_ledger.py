@@ -1,9 +1,9 @@
-"""The record of a run on a clock, fed with the agents' entries."""
+"""The record of an asynchronous run, fed with the agents' entries."""
 
 import numpy as np
 
 import dli
-from dli.record.clock_ledger import ClockLedger
+from dli.record.asynchronous_ledger import AsynchronousLedger
 from dli.record.writer import RunWriter, begin_folder
 from dli.schedules.asynchronous.entries import Entry
 from dli.updates.base import Norm
@@ -18,7 +18,7 @@ def test_an_agent_whose_first_measurement_comes_late_keeps_its_columns(tmp_path)
         control={"steps": 3, "eta": 0.1, "period": 0.1},
         runtime={"barrier": "none"},
     )
-    ledger = ClockLedger(scenario, dli.plan(scenario))
+    ledger = AsynchronousLedger(scenario, dli.plan(scenario))
     begin_folder(tmp_path, ledger, {}, with_inputs=False)
     writer = RunWriter(tmp_path, ledger, "network")
     for agent, step, previous in [(0, 0, -1), (0, 1, 0), (0, 2, 1), (1, 2, -1)]:

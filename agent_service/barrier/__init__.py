@@ -1,0 +1,1 @@
+"""A group under a barrier: its attempts, its rounds and its streams."""

@@ -1,0 +1,1 @@
+"""The orchestrator under a barrier: attempts, releases and commits."""
