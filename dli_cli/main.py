@@ -4,7 +4,6 @@ import logging
 import os
 import sys
 from collections.abc import Callable
-from importlib import import_module
 from typing import Annotated
 
 import typer
@@ -12,16 +11,21 @@ import typer
 import dli
 from dli.errors import InputError, RunError
 from dli.numerics.blas import start_with_one_thread
+from dli.plugins import Registry
 from dli.progress import log
 from dli.user_modules import keep_visible
 from dli_cli import signals, streams
 
-COMMANDS = {
+_OWN = {
     "Run a scenario": ("init", "plan", "simulate", "run", "sweep", "reproduce"),
     "Look at results": ("status", "report", "replay"),
     "Run on other machines": ("deploy", "certs", "orchestrator", "agent", "plant", "task"),
-    "Real feeders": ("grid",),
 }
+_PANELS = {name: panel for panel, names in _OWN.items() for name in names}
+# Each is a function, or a `typer.Typer` with subcommands of its own.
+COMMANDS: Registry[Callable[..., None]] = Registry(
+    "dli.commands", {name: f"dli_cli.commands.{name}:command" for name in _PANELS}
+)
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
@@ -57,13 +61,19 @@ def build_app(only: str | None = None) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_root)
-    panels = {name: panel for panel, names in COMMANDS.items() for name in names}
-    for name in [only] if only in panels else panels:
-        module = import_module(f"dli_cli.commands.{name}")
-        if hasattr(module, "app"):
-            app.add_typer(module.app, name=name, rich_help_panel=panels[name])
+    for name in [only] if only and only in COMMANDS else COMMANDS:
+        try:
+            command = COMMANDS[name]
+        except InputError as error:
+            if name == only:
+                raise
+            print(f"warning: {error}", file=sys.stderr)
+            continue
+        if isinstance(command, typer.Typer):
+            panel = _PANELS.get(name) or command.rich_help_panel
+            app.add_typer(command, name=name, rich_help_panel=panel)
         else:
-            app.command(name, rich_help_panel=panels[name])(module.command)
+            app.command(name, rich_help_panel=_PANELS.get(name))(command)
     return app
 
 

@@ -106,7 +106,7 @@ def test_every_link_leads_somewhere(page):
 
 def test_the_public_names_are_listed():
     interface = (ROOT / "docs/interface.md").read_text()
-    commands = [f"dli {name}" for names in COMMANDS.values() for name in names]
+    commands = [f"dli {name}" for name in COMMANDS]
     for name in (*dli.__all__, *agent_service.__all__, *commands):
         assert re.search(rf"[`.]{name}\b", interface), name
 

@@ -40,6 +40,16 @@ class PageSection:
     figures: Mapping[str, "Chart | Figure"] = field(default_factory=dict)
     # Files by name, each folded away under it.
     listings: Mapping[str, str] = field(default_factory=dict)
+    # Whether a report shows a plug-in's section after its own results, and not before them.
+    appendix: bool = False
+
+
+def side_by_side(facts: Mapping[str, Mapping[str, object]]) -> PageTable:
+    """A column for each run, and a row for each fact that any of them knows."""
+    keys = dict.fromkeys(key for known in facts.values() for key in known)
+    rows = [[key, *(known.get(key) for known in facts.values())] for key in keys]
+    header = ["", *facts] if len(facts) > 1 else []
+    return PageTable(header, [row for row in rows if any(cell is not None for cell in row[1:])])
 
 
 def write_page(path: str | os.PathLike[str], title: str, sections: Sequence[PageSection]) -> None:

@@ -4,11 +4,9 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from dli.charts.feeder import feeder_charts, feeder_facts, inverter_table
-from dli.charts.feeder_course import course_charts, score_table
 from dli.charts.look import Chart
-from dli.charts.page import PageSection, PageTable
-from dli.charts.runs import clock_of, labels, one_per_run, own_charts, settings_of, shared_charts
+from dli.charts.page import PageSection, PageTable, side_by_side
+from dli.charts.runs import added_sections, clock_of, labels, own_charts, settings_of, shared_charts
 from dli.errors import listing
 from dli.numerics.arrays import Vector
 from dli.numerics.formatting import at_most, duration, volume
@@ -44,73 +42,24 @@ def report_sections(runs: Sequence[Run]) -> list[PageSection]:
         for label, run in named.items()
         for remark in _remarks(run)
     ]
-    results = _side_by_side({label: _results(run) for label, run in named.items()})
-    settings = _side_by_side({label: _settings(run) for label, run in named.items()})
+    results = side_by_side({label: _results(run) for label, run in named.items()})
+    settings = side_by_side({label: _settings(run) for label, run in named.items()})
     scenarios = {
         "scenario.yaml" + (f" of {label}" if len(runs) > 1 else ""): text
         for label, run in named.items()
         if (text := _scenario(run))
     }
-    inverters = _inverters(named)
-    # A long table would push all else out of sight.
-    short = sum(len(section.tables[0].rows) for section in inverters) <= _SHORT_TABLE
+    added = added_sections(runs)
     return [
-        *_feeder(named),
-        *_baselines(named),
-        *inverters * short,
+        *(section for section in added if not section.appendix),
         PageSection("Result", remarks, [results]),
         PageSection("Steps", () if shared else "No step was committed.", figures=shared),
         *_deadlines(named),
         _costs(named, own),
-        *inverters * (not short),
+        *(section for section in added if section.appendix),
         _certificate(named),
         PageSection("Settings", tables=[settings], listings=scenarios),
     ]
-
-
-def _feeder(named: Mapping[str, Run]) -> Iterator[PageSection]:
-    charts = one_per_run(list(named.values()), feeder_charts)
-    facts = _side_by_side({label: feeder_facts(run) for label, run in named.items()})
-    if charts:
-        text = (
-            "From the AC power flow: before is with no control, and after is with the run's "
-            "decisions. Of a profile, this is the period that was furthest outside the limits."
-        )
-        yield PageSection("Feeder", text, [facts], charts)
-    elif any(run.description.get("problem") == "inverters" for run in named.values()):
-        text = "To see the feeder here, run `dli grid check` on the run's folder, and report again."
-        yield PageSection("Feeder", text)
-
-
-def _baselines(named: Mapping[str, Run]) -> Iterator[PageSection]:
-    text = (
-        "Each on the same AC power flow. The local curves have the default settings of IEEE 1547, "
-        "and the central optimum knows all loads and has no delay. Time counts beyond 0.0005 p.u. "
-        "or 1% of loading. A grid with no profile counts as one hour in its last state."
-    )
-    tables = {label: table for label, run in named.items() if (table := score_table(run))}
-    if len(named) > 1:
-        for label, table in tables.items():
-            tables[label] = PageTable([label, *table.header[1:]], table.rows)
-    if tables:
-        charts = one_per_run(list(named.values()), course_charts)
-        yield PageSection("Beside the baselines", text, list(tables.values()), charts)
-
-
-def _inverters(named: Mapping[str, Run]) -> list[PageSection]:
-    return [
-        PageSection("Inverters" + (f" of {label}" if len(named) > 1 else ""), tables=[table])
-        for label, run in named.items()
-        if (table := inverter_table(run))
-    ]
-
-
-def _side_by_side(facts: Mapping[str, Mapping[str, object]]) -> PageTable:
-    """A column for each run, and a row for each fact that any of them knows."""
-    keys = dict.fromkeys(key for known in facts.values() for key in known)
-    rows = [[key, *(known.get(key) for known in facts.values())] for key in keys]
-    header = ["", *facts] if len(facts) > 1 else []
-    return PageTable(header, [row for row in rows if any(cell is not None for cell in row[1:])])
 
 
 def _last(run: Run, column: str) -> float | None:
@@ -185,7 +134,7 @@ def _beginning(u: Vector) -> str:
 
 
 def _costs(named: Mapping[str, Run], charts: Mapping[str, Chart]) -> PageSection:
-    table = _side_by_side({label: _spending(run) for label, run in named.items()})
+    table = side_by_side({label: _spending(run) for label, run in named.items()})
     return PageSection(
         "Network, time and traffic", tables=[table] * bool(table.rows), figures=charts
     )
@@ -233,7 +182,7 @@ def _certificate(named: Mapping[str, Run]) -> PageSection:
     return PageSection(
         "Certificate",
         "What the theory guarantees for these settings on the whole graph, worked out beforehand.",
-        [statements] * bool(rows) + [_side_by_side(figures)],
+        [statements] * bool(rows) + [side_by_side(figures)],
     )
 
 

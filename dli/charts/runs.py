@@ -1,6 +1,6 @@
 """The charts of recorded runs."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -8,13 +8,13 @@ import numpy as np
 
 from dli.charts.costs import time_chart
 from dli.charts.decisions import Decisions, Followed, decision_charts, measured_chart
-from dli.charts.feeder import feeder_charts
-from dli.charts.feeder_course import course_charts
 from dli.charts.look import POINTS, Chart, plain
 from dli.charts.network import NetworkChart
+from dli.charts.page import PageSection
 from dli.charts.prices import price_chart
 from dli.charts.steps import Course, error_chart, step_charts
 from dli.graphs.graph import Graph
+from dli.plugins import Registry
 from dli.record.run import Run
 
 if TYPE_CHECKING:
@@ -24,19 +24,30 @@ _TIME_COLUMNS = ("compute_seconds", "neighbour_seconds", "barrier_seconds")
 _PLANNED = ("method", "alpha", "rounds", "steps", "eta")
 # The settings that tell runs of one scenario apart, and how a label shows each.
 _TELLING = {"method": "{}", "rounds": "T = {}", "barrier": "barrier: {}", "eta": "η = {:.3g}"}
+# Each gives its sections for the runs, which come by their labels. It may give none.
+REPORTS: Registry[Callable[[Mapping[str, Run]], Iterable[PageSection]]] = Registry(
+    "dli.reports", {}
+)
 
 
 def run_figures(runs: Sequence[Run]) -> dict[str, "Figure"]:
     """The report's charts by name. A chart that the runs have no data for is left out.
 
-    Several runs are overlaid. The charts that can show only one (`graph`, `time`,
-    a feeder's) then come once per run, as `graph-1`, `graph-2` and so on.
+    Several runs are overlaid. The charts that can show only one (such as `graph` and `time`)
+    then come once per run, as `graph-1`, `graph-2` and so on.
     """
     from plotly.graph_objects import Figure
 
-    charts = shared_charts(runs) | own_charts(runs) | one_per_run(runs, feeder_charts)
-    charts |= one_per_run(runs, course_charts)
+    charts = shared_charts(runs) | own_charts(runs)
+    for section in added_sections(runs):
+        charts |= section.figures
     return {name: Figure(chart, skip_invalid=True) for name, chart in charts.items()}
+
+
+def added_sections(runs: Sequence[Run]) -> list[PageSection]:
+    """What the installed plug-ins have to say about these runs."""
+    named = dict(zip(labels(runs), runs, strict=True))
+    return [section for sections in REPORTS.values() for section in sections(named)]
 
 
 def shared_charts(runs: Sequence[Run]) -> dict[str, Chart]:

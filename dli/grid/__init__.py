@@ -1,8 +1,11 @@
 """Real feeders: from a grid model to a scenario, and from a run back into the AC power flow.
 
 `model.Grid` is the one interface to a grid. `balanced` implements it with pandapower, and `opendss`
-with OpenDSS. Only `dli grid` imports this package: the agents run `dli.grid.problems`, which
-needs neither.
+with OpenDSS.
+
+This package is a plug-in, which nothing else in dli imports. pyproject.toml registers `command`,
+the report's sections in `charts`, and the kind in `problems`. Agents load only the last, which
+needs neither engine.
 """
 
 from importlib.util import find_spec

@@ -9,7 +9,7 @@ from dli.grid.central import RoundPeriod
 from dli.grid.linear import PASSES, Limits, model_at, refined
 from dli.grid.model import Grid, Reading
 from dli.grid.problems.fleet import Fleet
-from dli.grid.problems.limits import LimitedPeriod
+from dli.grid.problems.period import LimitedPeriod
 from dli.numerics.arrays import Matrix, Vector
 
 # The defaults of IEEE 1547-2018 for category B: p.u., and then shares of the inverter's rating.

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from dli.errors import InputError
-from dli.grid.problems.limits import LimitedPeriod
 from dli.grid.problems.penalty import PenalisedPeriod
+from dli.grid.problems.period import LimitedPeriod
 from dli.numerics.arrays import Indices, Phasors, Vector
 
 # A limit is given up where all that the inverters can do would gain less than this, in p.u. It then
@@ -49,7 +49,7 @@ def optimum(period: LimitedPeriod | PenalisedPeriod) -> Vector:
     return _limited_optimum(period, None)
 
 
-def within_reach(period: LimitedPeriod, intact: np.ndarray) -> tuple[LimitedPeriod, Vector]:
+def with_allowances(period: LimitedPeriod, intact: np.ndarray) -> tuple[LimitedPeriod, Vector]:
     """The period with an allowance for each limit that cannot be held, and its optimum.
 
     `intact` tells which limits hold without control. They are the last to be given up.

@@ -1,13 +1,12 @@
 """`dli grid check`: a run's decisions in the AC power flow, and beside its baselines."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
 import numpy as np
 
 from dli.errors import InputError, blamed_on
-from dli.grid import tables
 from dli.grid.central import MARGIN_PU, optimum, relative_gap
 from dli.grid.comparison import AC_OPTIMUM, NO_CONTROL, RUN, Comparison, Moment, Score, readings
 from dli.grid.linear import Limits
@@ -17,12 +16,13 @@ from dli.grid.outcome import overloads
 from dli.grid.plant import open_plant_grid
 from dli.grid.problems.coupled import LimitedInverters
 from dli.grid.problems.feedback import FeedbackInverters
+from dli.grid.problems.fleet import Fleet
 from dli.grid.problems.penalty import PenalisedInverters
 from dli.grid.problems.spec import PROFILE_MINUTES, InvertersSpec
+from dli.grid.tables import CONTROLS, COURSE, INVERTERS, LOADINGS, SCORES, VOLTAGES
 from dli.inputs import read_array
 from dli.numerics.arrays import Vector
 from dli.numerics.blas import one_thread
-from dli.record.feeder_tables import CONTROLS
 from dli.record.run import Run, load_run
 from dli.scenario import Scenario, load
 from dli.scenario.saving import FILE
@@ -62,7 +62,7 @@ class Check:
 
 
 def check_run(folder: Path) -> Check:
-    """Also writes `feeder_tables` into the folder."""
+    """Also writes the tables of `dli.grid.tables` into the folder."""
     run = load_run(folder)
     if run.description["problem"] != "inverters":
         raise InputError(
@@ -92,7 +92,7 @@ def _open_loop(folder: Path, run: Run, scenario: Scenario) -> Check:
     objective = float(np.mean([periods[at].objective(u) for at, u in decisions.items()]))
     central = float(np.mean([each.objective(optimum(each)) for each in periods.values()]))
     minutes = (spec.profile_minutes or PROFILE_MINUTES) if count > 1 else _STEADY_MINUTES
-    tables.write_course(folder, [at * minutes for at in decisions], found.moments)
+    _write_course(folder, [at * minutes for at in decisions], found.moments)
     return _summed_up(folder, found, list(decisions), minutes, (objective, central), None)
 
 
@@ -104,7 +104,7 @@ def _closed_loop(folder: Path, run: Run, scenario: Scenario, problem: FeedbackIn
         found.add({0: points[max(points)]})
         course = [found.moment(0, u) for u in points.values()]
         courses = {name: last * len(course) for name, last in found.moments.items()}
-        tables.write_course(folder, list(points), courses | {RUN: course})
+        _write_course(folder, list(points), courses | {RUN: course})
         settled = _steps_to_limits(list(points), course, found.wanted)
         return _summed_up(folder, found, [0], _STEADY_MINUTES, None, settled)
     if run.trajectory is None:
@@ -113,7 +113,7 @@ def _closed_loop(folder: Path, run: Run, scenario: Scenario, problem: FeedbackIn
     # Of a run that went through its profile more than once, the last time counts.
     decisions = dict(sorted({done % grid.periods: u for done, u in points.items()}.items()))
     found.add(decisions)
-    tables.write_course(folder, list(decisions), found.moments)
+    _write_course(folder, list(decisions), found.moments)
     # More than one where the trajectory was thinned.
     minutes = min(run.summary["steps"], grid.periods) / len(decisions)
     return _summed_up(folder, found, list(decisions), minutes, None, None)
@@ -129,8 +129,8 @@ def _summed_up(
 ) -> Check:
     """`model_objectives` are the run's and the least, where those of a linear model count."""
     wanted, ours, scores = found.wanted, found.moments[RUN], dict(found.scores(minutes))
-    tables.write_worst_period(folder, found, periods)
-    tables.write_scores(folder, scores)
+    _write_worst_period(folder, found, periods)
+    SCORES.write(folder, ((name, *astuple(score)) for name, score in scores.items()))
     best = scores[AC_OPTIMUM].objective if AC_OPTIMUM in scores else None
     objective, central = model_objectives or (scores[RUN].objective, best)
     lacking = (
@@ -155,6 +155,34 @@ def _summed_up(
         baselines=scores,
         warnings=(*_warnings(found.grid, wanted, readings(ours)), *lacking),
     )
+
+
+def _write_worst_period(folder: Path, found: Comparison, periods: Sequence[int]) -> None:
+    """Of the one that is furthest outside the limits with no control."""
+    grid, wanted, layout = found.grid, found.wanted, found.grid.layout
+    worst = int(np.argmax([wanted.excess(m.reading).max() for m in found.moments[NO_CONTROL]]))
+    (_, before), (u, after) = found.moments[NO_CONTROL][worst], found.moments[RUN][worst]
+    voltages = zip(layout.nodes, before.voltages.tolist(), after.voltages.tolist(), strict=True)
+    band = wanted.v_min, wanted.v_max
+    VOLTAGES.write(folder, ((*row, *band) for row in voltages))
+    loadings = np.transpose([layout.by_branch(each.loadings) for each in (before, after)]).tolist()
+    rows = zip(layout.branches, loadings, strict=True)
+    LOADINGS.write(folder, ((*name, *row, wanted.max_loading) for name, row in rows))
+    alone = Fleet(found.table, grid.available(periods[worst]), 1.0).uncontrolled
+    powers = np.hstack([alone.reshape(-1, 2), (alone + u).reshape(-1, 2)]).tolist()
+    inverters = ((g.id, g.bus, *row) for g, row in zip(grid.generators, powers, strict=True))
+    INVERTERS.write(folder, inverters)
+
+
+def _write_course(
+    folder: Path, minutes: Sequence[float], moments: Mapping[str, Sequence[Moment]]
+) -> None:
+    rows = (
+        (name, minute, *extremes([each.reading]), each.curtailed_mw, each.reactive_mvar)
+        for name, course in moments.items()
+        for minute, each in zip(minutes, course, strict=True)
+    )
+    COURSE.write(folder, rows)
 
 
 def _spec(scenario: Scenario) -> InvertersSpec:

@@ -11,10 +11,10 @@ from dli.grid.baselines import AcOptimum, LocalCurves
 from dli.grid.linear import Limits
 from dli.grid.model import Grid, Reading, extremes
 from dli.grid.problems.fleet import Fleet
-from dli.grid.problems.limits import BAND_MARGIN_PU, LOADING_MARGIN_PERCENT
+from dli.grid.problems.period import BAND_MARGIN_PU, LOADING_MARGIN_PERCENT
 from dli.grid.ratings import delivered
+from dli.grid.tables import CONTROLS
 from dli.numerics.arrays import Matrix, Vector
-from dli.record.feeder_tables import CONTROLS
 
 RUN, NO_CONTROL, LOCAL_CURVES, AC_OPTIMUM = CONTROLS
 

@@ -16,7 +16,7 @@ from dli.grid.linear import Fit, Limits, linearise, model_at
 from dli.grid.model import Grid, Reading, extremes
 from dli.grid.opening import name_of, open_grid, quietly
 from dli.grid.outcome import outcome, outlook
-from dli.grid.problems.limits import LimitedPeriod
+from dli.grid.problems.period import LimitedPeriod
 from dli.grid.problems.spec import PROFILE_MINUTES
 from dli.grid.pv import AddedPv
 from dli.grid.ratings import limits_table

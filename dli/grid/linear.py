@@ -8,9 +8,9 @@ import numpy as np
 
 from dli import limits
 from dli.errors import InputError
-from dli.grid.central import within_reach
+from dli.grid.central import with_allowances
 from dli.grid.model import Grid, Reading
-from dli.grid.problems.limits import PU_PER_CURRENT, LimitedPeriod
+from dli.grid.problems.period import PU_PER_CURRENT, LimitedPeriod
 from dli.numerics.arrays import Matrix, Vector
 
 # Reactive power wastes no energy, so it is the cheaper.
@@ -122,7 +122,7 @@ def refined(
         u, reading = _towards(grid, at, u, period.project(start[np.newaxis])[0])
         period = _with_new_slopes(grid, period) if renewals else period
     for done in range(PASSES):
-        period, goal = within_reach(period.through(u, *reading), intact)
+        period, goal = with_allowances(period.through(u, *reading), intact)
         if np.array_equal(goal, u):
             return Fit(period, u, reading, 0.0)
         u, reading = _towards(grid, at, u, goal)

@@ -9,8 +9,8 @@ from dli.errors import listing
 from dli.grid.central import MARGIN_PU
 from dli.grid.linear import Fit, Limits
 from dli.grid.model import Layout, Reading
-from dli.grid.problems.limits import PU_PER_CURRENT, LimitedPeriod
-from dli.grid.problems.soft_limits import LEAST_REACH_PU, price_caps
+from dli.grid.problems.period import PU_PER_CURRENT, LimitedPeriod
+from dli.grid.problems.soft_limits import LEAST_AUTHORITY_PU, price_caps
 
 # A loading counts as above its limit once it shows so with one decimal.
 _LOADING_ROUNDING = 0.05
@@ -79,13 +79,13 @@ def _band(
     at, node = divmod(int(excess.argmax()), excess.shape[1])
     period, voltage = fits[at].period, after[at].voltages[node]
     inwards = period.sensitivity[node] * (-1 if voltage > wanted.v_max else 1)
-    reach = (inwards * period.box).max(axis=0).sum()
+    authority = (inwards * period.box).max(axis=0).sum()
     if not period.allowance[node]:
         why = "their model is too far from the AC power flow"
-    elif reach < LEAST_REACH_PU:
+    elif authority < LEAST_AUTHORITY_PU:
         why = "a supply, a regulator or a tap sets that voltage, and they can hardly move it"
-    elif reach < wanted.excess(before[at])[node]:
-        why = f"all of them together can move it by {reach:.4f} p.u. at most"
+    elif authority < wanted.excess(before[at])[node]:
+        why = f"all of them together can move it by {authority:.4f} p.u. at most"
     else:
         why = "to move it further would exceed their ratings, or break another limit"
     others = int((excess.max(axis=0) > MARGIN_PU).sum()) - 1

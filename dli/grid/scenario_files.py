@@ -9,7 +9,7 @@ from jinja2 import Template
 from dli.grid.model import Grid
 from dli.grid.plant import meters_of
 from dli.grid.problems.fleet import COLUMNS
-from dli.grid.problems.limits import LimitedPeriod
+from dli.grid.problems.period import LimitedPeriod
 from dli.numerics.arrays import Matrix
 from dli.record.files import to_csv
 from dli.scenario.saving import FILE

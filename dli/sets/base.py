@@ -2,15 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dli.errors import InputError
-from dli.numerics.arrays import Vector, require_plain
+from dli.numerics.arrays import Matrix, Vector, require_plain
 from dli.sets.parameters import at_least_zero
 from dli.user_modules import current_folder
+
+# Projects each row of an array, in which the blocks of several sets stand side by side.
+BatchedProjection = Callable[[Matrix], Matrix]
 
 
 class FeasibleSet(ABC):
@@ -21,6 +25,11 @@ class FeasibleSet(ABC):
     @abstractmethod
     def project(self, point: Vector) -> Vector:
         """The nearest point of the set, as a new array. It is deterministic, bit for bit."""
+
+    @classmethod
+    def batched_projection(cls, sets: Sequence[Self]) -> BatchedProjection | None:
+        """One projection for all these sets, bitwise equal to `project`, if the class has one."""
+        return None
 
     def check_size(self, size: int) -> None:  # noqa: B027 (many sets fit any size)
         """Raise `InputError` unless the set fits a block of `size` numbers."""

@@ -2,13 +2,15 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dli.errors import InputError
 from dli.numerics.arrays import Vector
-from dli.sets.base import FeasibleSet
+from dli.sets.base import BatchedProjection, FeasibleSet
 from dli.sets.parameters import at_least_zero, number, numbers, require_interval, require_length
 
 # numpy adds an array faster than a Python float.
@@ -90,6 +92,10 @@ class Binary(FeasibleSet):
     def project(self, point: Vector) -> Vector:
         # Unlike a comparison, this keeps a NaN, so that divergence is not hidden.
         return np.heaviside(np.subtract(point, 0.5), 1.0)
+
+    @classmethod
+    def batched_projection(cls, sets: Sequence[Self]) -> BatchedProjection:
+        return sets[0].project
 
     def norm_bound(self, size: int) -> float:
         return math.sqrt(size)

@@ -1,12 +1,15 @@
 """An inverter's region of active and reactive power: a disc cut by a box."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Self
 
 import numpy as np
 
 from dli.errors import InputError
 from dli.numerics.arrays import Matrix, Vector
-from dli.sets.base import FeasibleSet
+from dli.sets.base import BatchedProjection, FeasibleSet
 from dli.sets.boxes import clip
 from dli.sets.parameters import at_least_zero, number, require_interval
 
@@ -40,8 +43,12 @@ class Inverter(FeasibleSet):
         return self.rating, self.p_min, self.p_max, self.q_min, self.q_max
 
     def project(self, point: Vector) -> Vector:
-        p, q = np.asarray(point, np.float64).reshape(2, 1, 1)
-        return np.concatenate(project_powers(p, q, np.array(self.limits)[:, None]), axis=None)
+        row = np.asarray(point, np.float64).reshape(1, 2)
+        return project_powers(row, np.array(self.limits)[:, np.newaxis]).ravel()
+
+    @classmethod
+    def batched_projection(cls, sets: Sequence[Self]) -> BatchedProjection:
+        return partial(project_powers, limits=np.array([each.limits for each in sets]).T.copy())
 
     def check_size(self, size: int) -> None:
         if size != 2:
@@ -52,8 +59,9 @@ class Inverter(FeasibleSet):
         return min(self.rating, corner)
 
 
-def project_powers(p: Matrix, q: Matrix, limits: Matrix) -> tuple[Matrix, Matrix]:
-    """Project each (p, q). Column j of all three belongs to inverter j; see `Inverter.limits`."""
+def project_powers(rows: Matrix, limits: Matrix) -> Matrix:
+    """Project each row (P₁, Q₁, P₂, Q₂, …). Column j of `limits` is inverter j's `limits`."""
+    p, q = rows[:, 0::2], rows[:, 1::2]
     rating, p_min, p_max, q_min, q_max = limits
     new_p, new_q = clip(p, p_min, p_max), clip(q, q_min, q_max)
     with np.errstate(over="ignore"):
@@ -61,7 +69,9 @@ def project_powers(p: Matrix, q: Matrix, limits: Matrix) -> tuple[Matrix, Matrix
     if outside.any():
         their_limits = limits.take(np.nonzero(outside)[1], axis=1)
         new_p[outside], new_q[outside] = _onto_circle(p[outside], q[outside], their_limits)
-    return new_p, new_q
+    nearest = np.empty(rows.shape)
+    nearest[:, 0::2], nearest[:, 1::2] = new_p, new_q
+    return nearest
 
 
 def _onto_circle(p: Vector, q: Vector, limits: Matrix) -> tuple[Vector, Vector]:

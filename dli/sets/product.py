@@ -6,10 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dli.errors import InputError
-from dli.numerics.arrays import Matrix, Vector
-from dli.sets.base import FeasibleSet
-from dli.sets.boxes import Binary, Box, clip
-from dli.sets.inverter import Inverter, project_powers
+from dli.numerics.arrays import Indices, Matrix, Vector
+from dli.sets.base import BatchedProjection, FeasibleSet
+from dli.sets.boxes import Box, clip
 
 
 class Product(FeasibleSet):
@@ -26,40 +25,33 @@ class Product(FeasibleSet):
         # Without bounds, a long vector is spared two arrays of infinities.
         length = self._dimension if any(map(_has_bounds, self.sets)) else 1
         self._lower, self._upper = np.full(length, -math.inf), np.full(length, math.inf)
-        binary = np.zeros(self._dimension, dtype=bool)
-        inverters: dict[int, Inverter] = {}
-        self._others: list[tuple[slice, FeasibleSet]] = []
+        by_class: dict[type[FeasibleSet], list[tuple[slice, FeasibleSet]]] = {}
         start = 0
         for member, size in zip(self.sets, self.sizes, strict=True):
             block = slice(start, start + size)
-            # By exact type, because a subclass may project in its own way.
-            if type(member) is Box:
-                if _has_bounds(member):
-                    self._lower[block], self._upper[block] = member.lower, member.upper
-            elif type(member) is Binary:
-                binary[block] = True
-            elif type(member) is Inverter:
-                inverters[start] = member
-            else:
-                self._others.append((block, member))
+            if type(member) is not Box:
+                by_class.setdefault(type(member), []).append((block, member))
+            elif _has_bounds(member):
+                self._lower[block], self._upper[block] = member.lower, member.upper
             start += size
-        # Whether numpy projects all blocks at once, with no call to a set's own code.
+        self._batches: list[tuple[Indices, BatchedProjection]] = []
+        self._others: list[tuple[slice, FeasibleSet]] = []
+        for kind, placed in by_class.items():
+            blocks, members = zip(*placed, strict=True)
+            # An inherited one does not count, because a subclass may project in its own way.
+            if "batched_projection" in vars(kind) and (batch := kind.batched_projection(members)):
+                self._batches.append((np.r_[blocks], batch))
+            else:
+                self._others += placed
+        # Whether all blocks are projected at once, with no call for each block.
         self.vectorised = not self._others
-        self._only_boxes = not (self._others or inverters or binary.any())
-        self._binary_columns = np.flatnonzero(binary)
-        self._p_columns = np.array(list(inverters), dtype=np.int64)
-        self._inverter_limits = np.array([each.limits for each in inverters.values()]).T.copy()
+        self._only_boxes = not by_class
 
     def project_rows(self, rows: Matrix) -> Matrix:
         """Each row of an n by d array, projected."""
         nearest = clip(rows, self._lower, self._upper)
-        if self._binary_columns.size:
-            nearest[:, self._binary_columns] = Binary().project(rows[:, self._binary_columns])
-        if self._p_columns.size:
-            p, q = self._p_columns, self._p_columns + 1
-            nearest[:, p], nearest[:, q] = project_powers(
-                rows.take(p, axis=1), rows.take(q, axis=1), self._inverter_limits
-            )
+        for columns, batch in self._batches:
+            nearest[:, columns] = batch(rows.take(columns, axis=1))
         for block, member in self._others:
             # Where replicas hold the same block, as after flooding, it is projected once.
             projected: dict[bytes, Vector] = {}

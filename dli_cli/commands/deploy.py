@@ -8,7 +8,7 @@ import typer
 from dli_cli.bundled import bundled
 from dli_cli.commands.options import Overrides, ScenarioFile, Workers, load_scenario
 
-app = typer.Typer(
+command = typer.Typer(
     help="Write the files that run a scenario under Compose, Kubernetes or Slurm, or on hosts.",
     no_args_is_help=True,
 )
@@ -33,7 +33,7 @@ Insecure = Annotated[
 ]
 
 
-@app.command()
+@command.command()
 def compose(
     path: ScenarioFile,
     out: Bundle,
@@ -57,7 +57,7 @@ def compose(
     print(*lines, sep="\n")
 
 
-@app.command()
+@command.command()
 def kubernetes(
     path: ScenarioFile,
     out: Bundle,
@@ -84,7 +84,7 @@ def kubernetes(
     print(*lines, sep="\n")
 
 
-@app.command()
+@command.command()
 def hosts(
     path: ScenarioFile,
     out: Bundle,
@@ -104,7 +104,7 @@ def hosts(
     print(*write_hosts(scenario, out, orchestrator=orchestrator, tls=not insecure), sep="\n")
 
 
-@app.command()
+@command.command()
 def slurm(
     path: ScenarioFile,
     out: Annotated[

@@ -58,16 +58,16 @@ def _pyproject() -> str:
             "requires-python": installed.metadata["Requires-Python"],
             "dependencies": _dependencies(installed),
         },
-        "project.scripts": {
-            script.name: script.value
-            for script in installed.entry_points.select(group="console_scripts")
-        },
         # A .gitignore in some folder above the bundle must not drop files from the package.
         "tool.hatch.build.targets.wheel": {"packages": _PACKAGES, "ignore-vcs": True},
         "tool.hatch.build.targets.wheel.force-include": {
             name: f"dli_cli/data/{name}" for name in _DATA
         },
     }
+    for entry in installed.entry_points:
+        script = entry.group == "console_scripts"
+        table = "project.scripts" if script else f'project.entry-points."{entry.group}"'
+        tables.setdefault(table, {})[entry.name] = entry.value
     return "\n".join(_table(name, keys) for name, keys in tables.items())
 
 

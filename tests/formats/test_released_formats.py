@@ -1,5 +1,6 @@
 """What a release has stored opens in every later one. The samples are never written again."""
 
+import json
 import re
 import shutil
 from pathlib import Path
@@ -69,3 +70,13 @@ def test_a_sweep_of_format_1_goes_on_without_running_its_runs_again(stored, spaw
     spawn("sweep", "scenario.yaml", *options, "--out=sweep").wait()
     assert first.read_bytes() == before
     assert len((stored / "sweep/results.csv").read_text().splitlines()) == 1 + 4
+
+
+@pytest.mark.parametrize("loop", ["open", "closed"])
+def test_an_imported_feeder_runs_and_is_checked_as_in_its_release(stored, spawn, loop):
+    folder = stored / f"feeder-{loop}"
+    spawn("run", f"{folder}/scenario.yaml", "--out=run").wait()
+    found = spawn("grid", "check", "run", "--json").summary()
+    released = json.loads((folder / "check.json").read_text())
+    for key in ("v_max_before", "v_max_after", "curtailed_mw", "reactive_mvar"):
+        assert found[key] == pytest.approx(released[key], rel=1e-5)

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from dli.graphs.blocks import Partition
 from dli.grid.problems.fleet import Fleet
-from dli.grid.problems.limits import LimitedPeriod
+from dli.grid.problems.period import LimitedPeriod
 from dli.numerics.arrays import Vector
 from dli.problems.coupled import Coupled
 from dli.solvers.splitting.limits import SharedLimits

@@ -14,8 +14,8 @@ from dli.errors import RunError
 from dli.graphs.blocks import Partition
 from dli.grid.problems.coupled import InverterCost
 from dli.grid.problems.fleet import Fleet
-from dli.grid.problems.limits import BAND_MARGIN_PU, LOADING_MARGIN_PERCENT, LimitedPeriod
 from dli.grid.problems.meters import Meters
+from dli.grid.problems.period import BAND_MARGIN_PU, LOADING_MARGIN_PERCENT, LimitedPeriod
 from dli.grid.problems.soft_limits import SoftLimits, price_caps
 from dli.numerics.arrays import Matrix, Vector
 from dli.problems.coupled import Coupled

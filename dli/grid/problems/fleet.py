@@ -52,8 +52,4 @@ class Fleet:
     def project(self, rows: Matrix, agents: slice = slice(None)) -> Matrix:
         """Each row of these agents' blocks, moved into what they can deliver."""
         origin = self.uncontrolled.reshape(-1, 2)[agents].ravel()
-        powers = rows + origin
-        powers[:, 0::2], powers[:, 1::2] = project_powers(
-            powers[:, 0::2], powers[:, 1::2], self.limits[:, agents]
-        )
-        return powers - origin
+        return project_powers(rows + origin, self.limits[:, agents]) - origin

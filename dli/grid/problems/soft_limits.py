@@ -9,21 +9,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dli.grid.problems.limits import LimitedPeriod
+from dli.grid.problems.period import LimitedPeriod
 from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.solvers.splitting.limits import SharedSet
 
 # At its cap, a price asks this many times the rating of the inverter that matters most to it.
 _PULL = 4.0
-# All inverters together can move a limit by its reach, in p.u. With less than the first, the limit
-# is left alone. With less than the second, its cap is lower, so that it yields to other limits.
-LEAST_REACH_PU, _FULL_REACH_PU = 1e-3, 0.02
+# A limit's control authority is how far all inverters together can move it, in p.u. With less than
+# the first, the limit is left alone. With less than the second, its cap is lower, so that it
+# yields to other limits.
+LEAST_AUTHORITY_PU, _FULL_AUTHORITY_PU = 1e-3, 0.02
 # A limit that is broken by less than this is on its way to being held.
 _BROKEN_PU = 1e-3
 _ROWS_PER_PASS = 12
 # This bounds the time of a step. Any further row waits until it is among the worst.
 _MOST_ROWS = 96
 _TOLERANCE = 1e-9
+_UPPER, _LOWER = 0, 1
 # Added to the Gram matrix of rows of length 1, of which many are parallel.
 _REGULARISATION = 1e-7
 
@@ -32,9 +34,10 @@ def price_caps(model: LimitedPeriod) -> Vector:
     """For each node and then each terminal."""
     slopes = np.vstack([np.abs(model.sensitivity), np.abs(model.current_sensitivity)])
     effects = slopes * model.limits[0].repeat(2)
-    reach = model.units * effects.sum(axis=1)
+    authority = model.units * effects.sum(axis=1)
     caps = _PULL * effects.max(axis=1) / np.maximum(slopes.max(axis=1) ** 2, 1e-300)
-    return np.where(reach < LEAST_REACH_PU, 0.0, caps * np.minimum(reach / _FULL_REACH_PU, 1))
+    share = np.minimum(authority / _FULL_AUTHORITY_PU, 1)
+    return np.where(authority < LEAST_AUTHORITY_PU, 0.0, caps * share)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,30 +55,33 @@ class SoftLimits(SharedSet):
         model, roots = self.model, np.sqrt(steps)
         limit = model.limit_of_row
         caps = (self.caps * (steps[2 * self.owners] > 0))[limit]
-        lost = model.excess(self.x) * model.units[limit] > _BROKEN_PU
-        broken = self._sided(np.flatnonzero(lost), self.x)
+        broken = model.excess(self.x) * model.units[limit] > _BROKEN_PU
+        measured_sides = self._sides(self.x)
         y, prices = point, np.zeros(len(self.caps))
-        # Row r is r at its upper limit and ~r at its lower one.
-        chosen = np.zeros(0, np.int64)
+        # The constraints so far: each is a row at one of its two bounds.
+        rows, sides = np.zeros((2, 0), np.int64)
+        chosen = np.zeros((2, len(limit)), bool)
         # Few rows ever bind, so each pass adds only the worst of those that are broken.
-        while len(chosen) < _MOST_ROWS:
-            excess = model.excess(y) * (caps > 0)
-            order = np.flatnonzero(excess > _TOLERANCE)
-            order = self._sided(order[np.argsort(-(excess * caps)[order], kind="stable")], y)
-            if not len(added := order[~np.isin(order, chosen)]):
+        while len(rows) < _MOST_ROWS:
+            excess, side = model.excess(y) * (caps > 0), self._sides(y)
+            worst = np.flatnonzero(excess > _TOLERANCE)
+            worst = worst[np.argsort(-(excess * caps)[worst], kind="stable")]
+            added = worst[~chosen[side[worst], worst]][: max(_ROWS_PER_PASS, len(rows))]
+            if not len(added):
                 break
-            chosen = np.append(chosen, added[: max(_ROWS_PER_PASS, len(chosen))])
-            matrix, bounds = self._one_sided(chosen)
+            rows, sides = np.append(rows, added), np.append(sides, side[added])
+            chosen[sides, rows] = True
+            matrix, bounds = self._one_sided(rows, sides)
             lengths = np.maximum(np.linalg.norm(matrix * roots, axis=1), 1e-30)
             normals = matrix * roots / lengths[:, np.newaxis]
-            rows = np.maximum(chosen, ~chosen)
             # Broken limits that pull the same way share one cap, or they would take as many
             # times as long to unwind.
-            sharing = normals @ normals[np.isin(chosen, broken)].sum(axis=0)
+            unwinding = broken[rows] & (sides == measured_sides[rows])
+            sharing = normals @ normals[unwinding].sum(axis=0)
             most = caps[rows] * lengths / np.maximum(sharing, 1)
             pulls = _capped_multipliers(normals, (matrix @ point - bounds) / lengths, most)
             y = point - roots * (pulls @ normals)
-            signed = np.where(chosen < 0, -pulls, pulls) / lengths
+            signed = np.where(sides == _LOWER, -pulls, pulls) / lengths
             prices = np.bincount(limit[rows], signed, len(prices)).astype(np.float64)
         return y, prices
 
@@ -86,16 +92,18 @@ class SoftLimits(SharedSet):
         excess = self.model.excess(u)
         return f"{self.model.name_of_row(int(excess.argmax()))} is off by {excess.max():.6g}"
 
-    def _sided(self, rows: Indices, u: Vector) -> Indices:
+    def _sides(self, u: Vector) -> Indices:
+        """For each row, the bound that `u` may break. Only a voltage has a lower one."""
         model = self.model
-        low = np.flatnonzero(model.baseline + model.sensitivity @ u < model.v_min)
-        return np.where(np.isin(rows, low), ~rows, rows)
+        sides = np.full(len(model.limit_of_row), _UPPER)
+        sides[np.flatnonzero(model.baseline + model.sensitivity @ u < model.v_min)] = _LOWER
+        return sides
 
-    def _one_sided(self, sided: Indices) -> tuple[Matrix, Vector]:
+    def _one_sided(self, rows: Indices, sides: Indices) -> tuple[Matrix, Vector]:
         """A and b of A u ≤ b."""
-        rows, back = np.unique(np.maximum(sided, ~sided), return_inverse=True)
-        matrix, lower, upper = (each[back] for each in self.model.rows(rows))
-        low = sided < 0
+        distinct, back = np.unique(rows, return_inverse=True)
+        matrix, lower, upper = (each[back] for each in self.model.rows(distinct))
+        low = sides == _LOWER
         return np.where(low[:, np.newaxis], -matrix, matrix), np.where(low, -lower, upper)
 
 

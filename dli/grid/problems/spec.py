@@ -9,9 +9,9 @@ from dli.errors import InputError
 from dli.grid.problems.coupled import LimitedInverters
 from dli.grid.problems.feedback import FeedbackInverters
 from dli.grid.problems.fleet import COLUMNS, Fleet
-from dli.grid.problems.limits import LimitedPeriod
 from dli.grid.problems.meters import Meters
 from dli.grid.problems.penalty import PenalisedInverters, PenalisedPeriod
+from dli.grid.problems.period import LimitedPeriod
 from dli.inputs.fields import Array, Count, NonNegative, Positive
 from dli.inputs.sources import Sources
 from dli.numerics.arrays import Matrix, Phasors

@@ -85,7 +85,7 @@ def test_the_agents_know_nothing_of_the_loads_and_need_no_grid_package(feeder, s
     assert dli.load(small).fingerprint == dli.load(other).fingerprint
     code = f"import dli, sys; dli.load({str(small)!r}); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"pandas", "pandapower", "clarabel", "dli.grid"} & set(modules)
+    assert not {"pandas", "pandapower", "clarabel", "typer", "dli.grid.model"} & set(modules)
 
 
 def test_each_agent_measures_what_is_nearest_with_seeded_noise(feeder, small):

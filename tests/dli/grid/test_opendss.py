@@ -16,7 +16,7 @@ from dli.grid.opendss import circuit
 from dli.grid.opendss.script import read_archive
 from dli.grid.opening import open_grid
 from dli.grid.pv import AddedPv
-from dli.record.feeder_tables import CONTROLS
+from dli.grid.tables import CONTROLS
 from tests.processes import fetch, free_address, progresses, scrape
 
 MASTER = """\

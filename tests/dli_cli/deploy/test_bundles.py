@@ -90,7 +90,8 @@ def test_a_bundle_differs_from_the_root_stack_in_its_paths_alone(tmp_path):
     assert text == (EXAMPLES.parent / "compose.yaml").read_text()
     projects = (folder / "pyproject.toml" for folder in (tmp_path / "image", EXAMPLES.parent))
     ours, roots = (tomllib.loads(path.read_text())["project"] for path in projects)
-    assert ours["dependencies"] == roots["dependencies"]
+    for key in ("dependencies", "scripts", "entry-points"):
+        assert ours[key] == roots[key]
     copy = dli.load(tmp_path / "scenario/scenario.yaml")
     assert copy.fingerprint == dli.load(EXAMPLES / "live.yaml").fingerprint
 

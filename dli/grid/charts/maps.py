@@ -8,8 +8,8 @@ import numpy as np
 from dli.charts.look import DANGER, INK, MUTED, WARNING, Chart, Trace, figure, plain
 from dli.charts.positions import positions
 from dli.graphs.graph import Graph
+from dli.grid.tables import Columns
 from dli.numerics.arrays import Indices, Matrix, Vector
-from dli.record.feeder_tables import Columns
 
 _VOLTAGE_SCALE = (
     *((0, "#1d3f8f"), (0.25, "#6aaed6"), (0.5, "#f7f7f2")),

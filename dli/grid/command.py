@@ -10,12 +10,13 @@ from typing import Annotated
 import typer
 
 from dli.grid import require
-from dli_cli.commands.options import AsJson
 
 app = typer.Typer(
     help="Turn a real feeder into a scenario, and check a run in the AC power flow.",
     no_args_is_help=True,
+    rich_help_panel="Real feeders",
 )
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 _FORMAT = 1
 # Past this, one process per agent takes more memory and start-up time than a laptop has to spare.
 _MANY_AGENTS = 16
@@ -122,7 +123,7 @@ def check(
     """
     require("clarabel")
     from dli.grid.checking import check_run
-    from dli.record.feeder_tables import SCORES, score_rows
+    from dli.grid.tables import SCORES, score_rows
     from dli.record.files import to_json
 
     with redirect_stdout(sys.stderr):

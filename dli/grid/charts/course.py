@@ -1,18 +1,9 @@
-"""A feeder's run beside its baselines, from the tables that `dli grid check` leaves."""
+"""A feeder's run beside its baselines, through time."""
 
 import numpy as np
 
 from dli.charts.look import DANGER, INK, MUTED, Chart, Trace, colour, figure, line, plain
-from dli.charts.page import PageTable
-from dli.record.feeder_tables import (
-    CONTROLS,
-    COURSE,
-    LOADINGS,
-    SCORES,
-    VOLTAGES,
-    Columns,
-    score_rows,
-)
+from dli.grid.tables import CONTROLS, COURSE, LOADINGS, VOLTAGES, Columns, power_scale
 from dli.record.run import Run
 
 _STYLES = {
@@ -23,14 +14,6 @@ _STYLES = {
 }
 # A longer course has an axis of hours.
 _MOST_MINUTES = 240
-_LARGE_MW = 10
-
-
-def score_table(run: Run) -> PageTable | None:
-    if not (scores := SCORES.read(run.folder)):
-        return None
-    header, *rows = score_rows(scores)
-    return PageTable(header, rows)
 
 
 def course_charts(run: Run) -> dict[str, Chart]:
@@ -46,8 +29,7 @@ def course_charts(run: Run) -> dict[str, Chart]:
     charts["course-v-max"] = _chart(course, "v_max", "Highest voltage", "p.u.", upper)
     if value["v_min"].min() < lower + (upper - lower) / 10:
         charts["course-v-min"] = _chart(course, "v_min", "Lowest voltage", "p.u.", lower)
-    large = max(value["curtailed_mw"].max(), value["reactive_mvar"].max()) >= _LARGE_MW
-    scale, prefix = (1, "M") if large else (1000, "k")
+    scale, prefix = power_scale(value["curtailed_mw"], value["reactive_mvar"])
     for name, column, title, unit in (
         ("course-curtailed", "curtailed_mw", "Curtailed power", "W"),
         ("course-reactive", "reactive_mvar", "Reactive power", "var"),

@@ -1,20 +1,18 @@
-"""A feeder before and after a run, from the tables that `dli grid check` leaves in its folder."""
+"""A feeder before and after a run."""
 
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dli.charts.feeder_map import feeder_maps
 from dli.charts.look import DANGER, MUTED, Chart, Trace, colour, figure, line, plain
 from dli.charts.page import PageTable
+from dli.grid.charts.maps import feeder_maps
+from dli.grid.tables import INVERTERS, LOADINGS, VOLTAGES, Columns, power_scale
 from dli.numerics.arrays import Vector
-from dli.record.feeder_tables import INVERTERS, LOADINGS, VOLTAGES, Columns
 from dli.record.run import Run
 
 _TICKS = 12
 _TIMES = ("before", "after")
-# Powers are shown in kW and kvar, unless some inverter has this many MW or Mvar.
-_LARGE_MW = 10
 
 
 def feeder_charts(run: Run) -> dict[str, Chart]:
@@ -69,10 +67,10 @@ def inverter_table(run: Run) -> PageTable | None:
 def _powers(inverters: Columns) -> tuple[tuple[str, Vector, Vector], tuple[str, Vector, Vector]]:
     """For P and then for Q: the unit, and the values before and after."""
     table = np.array([inverters.numbers[name] for name in INVERTERS.numbers])
-    large = np.abs(table).max() >= _LARGE_MW
+    scale, prefix = power_scale(table)
     # Rounded, or a chart would magnify what is left of a decision that dies away.
-    p, q, new_p, new_q = np.round(table * (1 if large else 1000), 3)
-    return ("MW" if large else "kW", p, new_p), ("Mvar" if large else "kvar", q, new_q)
+    p, q, new_p, new_q = np.round(table * scale, 3)
+    return (f"{prefix}W", p, new_p), (f"{prefix}var", q, new_q)
 
 
 def _voltages(table: Columns) -> Chart:
