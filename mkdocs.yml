@@ -44,6 +44,7 @@ nav:
       - sweeps.md
       - watching.md
       - failures.md
+      - extending.md
   - Reference:
       - scenario.md
       - input.md

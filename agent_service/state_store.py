@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from dli.errors import InputError, PeerError
 from dli.graphs.reach import Reach
+from dli.problems.state import pack_states, unpack_states
 from dli.record import files
 from dli.runtime.snapshots import Snapshot, SnapshotFiles
 from dli.scenario import Scenario
 from dli.schedules.barrier.kernel import State
-from dli.updates.state import pack_states, unpack_states
 
 # The committed step, the one after it, and one more that may finish while a report travels.
 _STATES_KEPT = 3
@@ -102,8 +102,10 @@ class StateStore:
 
     def _write_result(self, state: State, path: Path) -> None:
         scenario = self._scenario
-        sizes, places = scenario.problem.decisions.sizes, scenario.partition.places(state.kept)
-        blocks = [state.next_blocks[places[agent]][: sizes[agent]] for agent in self._members]
+        packing, places = scenario.packing, scenario.partition.places(state.kept)
+        blocks = [
+            packing.decision(agent, state.next_blocks[places[agent]]) for agent in self._members
+        ]
         hops, replicas = scenario.spec.assembly.reach, state.replicas
         if hops:
             replicas = Reach(scenario.topology, self._members, hops).all_masked(replicas)
@@ -113,9 +115,9 @@ class StateStore:
             format=RESULT_FORMAT,
             steps=state.steps,
             ids=self._ids,
-            sizes=[sizes[agent] for agent in self._members],
+            sizes=list(map(len, blocks)),
             blocks=np.concatenate(blocks),
-            replicas=replicas[:, scenario.problem.decided],
+            replicas=packing.decisions(replicas),
         )
         files.replace(path, content.getbuffer())
 

@@ -15,6 +15,7 @@ from benchmarks import watching
 from benchmarks.harness import ROOT, Bench, Sample, compare, output, row, verdict
 from dli.graphs.spectrum import Modes
 from dli.numerics.formatting import duration, volume
+from dli.problems.conditions import Conditions
 
 
 def _seconds(job: Callable[[], object], times: int = 1, clock=time.perf_counter) -> float:
@@ -73,8 +74,9 @@ def experiment_c(bench: Bench) -> None:
 def _notebook_loop(scenario: dli.Scenario) -> list[float]:
     """The paper's equations in dense numpy. Returns each step's error."""
     problem, blocks, size = scenario.problem, scenario.partition.blocks, scenario.dimension
-    offset = np.concatenate([problem.block_map(i, np.zeros(size), 0) for i in range(4)])
-    columns = [[problem.block_map(i, unit, 0) for i in range(4)] for unit in np.eye(size)]
+    start = Conditions.neutral(0, 4)
+    offset = np.concatenate([problem.block_map(i, np.zeros(size), start) for i in range(4)])
+    columns = [[problem.block_map(i, unit, start) for i in range(4)] for unit in np.eye(size)]
     jacobian = np.array([np.concatenate(column) - offset for column in columns]).T
     lower, upper = (problem.project(np.full(size, far)) for far in (-np.inf, np.inf))
     mixing = np.eye(4) - 0.249 * scenario.graph.laplacian()

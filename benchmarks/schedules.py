@@ -72,7 +72,7 @@ class FaultyWorld(World):
         u = np.concatenate([at(blocks, step) for blocks in self.blocks])
         square = 0.0
         for agent, span in enumerate(self.scenario.partition.blocks):
-            apart = at({-1: self.scenario.problem.start} | self.replicas[agent], step) - u
+            apart = at({-1: self.scenario.packing.first} | self.replicas[agent], step) - u
             apart[span] = 0.0
             square += apart @ apart
         return np.sqrt(square)

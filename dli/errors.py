@@ -26,7 +26,7 @@ class RunError(RuntimeError):
 
 
 class Unsolvable(RunError):
-    """The problem as a whole has no solution, which is no single agent's fault."""
+    """The problem as a whole has no solution or cannot be stated. No single agent is at fault."""
 
 
 class PeerError(RuntimeError):

@@ -28,3 +28,5 @@ class Settings:
     reach: int | None = None
     # The run ends as converged once it is within this. None: it takes all its steps.
     tolerance: float | None = None
+    # The solver's name. Empty in what the first two releases stored or sent.
+    solver: str = ""

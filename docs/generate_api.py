@@ -21,6 +21,11 @@ SECTIONS = {
     "Problems": ("dli", "coupled consensus penalised problem plant Definition"),
     "Scenarios": ("dli", "load build Scenario Scenario.save plan Plan Plan.to_dict"),
     "Runs": ("dli", "simulate load_run Run Run.charts charts.run_figures"),
+    "Plug-ins": (
+        "dli.extend",
+        "ProblemSpec ProblemSpec.build BuildContext Problem Problem.objective Problem.violation "
+        "Solver Solver.init Solver.step Exchange Traits Context Outcome Progress",
+    ),
     "Errors": ("dli", "InputError RunError"),
     "External controllers": (
         "agent_service",

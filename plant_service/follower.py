@@ -165,6 +165,6 @@ def _snapshot_of(sample: Sample) -> Snapshot:
 
 def _sample_in(snapshot: Snapshot, scenario: Scenario) -> Sample:
     arrays = snapshot.arrays
-    decisions = [arrays["decisions"][span] for span in scenario.problem.decisions.blocks]
+    decisions = [arrays["decisions"][span] for span in scenario.problem.partition.blocks]
     measurements = np.split(arrays["measurements"], np.cumsum(snapshot.facts["sizes"])[:-1])
     return Sample(snapshot.number, arrays["state"].tobytes(), decisions, measurements)

@@ -54,9 +54,7 @@ class PlantMachine:
         assert scenario.plant
         self._scenario, self._plant = scenario, scenario.plant.plant
         problem = scenario.problem
-        self.history = history or History(
-            0, self._plant.first_state, problem.start[problem.decided]
-        )
+        self.history = history or History(0, self._plant.first_state, problem.start)
         # None for an agent that asks for its last decision to be held.
         self._offered: dict[int, Vector | None] = {}
         # By each calling group's first agent, those that it says are absent.
@@ -89,7 +87,7 @@ class PlantMachine:
 
     def decisions(self) -> Vector:
         """What the plant is to act on, once it is `ready`."""
-        decisions, blocks = self.history.decisions.copy(), self._scenario.problem.decisions.blocks
+        decisions, blocks = self.history.decisions.copy(), self._scenario.problem.partition.blocks
         for agent, values in self._offered.items():
             if values is not None:
                 decisions[blocks[agent]] = values
@@ -99,7 +97,7 @@ class PlantMachine:
         """Run the plant's code, which may take long. Save the result, then give it to `acted`."""
         before, scenario = self.history, self._scenario
         sizes = list(map(len, before.answers[-1])) if before.answers else ()
-        blocks = (decisions[block] for block in scenario.problem.decisions.blocks)
+        blocks = (decisions[block] for block in scenario.problem.partition.blocks)
         by_id = dict(zip(scenario.ids, blocks, strict=True))
         answer, state = self._plant.respond(before.steps, by_id, before.state, sizes)
         return History(

@@ -25,7 +25,7 @@ def decisions_in(
     decisions: dict[int, Vector | None] = {}
     for each in request.decisions:
         agent, values = scenario.graph.index[each.agent], np.array(each.values)
-        size = scenario.problem.decisions.sizes[agent]
+        size = scenario.problem.partition.sizes[agent]
         if len(values) not in (0, size) or not np.isfinite(values).all():
             raise PeerError(f"the decision of {each.agent!r} must be {size} finite values")
         decisions[agent] = values if len(values) else None

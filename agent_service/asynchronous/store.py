@@ -8,6 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
+from dli.problems.state import pack_states, unpack_states
 from dli.record import files
 from dli.runtime.snapshots import Snapshot, SnapshotFiles
 from dli.scenario import Scenario
@@ -16,7 +17,6 @@ from dli.schedules.asynchronous.machine import Saved
 from dli.schedules.asynchronous.schedule import Block, Schedule
 from dli.schedules.asynchronous.update import assembled
 from dli.settings import Settings
-from dli.updates.state import pack_states, unpack_states
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 _LIVE = ".running"

@@ -76,7 +76,7 @@ class BarrierMember:
         # The step after the last one whose update this process was asked for.
         self._next_update = 0
         # The members whose blocks come from controllers, and what those have offered.
-        self._awaited = scenario.problem.rule.awaited_blocks(self.members)
+        self._awaited = self.members if scenario.has_controllers else ()
         self._offered: dict[int, Vector] = {}
         self._offered_in: int | None = None
         self._leaving: pb.Leave | None = None

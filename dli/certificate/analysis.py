@@ -81,7 +81,7 @@ class Analysis:
 
     @property
     def eta(self) -> float | None:
-        return self.scenario.problem.rule.step_size(lambda: self.settings.eta)
+        return self.settings.eta if self.scenario.solver.traits.uses_eta else None
 
     @property
     def contraction(self) -> float:

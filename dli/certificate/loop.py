@@ -37,7 +37,7 @@ class Loop:
         """None unless the update is a projected step on convex sets, with a known constant."""
         block, whole = constants.block_lipschitz, constants.lipschitz
         block = whole if block is None else block
-        if block is None or not scenario.problem.feasible.convex:
+        if block is None or not scenario.problem.convex:
             return None
         whole = math.sqrt(len(spectrum.graph)) * block if whole is None else whole
         if not math.isfinite(block + whole):

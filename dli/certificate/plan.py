@@ -9,7 +9,7 @@ from dli.certificate.analysis import Analysis
 from dli.certificate.delays import theory_of
 from dli.certificate.loop import Loop
 from dli.certificate.statements import Statement, statements
-from dli.certificate.tuning import TOLERANCE, checked_spectrum, settle, spectra
+from dli.certificate.tuning import TOLERANCE, checked_spectrum, settle, spectra, usable_constants
 from dli.errors import InputError, blamed_on
 from dli.graphs.spectrum import Modes
 from dli.numerics.blas import one_thread
@@ -89,7 +89,7 @@ def work_out(scenario: Scenario, tolerance: float = TOLERANCE, dense: bool = Fal
         modes = Modes(scenario.graph) if dense else spectra(scenario.graph, method, alpha)
         alpha_limit = method.alpha_limit(modes)
         spectrum = checked_spectrum(scenario, modes, alpha_limit)
-        constants = scenario.problem.rule.usable(scenario.problem.constants())
+        constants = usable_constants(scenario)
         loop = Loop.of(scenario, constants, method, spectrum)
         settings = settle(scenario, constants, spectrum, loop)
         return Plan(scenario, settings, spectrum, constants, alpha_limit, tolerance, loop)

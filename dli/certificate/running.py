@@ -18,7 +18,7 @@ from dataclasses import dataclass, field
 from dli.graphs.spectrum import Spectrum
 from dli.methods import Method, method_named
 from dli.settings import Settings
-from dli.updates.base import Norm
+from dli.solvers.stepping import Norm
 
 # Covers the rounding in the norms themselves, and in the error that they are compared with.
 MARGIN = 1 + 1e-9

@@ -36,7 +36,7 @@ def statements(plan: Analysis) -> list[Statement]:
     problem = plan.scenario.problem
     if plan.scenario.asynchronous:
         said = _of_the_asynchronous_mode(plan)
-    if (own := problem.rule.guarantees(exact=plan.lag_steps == 0)) is not None:
+    if (own := plan.scenario.solver.guarantees(exact=plan.lag_steps == 0)) is not None:
         said |= own
     elif plan.loop and plan.scenario.asynchronous:
         said["convergence"] = _delayed_convergence(plan, plan.loop)
@@ -144,7 +144,7 @@ def _assembly(plan: Analysis) -> Said:
     text = f"A step of {rounds} multiplies the replica error by at most {_share(plan.contraction)}."
     assembly = plan.scenario.spec.assembly
     if assembly.rounds == "auto" and (assembly.tolerance or not plan.loop):
-        aim = assembly.tolerance or plan.scenario.problem.rule.default_contraction
+        aim = assembly.tolerance or plan.scenario.solver.traits.contraction
         text += f" These are the fewest rounds that reach {aim:g} (assembly.tolerance)."
     return plan.contraction < 1, text, plan.theory.advice(plan.rounds_needed)
 

@@ -84,7 +84,7 @@ def _move_bound(
 def _first_error(scenario: Scenario) -> float | None:
     if scenario.has_controllers:
         return None
-    start = scenario.problem.start
+    start = scenario.packing.first
     if scenario.first_replicas is None:
         return math.sqrt(len(scenario.ids)) * float(np.linalg.norm(start))
     return float(np.linalg.norm(scenario.first_replicas - start))

@@ -61,6 +61,15 @@ def checked_spectrum(scenario: Scenario, modes: Spectra, alpha_limit: float | No
     )
 
 
+def usable_constants(scenario: Scenario) -> Constants:
+    """The problem's constants, less those whose theorems do not cover its solver."""
+    constants = scenario.problem.constants()
+    if scenario.solver.traits.projected_step:
+        return constants
+    why_not = constants.why_not or "the problem has an update rule of its own"
+    return Constants(move_bound=constants.move_bound, why_not=why_not)
+
+
 def settle(
     scenario: Scenario, constants: Constants, spectrum: Spectrum, loop: Loop | None
 ) -> Settings:
@@ -95,13 +104,13 @@ def settle(
         timeout_seconds=runtime.timeout,
         reach=assembly.reach,
         tolerance=control.tolerance,
+        solver=scenario.solver_name,
     )
 
 
 def why_no_loop(scenario: Scenario, constants: Constants) -> str:
     """Why `Loop.of` gave None, as a clause."""
-    has_eta = scenario.problem.rule.step_size(lambda: 1.0)
-    if has_eta and not scenario.problem.feasible.convex:
+    if scenario.solver.traits.uses_eta and not scenario.problem.convex:
         return "a feasible set is not convex"
     return constants.why_not or "the problem states no finite Lipschitz constant"
 
@@ -112,7 +121,7 @@ def _rounds(scenario: Scenario, spectrum: Spectrum, loop: Loop | None) -> int:
         return assembly.reach or 1
     method = method_named(assembly.method).tuned_as()
     if assembly.tolerance or loop is None:
-        aim = assembly.tolerance or scenario.problem.rule.default_contraction
+        aim = assembly.tolerance or scenario.solver.traits.contraction
         rounds = method.rounds_to(spectrum, aim)
     else:
         rounds = _rounds_for_loop(replace(loop, method=method), scenario.spec.control.eta)
@@ -140,12 +149,8 @@ def _rounds_for_loop(loop: Loop, eta: float | str) -> int | None:
 def _eta(scenario: Scenario, constants: Constants, loop: Loop | None, rounds: int) -> float:
     if (given := scenario.spec.control.eta) != "auto":
         return given
-    return (
-        scenario.problem.rule.step_size(lambda: _safe_eta(scenario, constants, loop, rounds)) or 1.0
-    )
-
-
-def _safe_eta(scenario: Scenario, constants: Constants, loop: Loop | None, rounds: int) -> float:
+    if not scenario.solver.traits.uses_eta:
+        return 1.0
     if loop is None:
         raise InputError(
             f"`auto` can find no safe step, because {why_no_loop(scenario, constants)}; "
@@ -157,12 +162,13 @@ def _safe_eta(scenario: Scenario, constants: Constants, loop: Loop | None, round
 
 
 def for_survivors(
-    settings: Settings, topology: Topology, auto_alpha: bool
+    settings: Settings, topology: Topology, auto_alpha: bool, exact: bool = False
 ) -> tuple[Settings, Spectrum]:
     """The run's first `settings`, fitted to the agents and edges that are left.
 
     An α that was `auto` is worked out anew. Any other is kept: taking agents or edges away never
-    raises the top of the spectrum, so it stays safe.
+    raises the top of the spectrum, so it stays safe. Replicas that must stay `exact` get the rounds
+    that the longer paths take.
     """
     graph = topology.survivors
     if len(graph.parts()) > 1:
@@ -176,4 +182,6 @@ def for_survivors(
     changed = replace(
         settings, alpha=spectrum.alpha, spectrum_low=spectrum.low, spectrum_high=spectrum.high
     )
+    if exact:
+        changed = replace(changed, rounds=max(settings.rounds, graph.diameter))
     return changed, spectrum

@@ -14,7 +14,7 @@ from dli.graphs.links import Link
 from dli.numerics.arrays import Indices, Vector
 from dli.scenario import Scenario
 from dli.settings import Settings
-from dli.updates.base import Norm
+from dli.solvers.stepping import Norm
 
 # A barrier message, near enough.
 _SIGNAL_BYTES = 16

@@ -1,15 +1,17 @@
-"""The rules of a round. A new method is a subclass of `Method` and a line in `METHODS`."""
+"""How blocks travel. A new method is a subclass of `Method` and an entry in `METHODS`."""
 
 from dli.methods.base import Method, Payload
-from dli.methods.diffusion import Chebyshev, Dli, Mixing
-from dli.methods.flood import Flood
+from dli.plugins import Registry
 
-METHODS: dict[str, type[Method]] = {
-    "dli": Dli,
-    "chebyshev": Chebyshev,
-    "flood": Flood,
-    "mixing": Mixing,
-}
+METHODS: Registry[type[Method]] = Registry(
+    "dli.methods",
+    {
+        "dli": "dli.methods.diffusion:Dli",
+        "chebyshev": "dli.methods.diffusion:Chebyshev",
+        "flood": "dli.methods.flood:Flood",
+        "mixing": "dli.methods.diffusion:Mixing",
+    },
+)
 
 
 def method_named(name: str, reach: int | None = None) -> type[Method]:

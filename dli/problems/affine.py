@@ -10,16 +10,16 @@ from dli.graphs.blocks import Partition
 from dli.inputs.fields import Array
 from dli.numerics.arrays import Matrix, Vector
 from dli.numerics.matrix_bounds import monotonicity_at_least, norm_at_most
-from dli.problems.base import Problem
+from dli.problems.base import Constants, MapProblem, Problem
+from dli.problems.conditions import Conditions
 from dli.problems.spec import BuildContext, ProblemSpec, boxes
 from dli.sets import FeasibleSet
-from dli.updates import Constants
 
 # What a product such as Q D Qᵀ, or a file with 15 digits, leaves between mirrored entries.
 _ROUNDING = 1e-13
 
 
-class Affine(Problem):
+class Affine(MapProblem):
     """g(u) = matrix u + offset. A symmetric matrix gives the potential ½uᵀ matrix u + offsetᵀu."""
 
     def __init__(
@@ -35,7 +35,7 @@ class Affine(Problem):
         self.offset = offset
         self._symmetric = _is_symmetric(matrix)
 
-    def block_map(self, agent: int, view: Vector, step: int) -> Vector:
+    def block_map(self, agent: int, view: Vector, conditions: Conditions) -> Vector:
         block = self.partition.blocks[agent]
         rows = self.matrix[block]
         mapped = rows @ view

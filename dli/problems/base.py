@@ -1,71 +1,92 @@
-"""A problem: what the agents want, and what is known about it. Its `rule` says how they get it."""
+"""A problem: what the agents want, and what is known about it. A solver says how they get it."""
 
+import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from dli.graphs.blocks import Partition
-from dli.numerics.arrays import Indices, Matrix, Vector
+from dli.numerics.arrays import Matrix, Vector
+from dli.problems.conditions import Conditions
 from dli.problems.gauges import Gauge
 from dli.sets import FeasibleSet
 from dli.sets.product import Product
-from dli.updates import Constants, ProjectedStep, UpdateRule
+
+
+@dataclass(frozen=True)
+class Constants:
+    """What the certificate may assume. None means unknown, and what needs it is not certified."""
+
+    # L_blk: every g_i is Lipschitz on U with this constant.
+    block_lipschitz: float | None = None
+    # L_g: the whole map g is.
+    lipschitz: float | None = None
+    # G_max: no ‖g(u)‖ on U is larger.
+    map_bound: float | None = None
+    # No step moves the vector further, whatever the replicas hold.
+    move_bound: float | None = None
+    # Whether g is the gradient of one fixed, semi-algebraic `Problem.potential`.
+    has_potential: bool = False
+    # m with ⟨g(x) − g(y), x − y⟩ ≥ m‖x − y‖² on U.
+    monotonicity: float | None = None
+    # Why something above is missing, as a clause: "the repair rule is discrete".
+    why_not: str = ""
 
 
 class Problem:
-    """The sets U_i and the maps g_i of the paper, solved by its projected step.
+    """The statement of a problem, as data. A subclass adds what its solvers need.
 
-    A subclass states the maps, the measures that the record shows, and its constants. It may
-    name another `rule`. No method may keep anything between calls, or change its arguments.
+    No method may keep anything between calls, or change its arguments.
+
+    partition: the agents' blocks, with their `sizes` and, as slices of u, their `blocks`.
+    sets: each agent's set U_i, if all agents know them. Replicas are then projected on them.
+    start: the first vector, by default zero. It is projected on the sets.
+    solvers: the names of the solvers that suit it. `control.solver: auto` takes the first.
     """
 
+    solvers: tuple[str, ...] = ()
+    # Who gives the blocks: the agents' solver, the problem's own data, or external controllers.
+    source: Literal["agents", "data", "controllers"] = "agents"
+    # The steps that a run takes unless the scenario says otherwise. None: until stopped.
+    default_steps: int | None = 100
+    # The first step from which the problem no longer changes. None: it may change for ever.
+    steady_from: int | None = 0
+    # For each agent, the number of its `readings`. Empty if no agent has any.
+    reading_sizes: Sequence[int] = ()
     gauges: tuple[Gauge, ...] = ()
 
     def __init__(
-        self, partition: Partition, sets: Sequence[FeasibleSet], start: Vector | None = None
+        self, partition: Partition, sets: Sequence[FeasibleSet] = (), start: Vector | None = None
     ) -> None:
-        # The blocks that travel between agents.
         self.partition = partition
-        # The leading values of each block that are the agent's decision. A rule may add more.
-        self.decisions = partition
         self.sets = tuple(sets)
-        self.feasible = Product(sets, partition.sizes)
-        start = np.zeros(partition.dimension) if start is None else start
+        self.feasible = Product(sets, partition.sizes) if sets else None
         # The theory starts inside U.
-        self.start: Vector = self.project(start)
-        self.rule: UpdateRule = ProjectedStep(self)
-        # The steps that a run takes unless the scenario says otherwise. None: until stopped.
-        self.default_steps: int | None = 100
-        # The first step from which the problem no longer changes. None: it may change for ever.
-        self.steady_from: int | None = 0
-
-    def project(self, u: Vector) -> Vector:
-        projected: Vector = self.feasible.project_rows(u[np.newaxis])[0]
-        return projected
-
-    @cached_property
-    def decided(self) -> Indices | slice:
-        """Where the decisions lie in the vector of all blocks."""
-        if self.decisions == self.partition:
-            return slice(None)
-        spans = zip(self.partition.blocks, self.decisions.sizes, strict=True)
-        return np.concatenate([np.arange(span.start, span.start + size) for span, size in spans])
-
-    def block_map(self, agent: int, view: Vector, step: int) -> Vector:
-        """g_i(view)."""
-        raise NotImplementedError
+        self.start: Vector = self.project(np.zeros(partition.dimension) if start is None else start)
 
     def objective(self, u: Vector, step: int) -> float | None:
         """The value that the record shows for the decisions `u`, if the problem has one."""
         return None
 
     def violation(self, u: Vector, step: int) -> float | None:
-        """The largest amount by which the decisions `u` break a coupling constraint."""
+        """The largest amount by which the decisions `u` break a shared constraint."""
         return None
 
-    def measured_violation(self, blocks: Vector, step: int) -> float | None:
-        """The same for limits that come from measurements, which travel in the whole `blocks`."""
+    def project(self, u: Vector) -> Vector:
+        return self.feasible.project_rows(u[np.newaxis])[0] if self.feasible else u
+
+    def given(self, step: int) -> Vector:
+        """The vector of this step, where its `source` is the problem's data."""
+        raise NotImplementedError
+
+    def readings(self, agent: int, conditions: Conditions) -> Vector:
+        """What the agent tells all others of its measurements in this step."""
+        raise NotImplementedError
+
+    def measured_violation(self, u: Vector, readings: Vector, step: int) -> float | None:
+        """As `violation`, for limits that come from all agents' `readings`."""
         return None
 
     def read_gauges(self, measured: Mapping[int, Vector]) -> Matrix:
@@ -78,13 +99,32 @@ class Problem:
 
     def constants(self) -> Constants:
         """What is known about the maps."""
-        return Constants(why_not="the problem states no Lipschitz constant")
+        return Constants()
 
     def how_to_state(self, constant: str) -> str:
         """A sentence that tells the user how to supply a missing constant, if they can."""
         return ""
 
+    @property
+    def convex(self) -> bool:
+        return all(each.convex for each in self.sets)
+
     def norm_bound(self) -> float:
         """No point of U is longer than this; infinite if U is unbounded."""
         bounds = map(lambda s, size: s.norm_bound(size), self.sets, self.partition.sizes)
-        return float(np.linalg.norm(list(bounds)))
+        return float(np.linalg.norm(list(bounds))) if self.sets else math.inf
+
+
+class MapProblem(Problem):
+    """The paper's problem: the sets U_i, and a map g_i of the whole vector for each agent."""
+
+    solvers: tuple[str, ...] = ("projected",)
+    # Whether `project_block` is the projection on `sets` in every step.
+    fixed_sets = True
+
+    def block_map(self, agent: int, view: Vector, conditions: Conditions) -> Vector:
+        """g_i(view)."""
+        raise NotImplementedError
+
+    def project_block(self, agent: int, point: Vector, step: int) -> Vector:
+        return self.sets[agent].project(point)

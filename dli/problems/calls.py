@@ -3,7 +3,6 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,9 +11,9 @@ from numpy.typing import NDArray
 
 from dli.errors import InputError, no_exit
 from dli.numerics.arrays import Matrix, Vector, lost_in_conversion
+from dli.problems.conditions import Conditions
+from dli.problems.state import checked_state
 from dli.problems.views import OUT_OF_REACH, View
-from dli.updates.measurements import current_measurements
-from dli.updates.state import checked_state
 from dli.user_modules import current_folder
 
 Function: TypeAlias = Callable[..., Any]
@@ -22,20 +21,7 @@ Function: TypeAlias = Callable[..., Any]
 AGENT_OFFERS = ("step", "measured")
 # What any function may ask for about the blocks that its agent holds, with a value per agent.
 _FRESHNESS = ("ages", "stale")
-_freshness: ContextVar[tuple[Vector, NDArray[np.bool_]] | None] = ContextVar("ages", default=None)
-
-
-class Offering:
-    """Within `with`, functions with a parameter `ages` or `stale` get these."""
-
-    def __init__(self, ages: Vector, stale: NDArray[np.bool_]) -> None:
-        self._values = ages, stale
-
-    def __enter__(self) -> None:
-        self._token = _freshness.set(self._values)
-
-    def __exit__(self, *_: object) -> None:
-        _freshness.reset(self._token)
+_NO_AGENT = Conditions.neutral(0, 0)
 
 
 def parameters_of(function: Function) -> Mapping[str, inspect.Parameter]:
@@ -61,8 +47,8 @@ class Call:
     """`function` in a `role` such as "block_map(i, u)", with the keywords `fixed`.
 
     Of the `offers`, it is passed those that it names among its parameters. Where the role has a
-    view `u`, a parameter named `blocks` gets that view cut into the agents' blocks. An offer of
-    `measured` is filled from the update that is running.
+    view `u`, a parameter named `blocks` gets that view cut into the agents' blocks. A call's
+    keyword `at` has the `Conditions` that `step`, `measured`, `ages` and `stale` are taken from.
     """
 
     def __init__(
@@ -98,39 +84,38 @@ class Call:
         self._takes_blocks = cut and not self._misnamed
         self._count = count - (in_place_of_u and self._takes_blocks)
         free = [name for name in list(named)[self._count :] if name not in self._fixed]
-        self._about_ages = [n for n in _FRESHNESS if n in free and asks_for(function, n)]
+        self.about_ages = [n for n in _FRESHNESS if n in free and asks_for(function, n)]
         if named or code:
             keywords = dict.fromkeys([*self.takes, *self._fixed, *["blocks"] * self._takes_blocks])
-            keywords |= dict.fromkeys(self._about_ages)
+            keywords |= dict.fromkeys(self.about_ages)
             try:
                 inspect.signature(function).bind(*range(self._count), **keywords)
             except TypeError as error:
                 raise InputError(f"cannot call {self.name}: {error}") from None
 
-    def __call__(self, *arguments: object, **offered: object) -> Any:
+    def __call__(self, *arguments: object, at: Conditions = _NO_AGENT, **offered: Any) -> Any:
         """What the function returns for copies of the arguments, unchecked."""
-        if "measured" in self.takes:
-            offered["measured"] = current_measurements()
-        keywords = {name: offered[name] for name in self.takes}
+        keywords = {
+            name: offered[name] if name in offered else _copy(getattr(at, name))
+            for name in (*self.takes, *self.about_ages)
+        }
         if self._takes_blocks or self._misnamed:
             keywords |= self._blocks_of(arguments[-1])
-        if self._about_ages:
-            keywords |= self._ages_of(arguments[-1])
         with self._modules, no_exit():
             return self._function(*map(_copy, arguments[: self._count]), **keywords, **self._fixed)
 
-    def number(self, *arguments: object, **offered: object) -> float:
+    def number(self, *arguments: object, **offered: Any) -> float:
         result = self._numbers(self(*arguments, **offered))
         if result.size != 1:
             raise ValueError(f"{self.name} returned {result.size} numbers; return one")
         return float(result.item())
 
-    def vector(self, size: int | None, *arguments: object, **offered: object) -> Vector:
+    def vector(self, size: int | None, *arguments: object, **offered: Any) -> Vector:
         """`size` finite numbers, or any count if it is None. A row or a column will do."""
         return self._vector(size, self(*arguments, **offered), arguments)
 
     def as_computed(
-        self, size: int | None, *arguments: object, **offered: object
+        self, size: int | None, *arguments: object, **offered: Any
     ) -> NDArray[np.floating[Any]]:
         """As `vector`, but in float32 or float16 if the function returns that."""
         returned = self(*arguments, **offered)
@@ -138,7 +123,7 @@ class Call:
         return vector.astype(kind) if kind.char in "ef" else vector
 
     def vector_and_state(
-        self, size: int, *arguments: object, **offered: object
+        self, size: int, *arguments: object, **offered: Any
     ) -> tuple[Vector, dict[str, Any]]:
         """As `vector`, from a function that also returns its next private state."""
         result = self(*arguments, **offered)
@@ -151,17 +136,11 @@ class Call:
             reach = f"; {OUT_OF_REACH}" * (isinstance(error, ValueError) and _partial(arguments))
             raise type(error)(f"after {self.name}, {error}{reach}") from None
 
-    def matrix(self, shape: tuple[int, int], *arguments: object, **offered: object) -> Matrix:
+    def matrix(self, shape: tuple[int, int], *arguments: object, **offered: Any) -> Matrix:
         result = np.atleast_2d(self._numbers(self(*arguments, **offered)))
         if result.shape != shape:
             raise ValueError(f"{self.name} returned shape {result.shape}; return {shape}")
         return self._finite(result, arguments)
-
-    def _ages_of(self, view: object) -> dict[str, object]:
-        """Outside an agent's update, as for the objective, nothing has an age."""
-        count = len(view.cuts.sizes) if isinstance(view, View) and view.cuts else 0
-        values = _freshness.get() or (np.zeros(count), np.zeros(count, bool))
-        return {name: values[_FRESHNESS.index(name)].copy() for name in self._about_ages}
 
     def _blocks_of(self, view: object) -> dict[str, object]:
         assert isinstance(view, View)

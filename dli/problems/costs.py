@@ -8,6 +8,7 @@ import numpy as np
 from dli.errors import InputError
 from dli.numerics.arrays import Vector
 from dli.problems.calls import AGENT_OFFERS, Call, Function
+from dli.problems.conditions import Conditions
 from dli.problems.definition import Definition, Owner, ProblemOptions, define
 from dli.problems.differences import differences
 from dli.sets.parameters import at_least_zero
@@ -24,15 +25,15 @@ class AgentCost:
     def varies(self) -> bool:
         return "step" in (self.gradient or self.value).takes
 
-    def total(self, agents: int, u: Vector, step: int) -> float:
-        return sum(self.value.number(agent, u, step=step) for agent in range(agents))
+    def total(self, u: Vector, at: Conditions) -> float:
+        return sum(self.value.number(agent, u, at=at) for agent in range(len(at.ages)))
 
-    def slope(self, owner: Owner, view: Vector, step: int) -> Vector:
+    def slope(self, owner: Owner, view: Vector, at: Conditions) -> Vector:
         """∇_{u_i} f_i(view)."""
         if self.gradient:
-            return self.gradient.vector(owner.size, owner.agent, view, step=step)
+            return self.gradient.vector(owner.size, owner.agent, view, at=at)
         return differences(
-            lambda u: self.value.as_computed(1, owner.agent, u, step=step), owner, view
+            lambda u: self.value.as_computed(1, owner.agent, u, at=at), owner, view
         ).ravel()
 
 
@@ -48,23 +49,21 @@ class Penalty:
     def varies(self) -> bool:
         return any(call and "step" in call.takes for call in (self.constraints, self.jacobian))
 
-    def excess(self, u: Vector, step: int) -> Vector:
-        return np.maximum(self.constraints.vector(None, u, step=step), 0.0)
+    def excess(self, u: Vector, at: Conditions) -> Vector:
+        return np.maximum(self.constraints.vector(None, u, at=at), 0.0)
 
-    def value(self, u: Vector, step: int) -> float:
-        return self.weight * float(np.square(self.excess(u, step)).sum())
+    def value(self, u: Vector, at: Conditions) -> float:
+        return self.weight * float(np.square(self.excess(u, at)).sum())
 
-    def slope(self, owner: Owner, view: Vector, step: int) -> Vector:
-        excess = self.excess(view, step)
+    def slope(self, owner: Owner, view: Vector, at: Conditions) -> Vector:
+        excess = self.excess(view, at)
         if not excess.any():
             return np.zeros(owner.size)
         if self.jacobian:
-            own = self.jacobian.matrix((len(excess), len(view)), view, step=step)[:, owner.block]
+            own = self.jacobian.matrix((len(excess), len(view)), view, at=at)[:, owner.block]
         else:
             # Of c and not of the penalty, whose kink would spoil a difference.
-            own = differences(
-                lambda u: self.constraints.as_computed(None, u, step=step), owner, view
-            )
+            own = differences(lambda u: self.constraints.as_computed(None, u, at=at), owner, view)
         pull: Vector = (own * excess[:, np.newaxis]).sum(axis=0)
         return 2 * self.weight * pull
 
@@ -100,18 +99,20 @@ def penalised(
         _optional(jacobian, "jacobian(u)"),
         at_least_zero(penalty, "`penalty`"),
     )
-    if options.get("violation") is None and not term.constraints.needs_plant:
-        options["violation"] = lambda u, step: term.excess(u, step).max(initial=0.0)
 
-    def objective(count: int, u: Vector, step: int) -> float:
-        return costs.total(count, u, step) + term.value(u, step)
+    def violation(u: Vector, at: Conditions) -> float:
+        return float(term.excess(u, at).max(initial=0.0))
+
+    def objective(u: Vector, at: Conditions) -> float:
+        return costs.total(u, at) + term.value(u, at)
 
     return define(
-        lambda owner, view, step: costs.slope(owner, view, step) + term.slope(owner, view, step),
+        lambda owner, view, at: costs.slope(owner, view, at) + term.slope(owner, view, at),
         options,
         [*calls, term.constraints, term.jacobian],
         varies=costs.varies or term.varies,
         default_objective=objective if recorded and not term.constraints.needs_plant else None,
+        default_violation=None if term.constraints.needs_plant else violation,
     )
 
 

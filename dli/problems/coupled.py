@@ -1,58 +1,55 @@
 """Private costs under hard shared limits: min Σ f_i(x_i), with x_i in U_i and x in a shared set."""
 
-from collections.abc import Callable, Sequence
-
-import numpy as np
+from collections.abc import Sequence
 
 from dli.graphs.blocks import Partition
 from dli.numerics.arrays import Vector
-from dli.problems.base import Problem
-from dli.sets import Box
-from dli.solvers.splitting.blocks import BlockFormat
-from dli.solvers.splitting.coupling import Coupling
-from dli.solvers.splitting.limits import SharedSet
-from dli.solvers.splitting.local import LocalProblem
-from dli.updates import Constants
-from dli.updates.splitting import DouglasRachford
+from dli.problems.base import Constants, Problem
+from dli.problems.conditions import Conditions
+from dli.problems.coupling import Coupling
+from dli.problems.parts import Part
 
 # A run that has not converged by then ends as `completed`, and says how far it got.
 _MOST_STEPS = 10_000
 
 
 class Coupled(Problem):
-    """`parts` has each agent's own problem, and `limits` is a set or a function of the step.
+    """`parts` has each agent's own cost and set, and `limits` what they share.
 
-    The problem is `steady` if neither changes with the step. `start` should lie in the sets U_i.
+    The problem is `steady` if neither changes with the step or the measurements. It `uses_ages`
+    if a part depends on the ages of the others' blocks. `start` should lie in the sets U_i.
     """
+
+    solvers: tuple[str, ...] = ("splitting",)
 
     def __init__(
         self,
-        decisions: Partition,
-        parts: Sequence[LocalProblem],
-        limits: Coupling | SharedSet | Callable[[int], SharedSet],
+        partition: Partition,
+        parts: Sequence[Part],
+        limits: Coupling,
         *,
         steady: bool = True,
-        game: bool = False,
+        uses_ages: bool = False,
         start: Vector | None = None,
     ) -> None:
-        self.coupling = limits if isinstance(limits, Coupling) else Coupling(limits)
-        format_ = BlockFormat(decisions, tuple(map(self.coupling.news_size, range(len(parts)))))
-        first = format_.first_vector(np.zeros(decisions.dimension) if start is None else start)
-        super().__init__(format_.partition, [Box()] * len(parts), first)
-        self.decisions, self._format = decisions, format_
-        self.rule = DouglasRachford(format_, parts, self.coupling, steady=steady, game=game)
+        super().__init__(partition, start=start)
+        self.parts, self.limits, self.uses_ages = parts, limits, uses_ages
+        self.reading_sizes = limits.reading_sizes
         if steady:
             self.default_steps = _MOST_STEPS
         else:
             self.steady_from = None
 
     def violation(self, u: Vector, step: int) -> float | None:
-        limits = self.coupling.known(step)
-        return limits.violation(u) if limits else None
+        if self.reading_sizes:
+            return None
+        return self.limits.known(Conditions.neutral(step, len(self.parts))).violation(u)
 
-    def measured_violation(self, blocks: Vector, step: int) -> float | None:
-        x, _, _, news = self._format.split(blocks)
-        return self.coupling.measured_violation(step, news, x)
+    def readings(self, agent: int, conditions: Conditions) -> Vector:
+        return self.limits.readings(agent, conditions)
+
+    def measured_violation(self, u: Vector, readings: Vector, step: int) -> float | None:
+        return self.limits.measured_violation(u, readings, step)
 
     def constants(self) -> Constants:
-        return Constants(why_not="splitting needs no constants")
+        return Constants(why_not="its solver needs no constants")

@@ -13,14 +13,13 @@ from dli.errors import InputError, listing, suggestion
 from dli.graphs.blocks import Partition
 from dli.inputs.containers import Labels, labels_of, require_listed
 from dli.numerics.arrays import Vector
-from dli.problems.base import Problem
+from dli.problems.base import Constants, MapProblem, Problem
 from dli.problems.calls import AGENT_OFFERS, Call, Function, asks_for, parameters_of, require_plant
+from dli.problems.conditions import Conditions
 from dli.problems.spec import BuildContext
 from dli.problems.views import View
 from dli.sets import Box, FeasibleSet
 from dli.sets.parameters import at_least_zero, numbers
-from dli.updates import AgentRule, Constants, PrivateState
-from dli.updates.state import checked_state
 
 T = TypeVar("T")
 
@@ -43,9 +42,9 @@ class Owner(NamedTuple):
         return int(self.block.stop - self.block.start)
 
 
-BlockMap: TypeAlias = Callable[[Owner, Vector, int], Vector]
-# Of the number of agents, the vector and the step.
-Measure: TypeAlias = Callable[[int, Vector, int], float]
+BlockMap: TypeAlias = Callable[[Owner, Vector, Conditions], Vector]
+# A number that the record shows for the vector.
+Measure: TypeAlias = Callable[[Vector, Conditions], float]
 
 
 class ProblemOptions(TypedDict, total=False):
@@ -124,7 +123,9 @@ class MapDefinition(Definition):
         require_plant(self.calls, context.has_plant)
         measures = context.has_plant and any(c and "measured" in c.takes for c in self.calls)
         stated = replace(self, varies=self.varies or measures)
-        return _Defined(stated, partition, for_each(self.sets, count, "sets"))
+        return (RuleProblem if self.update else _MapsProblem)(
+            stated, partition, for_each(self.sets, count, "sets")
+        )
 
 
 def problem(
@@ -172,7 +173,7 @@ def problem(
     assert block_map is not None
     call = Call(block_map, "block_map(i, u)", AGENT_OFFERS)
     return define(
-        lambda owner, view, step: call.vector(owner.size, owner.agent, view, step=step),
+        lambda owner, view, at: call.vector(owner.size, owner.agent, view, at=at),
         options,
         [call],
         varies="step" in call.takes,
@@ -188,6 +189,7 @@ def define(
     update: Call | None = None,
     first_state: Call | None = None,
     default_objective: Measure | None = None,
+    default_violation: Measure | None = None,
 ) -> Definition:
     for name in options:
         if name not in ProblemOptions.__annotations__:
@@ -210,7 +212,7 @@ def define(
         _ids(options.get("ids")),
         numbers(options.get("start", 0.0), "`start`", most_axes=2),
         objective,
-        _measure(options.get("violation"), "violation(u)"),
+        _measure(options.get("violation"), "violation(u)") or default_violation,
         objective if potential is True else _measure(potential, "potential(u)"),
         *_constants(options.get("lipschitz"), options.get("monotonicity")),
         varies,
@@ -248,7 +250,7 @@ def _measure(function: Function | None, role: str) -> Measure | None:
     if function is None:
         return None
     call = Call(function, role)
-    return lambda agents, u, step: call.number(u, step=step)
+    return lambda u, at: call.number(u, at=at)
 
 
 def read_sizes(given: int | Sequence[int] | None) -> int | tuple[int, ...] | None:
@@ -268,39 +270,7 @@ def for_each(given: T | tuple[T, ...], count: int, name: str) -> tuple[T, ...]:
     return given
 
 
-class _UsersRule(AgentRule):
-    """u_i ← proj_{U_i}(update(i, block, view)), for a user's function."""
-
-    def __init__(self, problem: Problem, update: Call, first_state: Call | None) -> None:
-        super().__init__(problem)
-        self._partition = problem.partition
-        self._update = update
-        self._first_state = first_state
-        self.keeps_state = "state" in update.takes
-
-    def first_state(self, agent: int) -> PrivateState:
-        return checked_state(self._first_state(agent)) if self._first_state else {}
-
-    def update(
-        self, agent: int, block: Vector, view: Vector, state: PrivateState, step: int, eta: float
-    ) -> tuple[Vector, PrivateState]:
-        arguments = (agent, block, View.of(view, self._partition))
-        if "state" in self._update.takes:
-            wanted, state = self._update.vector_and_state(
-                len(block), *arguments, step=step, eta=eta, state=checked_state(state)
-            )
-        else:
-            wanted = self._update.vector(len(block), *arguments, step=step, eta=eta)
-        return self.problem.sets[agent].project(wanted), state
-
-    def step_size(self, choose: Callable[[], float]) -> float | None:
-        return choose() if "eta" in self._update.takes else None
-
-    def usable(self, constants: Constants) -> Constants:
-        return super().usable(replace(constants, why_not=""))
-
-
-class _Defined(Problem):
+class _UsersProblem(Problem):
     """A user's problem, once the scenario has given it agents."""
 
     def __init__(
@@ -309,14 +279,6 @@ class _Defined(Problem):
         super().__init__(partition, sets, np.full(partition.dimension, definition.start.ravel()))
         self._definition = definition
         self.steady_from = None if definition.varies else 0
-        self._owners = list(map(Owner, range(len(sets)), partition.blocks, sets))
-        if definition.update:
-            self.rule = _UsersRule(self, definition.update, definition.first_state)
-
-    def block_map(self, agent: int, view: Vector, step: int) -> Vector:
-        if self._definition.block_map is None:
-            raise NotImplementedError
-        return self._definition.block_map(self._owners[agent], View.of(view, self.partition), step)
 
     def objective(self, u: Vector, step: int) -> float | None:
         return self._measured(self._definition.objective, u, step)
@@ -328,24 +290,48 @@ class _Defined(Problem):
         return self._measured(self._definition.potential, u, 0)
 
     def _measured(self, measure: Measure | None, u: Vector, step: int) -> float | None:
-        return measure(len(self.sets), View.of(u, self.partition), step) if measure else None
-
-    def how_to_state(self, constant: str) -> str:
-        if self._definition.update or getattr(self._definition, constant) is not None:
-            return ""
-        return _HOW_TO_STATE[constant]
+        if measure is None:
+            return None
+        return measure(View.of(u, self.partition), Conditions.neutral(step, len(self.sets)))
 
     def constants(self) -> Constants:
-        stated, diameter = self._definition, 2 * self.norm_bound()
+        diameter = 2 * self.norm_bound()
+        return Constants(move_bound=diameter if math.isfinite(diameter) else None)
+
+
+class RuleProblem(_UsersProblem):
+    """One whose agents follow the user's own `update`, from the user's `first_state`."""
+
+    solvers = ("rule",)
+
+    def __init__(
+        self, definition: MapDefinition, partition: Partition, sets: Sequence[FeasibleSet]
+    ) -> None:
+        super().__init__(definition, partition, sets)
+        assert definition.update
+        self.update, self.first_state = definition.update, definition.first_state
+
+
+class _MapsProblem(_UsersProblem, MapProblem):
+    def block_map(self, agent: int, view: Vector, conditions: Conditions) -> Vector:
+        assert self._definition.block_map
+        owner = Owner(agent, self.partition.blocks[agent], self.sets[agent])
+        return self._definition.block_map(owner, View.of(view, self.partition), conditions)
+
+    def how_to_state(self, constant: str) -> str:
+        return _HOW_TO_STATE[constant] if getattr(self._definition, constant) is None else ""
+
+    def constants(self) -> Constants:
+        stated = self._definition
         lacks = {
             "the problem states no Lipschitz constant": stated.lipschitz is None,
             "the map changes with the step, so no one potential holds": stated.varies,
             "the problem states no potential": stated.potential is None,
         }
-        return Constants(
+        return replace(
+            super().constants(),
             block_lipschitz=stated.lipschitz,
             lipschitz=stated.lipschitz,
-            move_bound=diameter if math.isfinite(diameter) else None,
             has_potential=stated.potential is not None and not stated.varies,
             monotonicity=stated.monotonicity,
             why_not=next((reason for reason, holds in lacks.items() if holds), ""),

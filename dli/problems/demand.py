@@ -1,35 +1,34 @@
-"""Binary demand with the paper's repair rule (its Experiment A)."""
+"""Binary demand (the paper's Experiment A)."""
 
 import math
 
-import numpy as np
 from pydantic import Field
 
 from dli.errors import InputError
 from dli.graphs.blocks import Partition
 from dli.inputs.fields import Array, NonNegative
-from dli.numerics.arrays import Indices, Vector
-from dli.problems.base import Problem
+from dli.numerics.arrays import Vector
+from dli.problems.base import Constants, Problem
 from dli.problems.spec import BuildContext, ProblemSpec
 from dli.sets import Binary
-from dli.updates import AgentRule, Constants, PrivateState
 
 
 class Demand(Problem):
     """On-off units must together have the capacity for a demand, at the least cost."""
 
+    solvers = ("repair",)
+
     def __init__(
         self, costs: Vector, capacity: Vector, demand: float, penalty: float, start: Vector
     ) -> None:
         super().__init__(Partition((1,) * len(costs)), [Binary()] * len(costs), start)
-        self._costs = costs
+        self.costs = costs
         self._capacity = capacity
         self._demand = demand
         self._penalty = penalty
-        self.rule = Repair(self, np.argsort(costs, kind="stable"))
 
     def objective(self, u: Vector, step: int) -> float:
-        return float(self._costs @ u) + self._penalty * self.violation(u, step) ** 2
+        return float(self.costs @ u) + self._penalty * self.violation(u, step) ** 2
 
     def violation(self, u: Vector, step: int) -> float:
         shortfall = self._demand - float(self._capacity @ u)
@@ -38,35 +37,8 @@ class Demand(Problem):
 
     def constants(self) -> Constants:
         return Constants(
-            move_bound=math.sqrt(len(self._costs)), why_not="the repair rule is discrete"
+            move_bound=math.sqrt(len(self.costs)), why_not="the repair rule is discrete"
         )
-
-
-class Repair(AgentRule):
-    """Units switch on, cheapest first, until their capacity meets the demand.
-
-    Each agent ranks the units that it believes to be off, takes as many as cover the shortfall
-    that it sees, and switches on if it is among them. None ever switches off.
-    """
-
-    def __init__(self, problem: Demand, merit_order: Indices) -> None:
-        super().__init__(problem)
-        self._shortfall = problem.violation
-        self._merit_order = merit_order
-
-    def update(
-        self, agent: int, block: Vector, view: Vector, state: PrivateState, step: int, eta: float
-    ) -> tuple[Vector, PrivateState]:
-        if block[0]:
-            return block, state
-        believed = view.copy()
-        believed[agent] = 0.0
-        cheaper = self._merit_order[: np.flatnonzero(self._merit_order == agent)[0]]
-        believed[cheaper] = 1.0
-        return np.array([float(self._shortfall(believed, step) > 0)]), state
-
-    def check_reach(self) -> None:
-        raise InputError("the repair rule counts every unit's capacity; remove it")
 
 
 class DemandSpec(ProblemSpec):

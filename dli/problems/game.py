@@ -11,10 +11,13 @@ from dli.inputs.fields import Array, Count, Finite, Name, NonNegative, Positive,
 from dli.numerics.arrays import Vector
 from dli.problems.base import Problem
 from dli.problems.calls import AGENT_OFFERS, Call, require_plant
+from dli.problems.conditions import Conditions
 from dli.problems.costs import AgentCost
+from dli.problems.coupled import Coupled
+from dli.problems.coupling import Coupling
 from dli.problems.definition import Owner, ProblemOptions, define
 from dli.problems.entries import Code, Params, blaming_code, split_entry
-from dli.problems.players import limited_game
+from dli.problems.parts import PlayerPart
 from dli.problems.spec import BuildContext, ProblemSpec
 from dli.problems.usage import (
     LIMITS,
@@ -24,8 +27,9 @@ from dli.problems.usage import (
     require_limits,
     shared_limits,
 )
+from dli.problems.views import View
 from dli.sets import Box, BudgetBox, FeasibleSet
-from dli.solvers.splitting.limits import SharedLimits
+from dli.sets.shared import SharedLimits
 
 
 class PlayerSpec(Section):
@@ -75,8 +79,8 @@ class GameSpec(ProblemSpec):
                 )
             return cost
 
-        def block_map(owner: Owner, view: Vector, step: int) -> Vector:
-            return cost_of(owner.agent).slope(owner, view, step)
+        def block_map(owner: Owner, view: Vector, at: Conditions) -> Vector:
+            return cost_of(owner.agent).slope(owner, view, at)
 
         options = ProblemOptions(
             ids=[player.id for player in self.players],
@@ -96,7 +100,28 @@ class GameSpec(ProblemSpec):
         problem = definition.bound_to(context)
         if (limits := self._limits(problem.partition.sizes, context)) is None:
             return problem
-        return limited_game(problem.partition, sets, problem.start, cost_of, limits, not varies)
+        partition = problem.partition
+
+        def part(owner: Owner) -> PlayerPart:
+            def cost(u: Vector, at: Conditions) -> float:
+                return cost_of(owner.agent).value.number(owner.agent, View.of(u, partition), at=at)
+
+            return PlayerPart(
+                cost, lambda u, at: block_map(owner, View.of(u, partition), at), owner.set
+            )
+
+        return Coupled(
+            partition,
+            [
+                part(Owner(*each))
+                for each in zip(range(len(sets)), partition.blocks, sets, strict=True)
+            ],
+            Coupling(limits),
+            steady=not varies,
+            # A host that lacks a private cost cannot tell what that takes.
+            uses_ages=self.private or any(call and call.about_ages for call in calls),
+            start=problem.start,
+        )
 
     def _limits(self, sizes: tuple[int, ...], context: BuildContext) -> SharedLimits | None:
         stated = [name for name in LIMITS if getattr(self, name) is not None]

@@ -6,57 +6,55 @@ from typing import Any
 
 import numpy as np
 
-from dli.errors import InputError, RunError
+from dli.errors import InputError, Unsolvable
 from dli.numerics.arrays import Matrix, Vector
 from dli.problems.calls import Call
+from dli.problems.conditions import Conditions
+from dli.problems.coupling import Coupling
 from dli.problems.usage import shared_limits
-from dli.solvers.splitting.coupling import Coupling
-from dli.solvers.splitting.limits import SharedLimits
-from dli.solvers.splitting.local import Situation
+from dli.sets.shared import SharedLimits
 
 
 class MeasuredLimits(Coupling):
     """Each agent states each limit from its own measurements, and sends that with its block.
 
     The tightest statement holds, or for `equal_to` the mean. An agent that cannot tell gives None
-    or NaN. Since those do not travel, the news has a value and a flag for every row.
+    or NaN. Since those do not travel, the readings have a value and a flag for every row.
     """
 
-    def __init__(self, matrix: Any, limits: Mapping[str, Vector | Call]) -> None:
+    def __init__(self, matrix: Any, limits: Mapping[str, Vector | Call], agents: int) -> None:
         self._matrix, self._rows = matrix, int(matrix.shape[0])
         self._calls = {name: each for name, each in limits.items() if isinstance(each, Call)}
         self._fixed = {name: each for name, each in limits.items() if not isinstance(each, Call)}
+        self.reading_sizes = [2 * self._rows * len(self._calls)] * agents
         super().__init__(shared_limits(matrix, self._fixed))
 
-    def known(self, step: int) -> None:
-        return None
+    def length(self, conditions: Conditions) -> float | None:
+        return self._from(self._statements(conditions)[np.newaxis]).length
 
-    def length(self, situation: Situation) -> float | None:
-        return self._from(self._statements(situation.step)[np.newaxis]).length
-
-    def news_size(self, agent: int) -> int:
-        return 2 * self._rows * len(self._calls)
-
-    def news(self, agent: int, step: int, measured: Vector) -> Vector:
-        values = self._statements(step).ravel()
+    def readings(self, agent: int, conditions: Conditions) -> Vector:
+        values = self._statements(conditions).ravel()
         stated = np.isfinite(values)
         return np.concatenate([np.where(stated, values, 0.0), stated])
 
-    def at(self, step: int, news: Vector, x: Vector) -> SharedLimits:
-        values, flags = news.reshape(-1, 2, len(self._calls), self._rows).swapaxes(0, 1)
+    def at(self, conditions: Conditions, readings: Vector, u: Vector) -> SharedLimits:
+        return self._read(readings, conditions.step)
+
+    def measured_violation(self, u: Vector, readings: Vector, step: int) -> float:
+        return self._read(readings, step).violation(u)
+
+    def _read(self, readings: Vector, step: int) -> SharedLimits:
+        values, flags = readings.reshape(-1, 2, len(self._calls), self._rows).swapaxes(0, 1)
         try:
             return self._from(np.where(flags > 0.5, values, np.nan))
         except InputError as error:
-            raise RunError(f"the limits failed at step {step}: {error}") from None
+            raise Unsolvable(f"the limits failed at step {step}: {error}") from None
 
-    def measured_violation(self, step: int, news: Vector, x: Vector) -> float:
-        return self.at(step, news, x).violation(x)
-
-    def _statements(self, step: int) -> Matrix:
-        """One row per function, for the agent whose update is running."""
+    def _statements(self, conditions: Conditions) -> Matrix:
+        """One agent's, with a row per function."""
         rows = []
         for call in self._calls.values():
-            given = call(step=step)
+            given = call(at=conditions)
             values = np.array(math.nan if given is None else given, np.float64).reshape(-1)
             if len(values) not in (1, self._rows):
                 raise ValueError(

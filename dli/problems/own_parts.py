@@ -1,6 +1,5 @@
 """An agent's own part of a coupled problem, from the functions that a user gives."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
@@ -8,12 +7,11 @@ from importlib.util import find_spec
 from dli.errors import InputError
 from dli.numerics.arrays import Vector
 from dli.problems.calls import AGENT_OFFERS, Call, Function
+from dli.problems.conditions import Conditions
 from dli.problems.definition import Owner
 from dli.problems.differences import differences
+from dli.problems.parts import ModelPart, Part, ProximalPart, SmoothPart
 from dli.sets import FeasibleSet
-from dli.solvers.splitting.local import Answer, LocalProblem, Request, Situation
-from dli.solvers.splitting.modelled import Modelled
-from dli.solvers.splitting.smooth import Smooth
 
 
 @dataclass(frozen=True)
@@ -55,33 +53,26 @@ class OwnParts:
         """Which of `step` and `measured` the parts depend on."""
         return {name for call in self.calls for name in call.takes}
 
-    def for_agent(self, agent: int, size: int, feasible: FeasibleSet) -> LocalProblem:
+    @property
+    def uses_ages(self) -> bool:
+        return any(call.about_ages for call in self.calls)
+
+    def for_agent(self, agent: int, size: int, feasible: FeasibleSet) -> Part:
+        constant, owner = not (self.takes or self.uses_ages), Owner(agent, slice(0, size), feasible)
         if model := self.model:
-            return Modelled(lambda now: model(agent, step=now.step), size, not self.takes)
-        if self.prox:
-            return _Proximal(agent, self.prox, self.cost)
-        assert self.cost
-        cost, owner = self.cost, Owner(agent, slice(0, size), feasible)
+            return ModelPart(lambda at: model(agent, at=at), constant)
 
-        def gradient(x: Vector, now: Situation) -> Vector:
+        def cost(x: Vector, at: Conditions) -> float:
+            assert self.cost
+            return self.cost.number(agent, x, at=at)
+
+        def gradient(x: Vector, at: Conditions) -> Vector:
             if self.gradient:
-                return self.gradient.vector(size, agent, x, step=now.step)
-            value = partial(cost.as_computed, 1, agent, step=now.step)
-            return differences(value, owner, x).ravel()
+                return self.gradient.vector(size, agent, x, at=at)
+            assert self.cost
+            return differences(partial(self.cost.as_computed, 1, agent, at=at), owner, x).ravel()
 
-        return Smooth(
-            lambda x, now: cost.number(agent, x, step=now.step), gradient, feasible, not self.takes
-        )
-
-
-class _Proximal(LocalProblem):
-    """The user's own proximal map. A `cost` beside it is only for the record."""
-
-    def __init__(self, agent: int, prox: Call, cost: Call | None) -> None:
-        self._agent, self._prox, self._cost = agent, prox, cost
-
-    def prox(self, request: Request) -> Answer:
-        step = request.situation.step
-        x = self._prox.vector(len(request.v), self._agent, request.v, request.t, step=step)
-        cost = self._cost.number(self._agent, x, step=step) if self._cost else math.nan
-        return Answer(x, request.v, cost)
+        if prox := self.prox:
+            recorded = cost if self.cost else None
+            return ProximalPart(lambda v, t, at: prox.vector(size, agent, v, t, at=at), recorded)
+        return SmoothPart(cost, gradient, feasible, constant)

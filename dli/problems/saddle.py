@@ -9,13 +9,13 @@ from dli.graphs.blocks import Partition
 from dli.inputs.fields import Positive
 from dli.numerics.arrays import Indices, Vector
 from dli.numerics.matrix_bounds import norm_at_most
-from dli.problems.base import Problem
+from dli.problems.base import Constants, MapProblem, Problem
+from dli.problems.conditions import Conditions
 from dli.problems.spec import BuildContext, boxes
 from dli.problems.voltage import VoltageModel, VoltageModelSpec
-from dli.updates import Constants
 
 
-class Saddle(Problem):
+class Saddle(MapProblem):
     """g(u, μ) = (D_γ u + Xᵀμ, −c(u)).
 
     An agent's block is its own setting, then the multipliers of the buses nearest to it, in bus
@@ -46,9 +46,9 @@ class Saddle(Problem):
         self._offsets = np.hstack([np.zeros((len(model.excess), agents)), -model.excess])[:, order]
         self._maps = [(self._jacobian[own], self._offsets[:, own]) for own in partition.blocks]
 
-    def block_map(self, agent: int, view: Vector, step: int) -> Vector:
+    def block_map(self, agent: int, view: Vector, conditions: Conditions) -> Vector:
         rows, offsets = self._maps[agent]
-        mapped: Vector = rows.dot(view) + offsets[step % len(offsets)]
+        mapped: Vector = rows.dot(view) + offsets[conditions.step % len(offsets)]
         return mapped
 
     def objective(self, u: Vector, step: int) -> float:

@@ -2,19 +2,20 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dli.errors import InputError, RunError, describe
+from dli.errors import InputError, Unsolvable, describe
 from dli.graphs.blocks import Partition
 from dli.inputs.containers import Labels, labels_of, require_listed
 from dli.numerics.arrays import Vector
 from dli.problems.base import Problem
 from dli.problems.calls import AGENT_OFFERS, Call, Function, require_plant
+from dli.problems.conditions import Conditions
 from dli.problems.coupled import Coupled
+from dli.problems.coupling import Coupling, by_step
 from dli.problems.definition import Definition, for_each, listed, read_sizes
 from dli.problems.measured_limits import MeasuredLimits
 from dli.problems.own_parts import OwnParts
@@ -29,8 +30,7 @@ from dli.problems.usage import (
 )
 from dli.sets import Box, FeasibleSet
 from dli.sets.product import Product
-from dli.solvers.splitting.coupling import Coupling
-from dli.solvers.splitting.limits import Agreement, SharedSet
+from dli.sets.shared import Agreement, SharedSet
 
 
 def coupled(
@@ -135,9 +135,11 @@ class _Sharing(Definition):
         if not feasible.convex:
             raise InputError("the sets must be convex; for on-off decisions, use dli.problem")
         parts = list(map(self.parts.for_agent, range(count), partition.sizes, sets))
-        steady = isinstance(limits, SharedSet) and not self.parts.takes
+        steady = not (self._limit_calls or self.parts.takes)
         start = feasible.project(np.zeros(partition.dimension))
-        return Coupled(partition, parts, limits, steady=steady, start=start)
+        return Coupled(
+            partition, parts, limits, steady=steady, uses_ages=self.parts.uses_ages, start=start
+        )
 
     @property
     def _limit_calls(self) -> list[Call]:
@@ -149,36 +151,38 @@ class _Sharing(Definition):
             return len(self.usage)
         return len(lists[0]) if lists else len(context.partition.sizes)
 
-    def _shared(
-        self, sizes: Sequence[int | None], has_plant: bool
-    ) -> tuple[Partition, Coupling | SharedSet | Callable[[int], SharedSet]]:
+    def _shared(self, sizes: Sequence[int | None], has_plant: bool) -> tuple[Partition, Coupling]:
+        count = len(sizes)
         if self.limits is None:
             known = set(filter(None, sizes)) or {1}
             if len(known) > 1:
                 raise InputError(f"all copies must have one size, not {sorted(known)}")
-            return Partition((known.pop(),) * len(sizes)), Agreement(len(sizes))
+            return Partition((known.pop(),) * count), Coupling(Agreement(count))
         if has_plant and any("measured" in call.takes for call in self._limit_calls):
             fixed = {n: limit for n, limit in self.limits.items() if not isinstance(limit, Call)}
             usage = read_usage(self.usage, sizes, count_rows(fixed))
-            return Partition(usage.sizes), MeasuredLimits(usage.side_by_side(), self.limits)
-        usage = read_usage(self.usage, sizes, count_rows(self._values(0)))
+            return Partition(usage.sizes), MeasuredLimits(usage.side_by_side(), self.limits, count)
+        values = self._values(Conditions.neutral(0, count))
+        usage = read_usage(self.usage, sizes, count_rows(values))
         matrix = usage.side_by_side()
-        first = shared_limits(matrix, self._values(0))
-        if not self._limit_calls:
-            return Partition(usage.sizes), first
 
-        @lru_cache(maxsize=1)
-        def limits_at(step: int) -> SharedSet:
+        def limits_at(at: Conditions) -> SharedSet:
             try:
-                return shared_limits(matrix, self._values(step))
+                return shared_limits(matrix, self._values(at))
             except Exception as error:
-                raise RunError(f"the limits failed at step {step}: {describe(error)}") from error
+                message = f"the limits failed at step {at.step}: {describe(error)}"
+                raise Unsolvable(message) from error
 
-        return Partition(usage.sizes), limits_at
+        stated: Callable[[Conditions], SharedSet] | None = None
+        if any(call.about_ages for call in self._limit_calls):
+            stated = limits_at
+        elif self._limit_calls:
+            stated = by_step(lambda step: limits_at(Conditions.neutral(step, count)))
+        return Partition(usage.sizes), Coupling(shared_limits(matrix, values), stated)
 
-    def _values(self, step: int) -> dict[str, Vector]:
+    def _values(self, at: Conditions) -> dict[str, Vector]:
         return {
-            name: limit_values(limit(step=step), name) if isinstance(limit, Call) else limit
+            name: limit_values(limit(at=at), name) if isinstance(limit, Call) else limit
             for name, limit in (self.limits or {}).items()
         }
 

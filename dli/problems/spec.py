@@ -20,8 +20,13 @@ from dli.sets import Box
 
 @dataclass(frozen=True)
 class BuildContext:
-    """The rest of the scenario. `ids` is empty where it leaves the agents to the problem."""
+    """The rest of the scenario, for a kind to build its problem from.
 
+    ids: the agents' ids. Empty where the scenario leaves the agents to the problem.
+    partition: their blocks, of one value each unless the scenario says otherwise.
+    """
+
+    # Reads arrays and files, and remembers them so that they are saved with a run.
     sources: Sources
     ids: tuple[str, ...]
     # None where the scenario gives no size.
@@ -70,15 +75,16 @@ def boxes(partition: Partition, lower: Vector, upper: Vector) -> list[Box]:
 
 
 class ProblemSpec(Section):
-    """A kind's keys. Arrays and files are read through `context.sources`, which remembers them."""
+    """A problem kind: a pydantic model whose fields are its keys under `problem`."""
 
     kind: Keyword
     # Whether the kind runs code from the user's files, which may be slow or hold resources.
     runs_user_code: ClassVar[bool] = False
 
     @abstractmethod
-    def build(self, context: BuildContext) -> Problem: ...
+    def build(self, context: BuildContext) -> Problem:
+        """The problem for the scenario's agents. Every process calls this. Raises `InputError`."""
 
     def agent_ids(self, problem: Problem) -> tuple[str, ...]:
         """The agents' ids, where the scenario leaves them to the problem."""
-        return tuple(str(agent) for agent in range(len(problem.sets)))
+        return tuple(str(agent) for agent in range(len(problem.partition.sizes)))

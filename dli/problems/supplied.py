@@ -5,24 +5,26 @@ from pydantic import Field
 
 from dli.graphs.blocks import Partition
 from dli.inputs.fields import Array
-from dli.numerics.arrays import Matrix
-from dli.problems.base import Problem
+from dli.numerics.arrays import Matrix, Vector
+from dli.problems.base import Constants, Problem
 from dli.problems.spec import BuildContext, ProblemSpec
-from dli.sets import Box
-from dli.updates import Constants
-from dli.updates.supplied import FromControllers, Playback
 
 
 class Assemble(Problem):
     """u^k is row k of `values`, and the last row holds from there on."""
 
+    solvers = ("given",)
+    source = "data"
+
     def __init__(self, partition: Partition, values: Matrix) -> None:
-        super().__init__(partition, [Box()] * len(partition.sizes), values[0])
-        # The same values, without a second copy.
-        self.start, self._values = values[0], values
-        self.rule = Playback(values)
+        super().__init__(partition, start=values[0])
+        self._values = values
         self.default_steps = len(values)
         self.steady_from = len(values) - 1
+
+    def given(self, step: int) -> Vector:
+        u: Vector = self._values[min(step, len(self._values) - 1)]
+        return u
 
     def norm_bound(self) -> float:
         return float(np.linalg.norm(self._values, axis=1).max())
@@ -47,10 +49,9 @@ class AssembleSpec(ProblemSpec):
 class External(Problem):
     """Each step's blocks come from controllers outside the run."""
 
-    def __init__(self, partition: Partition) -> None:
-        super().__init__(partition, [Box()] * len(partition.sizes))
-        self.rule = FromControllers()
-        self.default_steps = None
+    solvers = ("given",)
+    source = "controllers"
+    default_steps = None
 
     def constants(self) -> Constants:
         return Constants(why_not="the blocks come from controllers outside the run")

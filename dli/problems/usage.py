@@ -9,7 +9,7 @@ import numpy as np
 from dli.errors import InputError
 from dli.numerics.arrays import Matrix, Vector
 from dli.sets.parameters import numbers
-from dli.solvers.splitting.limits import SharedLimits
+from dli.sets.shared import SharedLimits
 
 LIMITS = ("at_least", "at_most", "equal_to")
 

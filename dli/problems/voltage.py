@@ -11,9 +11,9 @@ from dli.graphs.blocks import Partition
 from dli.inputs.fields import Array, Finite, NonNegative, Positive
 from dli.numerics.arrays import Matrix, Vector
 from dli.numerics.matrix_bounds import norm_at_most
-from dli.problems.base import Problem
+from dli.problems.base import Constants, MapProblem, Problem
+from dli.problems.conditions import Conditions
 from dli.problems.spec import BuildContext, ProblemSpec, boxes
-from dli.updates import Constants
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class VoltageModelSpec(ProblemSpec):
         raise InputError("give either `sensitivity`, or `gain` and `decay`", key="problem")
 
 
-class Voltage(Problem):
+class Voltage(MapProblem):
     """g = ∇J, where J(u) = ½ Σ γ_i u_i² + λ ‖[c(u)]₊‖²."""
 
     def __init__(self, model: VoltageModel, penalty: float) -> None:
@@ -88,9 +88,9 @@ class Voltage(Problem):
         self._penalty = penalty
         self._pull = np.ascontiguousarray(2 * penalty * model.sensitivity.T)
 
-    def block_map(self, agent: int, view: Vector, step: int) -> Vector:
+    def block_map(self, agent: int, view: Vector, conditions: Conditions) -> Vector:
         own = self.partition.blocks[agent]
-        over = np.maximum(self.model.constraint(view, step), 0.0)
+        over = np.maximum(self.model.constraint(view, conditions.step), 0.0)
         return self.model.costs[own] * view[own] + self._pull[own] @ over
 
     def objective(self, u: Vector, step: int) -> float:

@@ -20,8 +20,7 @@ from dli.record.versions import Point, Versions
 from dli.scenario import Scenario
 from dli.schedules.asynchronous.entries import Entry, encode, framed
 from dli.schedules.asynchronous.schedule import Schedule, first_blocks, in_reach
-from dli.updates import GroupProgress
-from dli.updates.base import Norm
+from dli.solvers.stepping import GroupProgress, Norm
 
 # The journal stops here, so that an endless run cannot fill the disk.
 JOURNAL_BYTES = 2**30

@@ -89,7 +89,7 @@ class StoppingRule:
             settled and (estimate := convergence.estimate) is not None and estimate <= tolerance
         )
         convergence.steps_within = convergence.steps_within + 1 if within else 0
-        at_rest = not (step.move or self._plan.scenario.problem.rule.keeps_state)
+        at_rest = not (step.move or self._plan.scenario.solver.traits.has_memory)
         last = step.number + 1 == self._plan.steps
         # A slow drift hides behind a fast one until that has died away, so look a while longer.
         return within and (at_rest or last or convergence.steps_within > WINDOW)

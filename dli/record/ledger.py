@@ -22,8 +22,8 @@ from dli.record.convergence import StoppingRule
 from dli.record.totals import Row, Totals
 from dli.record.verdict import Verdict
 from dli.scenario import Scenario
-from dli.updates import GroupProgress
-from dli.updates.base import Norm
+from dli.solvers.contract import Exchange
+from dli.solvers.stepping import GroupProgress, Norm
 
 # An endless run remembers this many of its latest degraded stretches.
 _STRETCHES = 100
@@ -102,7 +102,8 @@ class Ledger:
         self.settings, self.spectrum = self.plan.settings, self.plan.spectrum
         if topology.degraded:
             auto_alpha = self.scenario.spec.assembly.alpha == "auto" or not self.plan.alpha_limit
-            self.settings, self.spectrum = for_survivors(self.settings, topology, auto_alpha)
+            sums = self.scenario.solver.exchange is Exchange.SUM
+            self.settings, self.spectrum = for_survivors(self.settings, topology, auto_alpha, sums)
         self._bound = RunningBound(self.settings, self.spectrum)
 
     def enter(
@@ -132,7 +133,8 @@ class Ledger:
         squares = self._by_agent([(report.members, report.norms) for report in reports])
         norms = np.sqrt(np.add.reduce(squares)).tolist()
         self._note_faults(reports)
-        delta_u = norms[self.scenario.problem.rule.move_norm]
+        # Nobody knows the next blocks of external controllers.
+        delta_u = norms[Norm.BLOCK_ARRIVAL if self.scenario.has_controllers else Norm.BLOCK_CHANGE]
         error_bound = self._error_bound(norms)
         residual, total_cost = self._note_progress(reports, error_bound)
         delta_s = norms[Norm.REPLICA_CHANGE]
@@ -181,7 +183,7 @@ class Ledger:
         if not shown:
             return {}
         scenario = self.scenario
-        shape, decided = (len(scenario.ids), scenario.partition.dimension), scenario.problem.decided
+        shape = len(scenario.ids), scenario.partition.dimension
         if self.plan.reach:
             return self._final_in_reach(shown)
         if len(shown) == 1 and len(shown[0][0]) == shape[0]:
@@ -191,15 +193,14 @@ class Ledger:
             for members, vectors in shown:
                 replicas[members] = vectors.replicas
         if is_repeated(replicas):
-            return {
-                "replicas": np.broadcast_to(replicas[0, decided], (shape[0], scenario.dimension))
-            }
-        return {"replicas": replicas[:, decided]}
+            u = scenario.packing.decisions(replicas[0])
+            return {"replicas": np.broadcast_to(u, (shape[0], len(u)))}
+        return {"replicas": scenario.packing.decisions(replicas)}
 
     def _final_in_reach(self, shown: list[tuple[Indices, Vectors]]) -> dict[str, Any]:
         scenario = self.scenario
         places = np.full(scenario.partition.dimension, -1)
-        places[scenario.problem.decided] = np.arange(scenario.dimension)
+        places[scenario.packing.decision_places] = np.arange(scenario.dimension)
         entries = []
         for members, vectors in shown:
             reach = self._reach_of(members)
@@ -223,15 +224,16 @@ class Ledger:
         shown = [(report.members, report.vectors) for report in reports if report.vectors]
         if len(shown) < len(reports):
             return Seen()
-        problem = self.scenario.problem
-        target, u = np.empty(problem.partition.dimension), np.empty(problem.partition.dimension)
+        problem, packing = self.scenario.problem, self.scenario.packing
+        target, u = np.empty(packing.partition.dimension), np.empty(packing.partition.dimension)
         for _, vectors in shown:
             target[vectors.coordinates] = vectors.blocks
             u[vectors.coordinates] = vectors.next_blocks
-        decisions = u[problem.decided]
+        decisions = packing.decisions(u)
         objective, violation, potential = self._evaluate(decisions)
-        if violation is None and self.scenario.plant:
-            violation = self.scenario.problem.measured_violation(u, self.totals.steps)
+        if problem.reading_sizes:
+            readings = packing.readings(u)
+            violation = problem.measured_violation(decisions, readings, self.totals.steps)
         squares = self._squared_distances(shown, target)
         lyapunov = None
         if potential is not None and self._kappa_s is not None:

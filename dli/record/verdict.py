@@ -10,7 +10,6 @@ from dli.graphs.topology import Topology
 from dli.numerics.formatting import at_most, counted, duration
 from dli.record.totals import Totals
 from dli.record.wording import distance_in_words, with_warnings
-from dli.updates.supplied import Supplied
 
 # Where a run has no tolerance, a violation below this is not worth a warning, nor is a move below
 # this share of ‖u‖.
@@ -31,7 +30,7 @@ class Verdict:
     def __init__(self, plan: Plan, totals: Totals, topology: Topology, over: bool) -> None:
         self._plan, self._totals, self._topology, self._over = plan, totals, topology, over
         self._tolerance, self._convergence = plan.settings.tolerance, totals.convergence
-        self._solves = not isinstance(plan.scenario.problem.rule, Supplied)
+        self._solves = plan.scenario.problem.source == "agents"
         # Without an agent, the others solve another problem than the one that was stated.
         known = self._solves and not topology.absent
         self.bound = totals.convergence.bound if known else None

@@ -13,7 +13,7 @@ import numpy as np
 from dli.numerics.arrays import Indices, Vector
 from dli.schedules.asynchronous.entries import Entry
 from dli.schedules.asynchronous.schedule import Block
-from dli.updates.base import Norm
+from dli.solvers.stepping import Norm
 
 # A version that no agent is known to hold may still be on its way, and is kept for this many steps.
 _STEPS_KEPT = 512

@@ -31,7 +31,7 @@ def begin_folder(
         "format": files.FORMAT,
         "name": scenario.name,
         "ids": scenario.ids,
-        "sizes": scenario.problem.decisions.sizes,
+        "sizes": scenario.problem.partition.sizes,
         "edges": scenario.graph.edges,
         "problem": scenario.problem_spec.kind,
         "versions": {
@@ -79,7 +79,7 @@ class RunWriter:
                     folder / files.TRAJECTORY, scenario.dimension, settings.steps
                 )
                 if not ledger.totals.steps:
-                    self._trajectory.append(0, scenario.problem.start[scenario.problem.decided])
+                    self._trajectory.append(0, scenario.problem.start)
         except OSError as error:
             raise self.failure(error, ledger.totals.steps) from None
         with suppress(OSError):

@@ -15,14 +15,16 @@ from dli.inputs.containers import Labels, snapshot
 from dli.inputs.sources import Sources
 from dli.methods import method_named
 from dli.plants.source import PlantSource
-from dli.problems import KINDS, BuildContext, Problem, ProblemSpec, spec_of
+from dli.problems import KINDS, BuildContext, Problem, ProblemSpec
 from dli.scenario.graphs import build_feeder, build_graph, refuse_repeats
 from dli.scenario.links import build_network
 from dli.scenario.model import Scenario
 from dli.scenario.orders import require_orders
 from dli.scenario.overrides import with_value
 from dli.scenario.schedule import check_schedule, for_schedule
+from dli.scenario.solvers import check_exchange, solver_name, solver_named, with_defaults
 from dli.scenario.spec import VERSION, AgentCount, AgentSpec, ScenarioSpec
+from dli.solvers.packing import Packing
 
 
 def load(path: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> Scenario:
@@ -67,21 +69,21 @@ def assemble(
         sources, ids, sizes, feeder, lambda: graph_of(ids), spec.plant is not None
     )
     problem = problem_spec.build(context)
-    spec = _with_defaults(for_schedule(spec), problem)
+    solver = solver_named(solver_name(spec, problem), problem)
+    spec = with_defaults(for_schedule(spec), solver)
     check_schedule(spec)
-    _check_reach(spec, problem)
-    if problem.rule.needs_assembly and (why := method_named(spec.assembly.method).why_no_assembly):
-        raise InputError(f"{why}, which this problem needs; use flood", key="assembly.method")
+    _check_reach(spec)
     if not agents:
         agents = _checked([AgentSpec.read({"id": i}) for i in problem_spec.agent_ids(problem)])
     _check_fit(agents, problem)
     graph = graph_of(tuple(agent.id for agent in agents))
+    check_exchange(spec, graph, solver)
     network = build_network(spec.network, graph, agents, sources)
     replicas = spec.assembly.replicas
     if replicas is not None:
-        shape = (len(agents), problem.partition.dimension)
+        shape = (len(agents), Packing(solver).partition.dimension)
         replicas = sources.array(replicas, "assembly.replicas", shape)
-    require_orders(sources, graph.ids, problem.decisions, feeder)
+    require_orders(sources, graph.ids, problem.partition, feeder)
     plant = _plant(spec, problem, replace(context, ids=graph.ids, graph=lambda: graph))
     return Scenario(
         path, spec, problem_spec, sources, agents, graph, problem, network, replicas, plant
@@ -91,7 +93,7 @@ def assemble(
 def _plant(spec: ScenarioSpec, problem: Problem, context: BuildContext) -> PlantSource | None:
     if spec.plant is None:
         return None
-    if problem.rule.awaited_blocks(range(len(context.ids))):
+    if problem.source == "controllers":
         raise InputError(
             "cannot go with external controllers, which act and measure by themselves; remove it",
             key="plant",
@@ -141,26 +143,14 @@ def _problem_spec(section: Mapping[str, object]) -> ProblemSpec:
     if kind not in KINDS:
         fault = f"unknown kind {kind!r}" if kind else "is missing"
         raise InputError(f"{fault}; {suggestion(kind, KINDS)}", key="problem.kind")
-    return spec_of(kind).read(section, "problem")
+    return KINDS[kind].read(section, "problem")
 
 
-def _with_defaults(spec: ScenarioSpec, problem: Problem) -> ScenarioSpec:
-    """The update rule's own defaults, for the keys that the scenario leaves out."""
-    assembly, control = spec.assembly, spec.control
-    if "method" not in assembly.model_fields_set:
-        assembly = assembly.model_copy(update={"method": problem.rule.default_method})
-    runs_on = control.steps == "forever" or problem.steady_from is None
-    if control.tolerance is None and not runs_on:
-        control = control.model_copy(update={"tolerance": problem.rule.default_tolerance})
-    return spec.model_copy(update={"assembly": assembly, "control": control})
-
-
-def _check_reach(spec: ScenarioSpec, problem: Problem) -> None:
+def _check_reach(spec: ScenarioSpec) -> None:
     if spec.assembly.reach is None:
         return
     try:
         method_named(spec.assembly.method, spec.assembly.reach)
-        problem.rule.check_reach()
         if spec.runtime.on_loss == "continue":
             raise InputError(
                 "cannot go with `on_loss: continue`, because a block cannot travel round a lost "
@@ -171,7 +161,7 @@ def _check_reach(spec: ScenarioSpec, problem: Problem) -> None:
 
 
 def _check_fit(agents: tuple[AgentSpec, ...], problem: Problem) -> None:
-    sizes = problem.decisions.sizes
+    sizes = problem.partition.sizes
     if len(sizes) != len(agents):
         raise InputError(
             f"lists {len(agents)} agents, but the problem has {len(sizes)} blocks", key="agents"

@@ -16,7 +16,10 @@ from dli.numerics.arrays import Matrix
 from dli.plants.source import PlantSource
 from dli.problems import Problem, ProblemSpec
 from dli.scenario.saving import save
+from dli.scenario.solvers import solver_name, solver_named
 from dli.scenario.spec import AgentSpec, ScenarioSpec
+from dli.solvers.contract import Solver
+from dli.solvers.packing import Packing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,19 +53,32 @@ class Scenario:
         """The agents' ids, in the order of their blocks."""
         return self.graph.ids
 
+    @cached_property
+    def solver_name(self) -> str:
+        return solver_name(self.spec, self.problem)
+
+    @cached_property
+    def solver(self) -> Solver:
+        return solver_named(self.solver_name, self.problem)
+
+    @cached_property
+    def packing(self) -> Packing:
+        return Packing(self.solver)
+
     @property
     def partition(self) -> Partition:
-        return self.problem.partition
+        """The blocks that travel between agents."""
+        return self.packing.partition
 
     @property
     def dimension(self) -> int:
         """The number of values in the vector u."""
-        return self.problem.decisions.dimension
+        return self.problem.partition.dimension
 
     @property
     def has_controllers(self) -> bool:
         """Whether controllers outside the run give the blocks, so that agents must serve them."""
-        return bool(self.problem.rule.awaited_blocks(range(len(self.ids))))
+        return self.problem.source == "controllers"
 
     @property
     def has_plant_process(self) -> bool:

@@ -8,7 +8,7 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from dli.inputs.fields import Section
 from dli.methods import METHODS
-from dli.problems import KINDS, spec_of
+from dli.problems import KINDS
 from dli.scenario.spec import VERSION, ScenarioSpec
 
 # pydantic leaves a bound under its own name when a validator wraps the type.
@@ -21,7 +21,7 @@ class _Untitled(GenerateJsonSchema):
 
 
 def schema() -> dict[str, Any]:
-    models: list[type[Section]] = [ScenarioSpec, *map(spec_of, KINDS)]
+    models: list[type[Section]] = [ScenarioSpec, *KINDS.values()]
     references, shared = models_json_schema(
         [(model, "validation") for model in models], schema_generator=_Untitled
     )
@@ -35,7 +35,7 @@ def schema() -> dict[str, Any]:
         "allOf": [
             {
                 "if": {"properties": {"kind": {"const": kind}}, "required": ["kind"]},
-                "then": references[spec_of(kind), "validation"],
+                "then": references[KINDS[kind], "validation"],
             }
             for kind in KINDS
         ],

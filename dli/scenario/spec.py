@@ -30,6 +30,7 @@ from dli.inputs.fields import (
 from dli.methods import METHODS
 from dli.plants.source import PlantSpec
 from dli.settings import BarrierMode, OnLoss, Telemetry
+from dli.solvers import SOLVERS
 
 VERSION = 1
 
@@ -135,6 +136,7 @@ class ControlSpec(Section):
     steps: Annotated[Count, Field(lt=2**62)] | Annotated[Literal["forever"], Lowered] | None = (
         Field(None, description="By default 100, a row of `values` each, or forever if `external`.")
     )
+    solver: Keyword = Field("auto", description="splitting, interior, or one from a plug-in.")
     eta: Positive | Auto = Field("auto", description="The step size η.")
     substitute_own: bool = Field(True, description="Put the exact own block into the replica.")
     tolerance: Positive | None = Field(
@@ -142,6 +144,13 @@ class ControlSpec(Section):
         description="Stop at this solution error or residual.",
     )
     period: Seconds = Field(0.0, description="The minimum time between the starts of two steps.")
+
+    @field_validator("solver")
+    @classmethod
+    def _known(cls, solver: str) -> str:
+        if solver != "auto" and solver not in SOLVERS:
+            raise ValueError(f"should be a known solver ({suggestion(solver, ['auto', *SOLVERS])})")
+        return solver
 
 
 class RuntimeSpec(Section):

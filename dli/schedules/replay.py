@@ -12,6 +12,7 @@ import numpy as np
 from dli.errors import InputError, PeerError, RunError
 from dli.numerics.arrays import Vector
 from dli.numerics.blas import one_thread
+from dli.problems.state import State
 from dli.record import files
 from dli.record.run import Run, load_run
 from dli.scenario import Scenario, load, saving
@@ -19,7 +20,6 @@ from dli.schedules.asynchronous.entries import Entry, decode, digest_of, unframe
 from dli.schedules.asynchronous.schedule import Block, Schedule, first_blocks
 from dli.schedules.asynchronous.update import Inputs, Updater, assembled
 from dli.settings import Settings
-from dli.updates import PrivateState
 
 
 @dataclass
@@ -44,7 +44,7 @@ class _Agent:
     blocks: dict[int, Vector]
     entries: deque[Entry] = field(default_factory=deque)
     step: int = -1
-    state: PrivateState | None = None
+    state: State | None = None
 
 
 def replay(
@@ -111,7 +111,7 @@ def replay_entries(
         )
         return result
     u = np.concatenate([agent.blocks[max(agent.blocks)] for agent in agents])
-    result.u = u[scenario.problem.decided].tolist()
+    result.u = scenario.packing.decisions(u).tolist()
     return result
 
 

@@ -1,1 +1,15 @@
-"""How an agent moves. Each solver keeps the contract in `contract`."""
+"""How an agent moves. A new solver is a subclass of `Solver` and an entry in `SOLVERS`."""
+
+from dli.plugins import Registry
+from dli.solvers.contract import Solver
+
+SOLVERS: Registry[type[Solver]] = Registry(
+    "dli.solvers",
+    {
+        "projected": "dli.solvers.projected:ProjectedStep",
+        "splitting": "dli.solvers.splitting.solver:Splitting",
+        "rule": "dli.solvers.rule:UsersRule",
+        "repair": "dli.solvers.repair:Repair",
+        "given": "dli.solvers.given:Given",
+    },
+)

@@ -1,11 +1,12 @@
 """What a solver is: `init`, and a `step` from what an agent knows to what it decides and sends.
 
-A solver knows nothing of sockets, clocks or files, nor which schedule calls it.
+A solver knows nothing of sockets, clocks or files, nor which schedule calls it. A verdict on the
+whole problem, such as that it has no solution, is raised as `dli.errors.Unsolvable`.
 """
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from types import MappingProxyType
@@ -14,21 +15,22 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from dli.errors import InputError
 from dli.numerics.arrays import Indices, Vector
 from dli.problems.base import Problem
 from dli.problems.conditions import Conditions
+from dli.problems.state import State as State
 from dli.settings import Settings
 
 T = TypeVar("T")
-# Numbers and numpy arrays, by name. It is saved with each step, and never sent.
-State: TypeAlias = Mapping[str, Any]
+ProblemT = TypeVar("ProblemT", bound=Problem)
 # For each topic of a plan: whether it is certified, and what is or is not promised.
 Guarantees: TypeAlias = dict[str, tuple[bool, str]]
 NO_VALUES: Vector = np.empty(0)
 
 
 class Exchange(Enum):
-    """What a solver needs of the other agents' decisions and messages."""
+    """What a solver needs of the other agents' messages: `ALL`, `NEIGHBOURS` or `SUM`."""
 
     # Those of all agents. They may arrive late or inexact.
     ALL = auto()
@@ -40,14 +42,16 @@ class Exchange(Enum):
 
 @dataclass(frozen=True)
 class Traits:
-    """What the scenario's defaults and the plan take from a solver."""
+    """What the scenario's defaults and the plan take from a solver.
 
-    # `assembly.method` and `control.tolerance`, where the scenario gives none.
+    method, tolerance: `assembly.method` and `control.tolerance`, where the scenario gives none.
+    uses_eta: whether it takes steps of length `control.eta`.
+    """
+
     method: str = "flood"
     tolerance: float | None = None
     # The contraction that `rounds: auto` aims for, where the paper's gain does not decide.
     contraction: float = 1e-6
-    # Whether it takes steps of length `control.eta`.
     uses_eta: bool = False
     # Whether a state or a message may move the decisions again after they have stood still.
     has_memory: bool = True
@@ -165,11 +169,15 @@ class Solver(ABC):
 
     @abstractmethod
     def step(self, context: Context, state: State) -> Outcome:
-        """One agent's step. An exception fails the run under that agent's name.
-
-        A verdict on the whole problem, such as that it has no solution, is raised as `Unsolvable`.
-        """
+        """One agent's step. An exception fails the run under that agent's name."""
 
     def guarantees(self, exact: bool) -> Guarantees | None:
         """What the plan says of it. `exact` is whether every replica is exact in every step."""
         return None
+
+
+def require_kind(problem: Problem, kind: type[ProblemT], needed: str) -> ProblemT:
+    """The problem, if it is of the `kind` that a solver takes. `needed` says that in words."""
+    if not isinstance(problem, kind):
+        raise InputError(f"it needs {needed}")
+    return problem

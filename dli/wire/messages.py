@@ -14,7 +14,7 @@ from dli.errors import PeerError, RunError
 from dli.graphs.links import Link, Transit
 from dli.numerics.arrays import Matrix, Vector
 from dli.settings import Settings
-from dli.updates import GroupProgress
+from dli.solvers.stepping import GroupProgress
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 MessageT = TypeVar("MessageT", bound=Message)

@@ -10,7 +10,7 @@ import numpy as np
 from dli.errors import PeerError
 from dli.forecast.usage import Usage
 from dli.record.ledger import Ledger, Report, Vectors
-from dli.updates.base import Norm
+from dli.solvers.stepping import Norm
 from dli.wire.frames import floats
 from dli.wire.messages import to_progress
 from dli.wire.v1 import orchestrator_pb2 as pb

@@ -24,7 +24,7 @@ class History:
     def __init__(self, ledger: Ledger, folder: Path | None) -> None:
         scenario = ledger.scenario
         self._ledger = ledger
-        self._followed = Followed.among(scenario.ids, scenario.problem.decisions.sizes)
+        self._followed = Followed.among(scenario.ids, scenario.problem.partition.sizes)
         self._first_gauge = _FIRST_U + len(self._followed.names)
         self._endless = ledger.settings.steps is None
         # Rows of a step's columns, followed coordinates and gauges, and how many are in use.

@@ -73,7 +73,7 @@ def decisions(world, present):
     u = np.empty(scenario.partition.dimension)
     for state in states.values():
         u[scenario.partition.coordinates(state.kept)] = state.next_blocks
-    return u[scenario.problem.decided]
+    return scenario.packing.decisions(u)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -1,74 +1,96 @@
-"""A method, an update rule and a problem kind each take one class and one registration."""
+"""A package outside dli adds a solver, a problem kind or a method through entry points."""
 
-import networkx as nx
-import numpy as np
+import os
+import subprocess
+import sys
+
 import pytest
 
 import dli
-from dli.methods import METHODS
-from dli.methods.diffusion import Dli
+from tests.manual import blocks, follow, shell
+
+PAGE = "docs/extending.md"
+MORE = '''
+from dli.extend import Outcome, Solver
 from dli.methods.flood import Flood
-from dli.problems import KINDS, Constants, Problem, ProblemSpec
-from dli.sets import Box
-from dli.updates import AgentRule
 
 
 class Gossip(Flood):
     """Flooding under another name."""
 
 
-class Relay(Dli):
-    """The paper's round under another name."""
+class Talkative(Solver):
+    def step(self, context, state):
+        return Outcome(context.decision, [1, 2])
+'''
 
 
-class HeavyBall(AgentRule):
-    def first_state(self, agent):
-        return {"velocity": np.zeros(1)}
-
-    def update(self, agent, block, view, state, step, eta):
-        velocity = 0.3 * state["velocity"] - 0.3 * self.problem.block_map(agent, view, step)
-        return self.problem.sets[agent].project(block + velocity), {"velocity": velocity}
-
-    def guarantees(self, exact):
-        return {"convergence": (exact, "Polyak's momentum converges on exact replicas.")}
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """The page's package, installed by pip where only the processes of these tests look."""
+    folder = tmp_path_factory.mktemp("plugin")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(folder / "site"), prepend=os.pathsep)
+        follow(PAGE, folder, lambda text: text.replace("install .", "install --target site ."))
+        yield folder
 
 
-class Spread(Problem):
-    """Agent i wants to be near i, and all want the mean near zero."""
-
-    def block_map(self, agent, view, step):
-        return view[[agent]] - agent + view.mean()
-
-    def constants(self):
-        return Constants(lipschitz=2.0, monotonicity=1.0, move_bound=40.0)
+def other_package(folder, name, entry_points):
+    (folder / "more.py").write_text(MORE)
+    (info := folder / f"{name}-1.dist-info").mkdir()
+    (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1\n")
+    (info / "entry_points.txt").write_text(entry_points)
 
 
-class SpreadSpec(ProblemSpec):
-    momentum: bool = False
-
-    def build(self, context):
-        problem = Spread(context.partition, [Box(-9, 9)] * len(context.ids))
-        if self.momentum:
-            problem.rule = HeavyBall(problem)
-        return problem
-
-
-@pytest.mark.parametrize("momentum", [False, True])
-@pytest.mark.parametrize(("method", "rounds"), [(Gossip, 1), (Gossip, 2), (Relay, 100)])
-def test_new_parts_get_a_plan_a_bound_and_the_answer(monkeypatch, method, rounds, momentum):
-    monkeypatch.setitem(METHODS, "new", method)
-    monkeypatch.setitem(KINDS, "spread", f"{__name__}:SpreadSpec")
-    scenario = dli.build(
-        nx.cycle_graph(4),
-        {"kind": "spread", "momentum": momentum},
-        assembly={"method": "new", "rounds": rounds},
-        control={"steps": 600},
+def complaint(installed, folder, *settings):
+    path = os.pathsep.join([str(folder), os.environ["PYTHONPATH"]])
+    command = [sys.executable, "-m", "dli_cli", "simulate", installed / "market.yaml"]
+    done = subprocess.run(
+        [*command, *(f"--set={each}" for each in settings)],
+        cwd=folder,
+        env=os.environ | {"PYTHONPATH": path},
+        capture_output=True,
+        text=True,
     )
-    plan, run = dli.plan(scenario), dli.simulate(scenario)
-    said = {statement.topic: statement for statement in plan.statements}
-    assert said["tracking"].certified
-    assert ("Polyak" in said["convergence"].text) == momentum
-    assert plan.rounds_needed["new"] == plan.rounds_needed["flood" if method is Gossip else "dli"]
-    assert (run.steps["error"] <= run.steps["error_bound"]).all()
-    assert run.steps["error"].max() <= plan.tracking.horizon
-    assert run.u == pytest.approx(np.arange(4) - 0.75, abs=1e-6)
+    assert done.returncode
+    return " ".join((done.stdout + done.stderr).split())
+
+
+def test_the_manuals_package_is_short_and_solves_its_problem_on_real_processes(installed):
+    package = [text for _, title, text in blocks(PAGE) if title.endswith((".py", ".toml"))]
+    assert len("".join(package).splitlines()) < 60
+    run = dli.load_run(installed / "market")
+    assert (run.status, run.summary["settings"]["solver"]) == ("converged", "ascent")
+    assert run.u == pytest.approx([2, 3, 7])
+    assert run.prices == pytest.approx([1])
+    shell("dli simulate market.yaml --out simulated", installed)
+    assert dli.load_run(installed / "simulated").trajectory.tobytes() == run.trajectory.tobytes()
+
+
+def test_an_added_method_gets_a_plan_and_runs_on_real_processes(installed, tmp_path):
+    other_package(tmp_path, "more", "[dli.methods]\ngossip = more:Gossip\n")
+    shell("dli init paper-b", tmp_path)
+    for method in ("gossip", "flood"):
+        command = f"dli run paper-b.yaml --set assembly.method={method} --out {method}"
+        shell(command, tmp_path, PYTHONPATH=f"{tmp_path}{os.pathsep}{os.environ['PYTHONPATH']}")
+    added, own = (dli.load_run(tmp_path / method) for method in ("gossip", "flood"))
+    assert added.summary["settings"]["method"] == "gossip"
+    assert added.trajectory.tobytes() == own.trajectory.tobytes()
+
+
+@pytest.mark.parametrize(
+    ("entry", "settings", "message"),
+    [
+        ("ascent = more:Talkative", [], "two packages register 'ascent' in dli.solvers"),
+        ("mine = more:Absent", ["control.solver=mine"], "(more:Absent) cannot be loaded"),
+        ("mine = more:Talkative", ["control.solver=mine"], "a message of 2 values, and 0 are due"),
+        ("mine = more:Talkative", ["control.solver=splitting"], "`splitting` cannot solve this"),
+        ("mine = more:Talkative", ["control.solver=assent"], "did you mean 'ascent'?"),
+        ("mine = more:Talkative", ["assembly.rounds=1"], "needs exact sums"),
+        ("mine = more:Talkative", ["assembly.method=chebyshev"], "needs exact sums"),
+        ("mine = more:Talkative", ["runtime.barrier=none", "control.period=1"], "needs exact sums"),
+    ],
+)
+def test_a_part_that_cannot_be_used_is_named(installed, tmp_path, entry, settings, message):
+    other_package(tmp_path, "more", f"[dli.solvers]\n{entry}\n")
+    assert message in complaint(installed, tmp_path, *settings)

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import dli
-from agent_service import attempt
 from agent_service.actions import Save
+from agent_service.barrier import attempt
 from dli.schedules.barrier.kernel import Group
 from tests.protocol.world import World
 from tests.scenarios import scenario

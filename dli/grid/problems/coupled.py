@@ -12,32 +12,36 @@ from dli.graphs.blocks import Partition
 from dli.grid.problems.fleet import Fleet
 from dli.grid.problems.period import LimitedPeriod
 from dli.numerics.arrays import Vector
+from dli.problems.conditions import Conditions
 from dli.problems.coupled import Coupled
-from dli.solvers.splitting.limits import SharedLimits
-from dli.solvers.splitting.local import Answer, LocalProblem, Request, Situation
+from dli.problems.coupling import Coupling
+from dli.problems.parts import ProximalPart
+from dli.sets.shared import SharedLimits
 
 # Enough to take a bisection to the last bit.
 _HALVINGS = 54
 
 
 @dataclass(frozen=True)
-class InverterCost(LocalProblem):
+class InverterCost:
     """One inverter's ½ (ΔP² + w ΔQ²), over what it can deliver in the step."""
 
     # The inverter as a fleet of one.
-    fleet_in: Callable[[Situation], Fleet]
-    step_size: float
+    fleet_in: Callable[[Conditions], Fleet]
 
-    def prox(self, request: Request) -> Answer:
+    def part(self, step_size: float) -> ProximalPart:
+        return ProximalPart(self._prox, self._cost, step_size)
+
+    def _prox(self, v: Vector, t: float, conditions: Conditions) -> Vector:
         """Within the box alone, P and Q are independent, and each has a closed form.
 
         The circle's multiplier pulls both towards 0, and bisection finds the least that is enough.
         """
-        fleet = self.fleet_in(request.situation)
+        fleet = self.fleet_in(conditions)
         rating, p_min, p_max, q_min, q_max = fleet.limits[:, 0].tolist()
         origin, weights = fleet.uncontrolled, fleet.weights
-        stiffness = 1 + request.t * weights
-        free_p, free_q = (origin + request.v / stiffness).tolist()
+        stiffness = 1 + t * weights
+        free_p, free_q = (origin + v / stiffness).tolist()
         ratio = float(stiffness[0] / stiffness[1])
 
         def powers(kept: float) -> tuple[float, float]:
@@ -52,11 +56,11 @@ class InverterCost(LocalProblem):
             middle = (inside + outside) / 2
             fits = math.hypot(*powers(middle)) <= rating
             inside, outside = (middle, outside) if fits else (inside, middle)
-        x = np.array(powers(inside)) - origin
-        return Answer(x, request.v, 0.5 * float(weights @ (x * x)))
+        x: Vector = np.array(powers(inside)) - origin
+        return x
 
-    def first_step_size(self, size: int, length: float | None, situation: Situation) -> float:
-        return self.step_size
+    def _cost(self, x: Vector, conditions: Conditions) -> float:
+        return 0.5 * float(self.fleet_in(conditions).weights @ (x * x))
 
 
 class LimitedInverters(Coupled):
@@ -76,8 +80,8 @@ class LimitedInverters(Coupled):
             _, lower, upper = periods[number].rows(rows)
             return SharedLimits(shared, lower, upper, names)
 
-        def fleet_of(agent: int, situation: Situation) -> Fleet:
-            period, own = periods[situation.step // hold % len(periods)], slice(agent, agent + 1)
+        def fleet_of(agent: int, conditions: Conditions) -> Fleet:
+            period, own = periods[conditions.step // hold % len(periods)], slice(agent, agent + 1)
             return Fleet(period.generators[own], period.available[own], period.reactive_cost)
 
         # The inverse of the cost's mean curvature.
@@ -85,8 +89,8 @@ class LimitedInverters(Coupled):
         agents, steady = len(periods[0].available), len(periods) == 1
         super().__init__(
             Partition((2,) * agents),
-            [InverterCost(partial(fleet_of, agent), step_size) for agent in range(agents)],
-            limits_of(0) if steady else lambda step: limits_of(step // hold % len(periods)),
+            [InverterCost(partial(fleet_of, agent)).part(step_size) for agent in range(agents)],
+            Coupling(limits_of(0), lambda at: limits_of(at.step // hold % len(periods))),
             steady=steady,
         )
         if not steady:

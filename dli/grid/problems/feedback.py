@@ -18,11 +18,11 @@ from dli.grid.problems.meters import Meters
 from dli.grid.problems.period import BAND_MARGIN_PU, LOADING_MARGIN_PERCENT, LimitedPeriod
 from dli.grid.problems.soft_limits import SoftLimits, price_caps
 from dli.numerics.arrays import Matrix, Vector
+from dli.problems.conditions import Conditions
 from dli.problems.coupled import Coupled
+from dli.problems.coupling import Coupling
 from dli.problems.gauges import Gauge
-from dli.solvers.splitting.coupling import Coupling
-from dli.solvers.splitting.limits import SharedSet
-from dli.solvers.splitting.local import Situation
+from dli.sets.shared import SharedSet
 
 # The splitting's t, where the cost of ΔP has a curvature of 1. It is shorter than in open loop: the
 # limits are then met in fewer steps, and the cost settles in more.
@@ -35,7 +35,7 @@ class FeedbackInverters(Coupled):
     def __init__(self, model: LimitedPeriod, meters: Meters) -> None:
         self.model, self.meters = model, meters
         costs = [
-            InverterCost(_MeasuredFleet(row[np.newaxis], model.reactive_cost), _STEP_SIZE)
+            InverterCost(_MeasuredFleet(row[np.newaxis], model.reactive_cost)).part(_STEP_SIZE)
             for row in model.generators
         ]
         coupling = _MeasuredLimits(model, meters)
@@ -69,25 +69,23 @@ class _MeasuredFleet:
     generator: Matrix
     reactive_cost: float
 
-    def __call__(self, situation: Situation) -> Fleet:
-        assert situation.measured is not None
-        return Fleet(self.generator, situation.measured[:1], self.reactive_cost)
+    def __call__(self, conditions: Conditions) -> Fleet:
+        assert conditions.measured is not None
+        return Fleet(self.generator, conditions.measured[:1], self.reactive_cost)
 
 
 class _MeasuredLimits(Coupling):
     def __init__(self, model: LimitedPeriod, meters: Meters) -> None:
         self._model, self._meters, self._caps = model, meters, price_caps(model)
+        self.reading_sizes = meters.sizes
         super().__init__(self._around(model, np.zeros_like(model.weights)))
 
-    def known(self, step: int) -> None:
-        return None
+    def at(self, conditions: Conditions, readings: Vector, u: Vector) -> SharedSet:
+        return self._around(self._model.through(u, *self._meters.read(readings)), u)
 
-    def at(self, step: int, news: Vector, x: Vector) -> SharedSet:
-        return self._around(self._model.through(x, *self._meters.read(news)), x)
-
-    def measured_violation(self, step: int, news: Vector, x: Vector) -> float | None:
+    def measured_violation(self, u: Vector, readings: Vector, step: int) -> float | None:
         """In p.u. or as a share of a rating, and 0 within the margins."""
-        model, (voltages, currents) = self._model, self._meters.read(news)
+        model, (voltages, currents) = self._model, self._meters.read(readings)
         if not voltages.all():  # Some agent has not measured yet.
             return None
         band = float(np.maximum(voltages - model.v_max, model.v_min - voltages).max())
@@ -96,11 +94,10 @@ class _MeasuredLimits(Coupling):
             0.0, band * (band > BAND_MARGIN_PU), over * (100 * over > LOADING_MARGIN_PERCENT)
         )
 
-    def news_size(self, agent: int) -> int:
-        return self._meters.sizes[agent]
-
-    def news(self, agent: int, step: int, measured: Vector) -> Vector:
-        if len(measured) != (size := 1 + self.news_size(agent)):
+    def readings(self, agent: int, conditions: Conditions) -> Vector:
+        measured = conditions.measured
+        assert measured is not None
+        if len(measured) != (size := 1 + self.reading_sizes[agent]):
             raise RunError(f"the plant gave {len(measured)} values, and its meters make {size}")
         return measured[1:]
 

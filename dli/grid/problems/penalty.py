@@ -8,10 +8,10 @@ import numpy as np
 from dli.graphs.blocks import Partition
 from dli.grid.problems.fleet import Fleet
 from dli.numerics.arrays import Matrix, Vector
-from dli.problems.base import Problem
+from dli.problems.base import Constants, MapProblem
+from dli.problems.conditions import Conditions
 from dli.sets import Box, FeasibleSet, Inverter
 from dli.sets.product import Product
-from dli.updates import Constants, PrivateState, ProjectedStep
 
 
 @dataclass(frozen=True)
@@ -81,8 +81,10 @@ def _around(periods: tuple[PenalisedPeriod, ...]) -> Product:
     return Product(list(map(Box, lower, upper)), [2] * len(q))
 
 
-class PenalisedInverters(Problem):
+class PenalisedInverters(MapProblem):
     """g = ∇J of the current period. Each period lasts `hold` steps, and the periods repeat."""
+
+    fixed_sets = False
 
     def __init__(self, periods: tuple[PenalisedPeriod, ...], hold: int) -> None:
         feasible = _AllChanges(periods[0]) if len(periods) == 1 else _around(periods)
@@ -90,7 +92,6 @@ class PenalisedInverters(Problem):
         super().__init__(Partition(feasible.sizes), feasible.sets, start)
         self.feasible = feasible
         self.periods, self.hold = periods, hold
-        self.rule = _PeriodStep(self)
         if len(periods) > 1:
             self.default_steps = len(periods) * hold
             self.steady_from = None
@@ -98,8 +99,12 @@ class PenalisedInverters(Problem):
     def period(self, step: int) -> PenalisedPeriod:
         return self.periods[step // self.hold % len(self.periods)]
 
-    def block_map(self, agent: int, view: Vector, step: int) -> Vector:
-        return self.period(step).gradient(view, self.partition.blocks[agent])
+    def block_map(self, agent: int, view: Vector, conditions: Conditions) -> Vector:
+        return self.period(conditions.step).gradient(view, self.partition.blocks[agent])
+
+    def project_block(self, agent: int, point: Vector, step: int) -> Vector:
+        """On what the inverter can deliver in the current period."""
+        return self.period(step).project(point[np.newaxis], slice(agent, agent + 1)).ravel()
 
     def objective(self, u: Vector, step: int) -> float:
         return self.period(step).objective(u)
@@ -124,16 +129,3 @@ class PenalisedInverters(Problem):
             has_potential=True,
             monotonicity=float(first.weights.min()),
         )
-
-
-class _PeriodStep(ProjectedStep):
-    """The projected step, on what the inverter can deliver in the current period."""
-
-    problem: PenalisedInverters
-
-    def update(
-        self, agent: int, block: Vector, view: Vector, state: PrivateState, step: int, eta: float
-    ) -> tuple[Vector, PrivateState]:
-        wanted = block - eta * self.problem.block_map(agent, view, step)
-        period = self.problem.period(step)
-        return period.project(wanted[np.newaxis], slice(agent, agent + 1)).ravel(), state

@@ -11,7 +11,7 @@ import numpy as np
 
 from dli.grid.problems.period import LimitedPeriod
 from dli.numerics.arrays import Indices, Matrix, Vector
-from dli.solvers.splitting.limits import SharedSet
+from dli.sets.shared import SharedSet
 
 # At its cap, a price asks this many times the rating of the inverter that matters most to it.
 _PULL = 4.0

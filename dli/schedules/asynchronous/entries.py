@@ -14,7 +14,7 @@ import numpy as np
 from dli.errors import PeerError
 from dli.graphs.blocks import Partition
 from dli.numerics.arrays import Indices, Vector
-from dli.updates import GroupProgress
+from dli.solvers.stepping import GroupProgress
 
 _HEAD = struct.Struct("<HqqqIBB7d3i")
 # In a file, each entry follows its length and its CRC-32.

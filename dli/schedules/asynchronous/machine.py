@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 
 from dli.errors import PeerError
 from dli.numerics.arrays import Vector
+from dli.problems.state import State
 from dli.runtime.state_table import StateTable
 from dli.scenario import Scenario
 from dli.schedules.asynchronous.entries import Entry, digest_of
 from dli.schedules.asynchronous.flooding import Flooding, Send
 from dli.schedules.asynchronous.schedule import Block, Schedule, first_blocks
 from dli.schedules.asynchronous.update import Inputs, Outcome, Updater, assembled
-from dli.updates import PrivateState
 
 # A restarted group listens for this long, or for this many periods, before it steps unheard.
 _LISTEN_SECONDS, _LISTEN_PERIODS = 1.0, 3
@@ -63,7 +63,7 @@ class Saved(NamedTuple):
     # The blocks that the step used, and the members' own after it.
     used: Sequence[Block]
     own: Sequence[Block]
-    states: Sequence[PrivateState]
+    states: Sequence[State]
 
 
 class Compute(NamedTuple):
@@ -117,14 +117,12 @@ class AsynchronousGroup:
         steps = schedule.settings.steps
         self._last_step = 2**62 if steps is None else steps - 1
         self._updaters = [Updater(scenario, schedule, agent) for agent in members]
-        self._awaits = bool(scenario.problem.rule.awaited_blocks(members))
+        self._awaits = scenario.has_controllers
         self._flooding = Flooding(saved.used if saved else first_blocks(scenario), self._relayed())
         self._replica = assembled(self._flooding.blocks)[0]
         for block in saved.own if saved else ():
             self._flooding.adopt(block)
-        self._states: Sequence[PrivateState | None] = (
-            saved.states if saved else [None] * len(members)
-        )
+        self._states: Sequence[State | None] = saved.states if saved else [None] * len(members)
         self._previous = saved.step if saved else -1
         self.next_step = min(max(self._previous + 1, first_step), self._last_step)
         self._adrift = restarted = bool(saved or first_step)
@@ -183,10 +181,10 @@ class AsynchronousGroup:
 
     def decisions(self) -> list[tuple[int, Vector | None]]:
         """For the plant: each member's version and decision. None where it has lost that."""
-        sizes = self._scenario.problem.decisions.sizes
+        packing = self._scenario.packing
         own = (self._flooding.blocks[agent] for agent in self.members)
         return [
-            (version, None if owner in self._lacking else values[: sizes[owner]])
+            (version, None if owner in self._lacking else packing.decision(owner, values))
             for owner, version, values in own
         ]
 
@@ -318,7 +316,7 @@ class AsynchronousGroup:
     ) -> Entry:
         before = running.used[agent].values
         move, change = outcome.block - before, inputs.replica - self._replica
-        decided = move[: self._scenario.problem.decisions.sizes[agent]]
+        decided = self._scenario.packing.decision(agent, move)
         shown = self.schedule.settings.telemetry == "full"
         return Entry(
             agent,

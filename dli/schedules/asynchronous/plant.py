@@ -71,6 +71,6 @@ def asynchronous_plant(
 ) -> AsynchronousPlant:
     assert scenario.plant
     plant, problem = scenario.plant.plant, scenario.problem
-    start = [problem.start[problem.decided][span] for span in problem.decisions.blocks]
+    start = [problem.start[span] for span in problem.partition.blocks]
     first = Sample(0, plant.first_state, start, [])
     return AsynchronousPlant(plant, scenario.ids, period_seconds, saved or first)

@@ -36,7 +36,7 @@ def frame_bytes(blocks: list[Block]) -> int:
 
 
 def first_blocks(scenario: Scenario) -> list[Block]:
-    start = scenario.problem.start
+    start = scenario.packing.first
     return [Block(owner, 0, start[span]) for owner, span in enumerate(scenario.partition.blocks)]
 
 

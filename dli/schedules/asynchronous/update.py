@@ -6,26 +6,26 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dli.errors import RunError
 from dli.methods.layout import Layout
 from dli.numerics.arrays import Indices, Vector
-from dli.problems.calls import Offering
+from dli.problems.conditions import Conditions
+from dli.problems.state import State
 from dli.scenario import Scenario
 from dli.schedules.asynchronous.schedule import Block, Schedule, in_reach
-from dli.updates import AgentError, GroupProgress, PrivateState, StepInputs
+from dli.solvers.stepping import GroupProgress, StepInputs, Stepper
 
 _LARGEST = 1e140
 
 
 class Inputs(NamedTuple):
-    """All that an update depends on. A rule changes none of it."""
+    """All that an update depends on. Nothing changes it."""
 
     step: int
     replica: Vector
     versions: Indices
     adrift: bool
     # None for an agent that has taken no step, or has lost its state.
-    state: PrivateState | None
+    state: State | None
     measured: Vector | None = None
     # An external controller's block.
     offered: Vector | None = None
@@ -33,7 +33,7 @@ class Inputs(NamedTuple):
 
 class Outcome(NamedTuple):
     block: Vector
-    state: PrivateState
+    state: State
     progress: GroupProgress | None
 
 
@@ -44,16 +44,16 @@ def assembled(blocks: Sequence[Block]) -> tuple[Vector, Indices]:
 
 
 class Updater:
-    """The problem's rule, for one agent."""
+    """The solver's step for one agent, with the ages of the blocks that it uses."""
 
     def __init__(self, scenario: Scenario, schedule: Schedule, agent: int) -> None:
-        self._name = scenario.ids[agent]
-        self._rule = scenario.problem.rule
         self._schedule = schedule
         self._agent = agent
         self._span = scenario.partition.blocks[agent]
         reach = schedule.settings.reach
-        self._layout = Layout(scenario.topology, [agent], [scenario.graph.neighbours[agent]], reach)
+        layout = Layout(scenario.topology, [agent], [scenario.graph.neighbours[agent]], reach)
+        self._stepper = Stepper(scenario.solver, scenario.packing, schedule.settings, layout)
+        self._graph = scenario.graph
         self.heard = in_reach(scenario, agent, reach)
 
     def freshness(
@@ -69,43 +69,26 @@ class Updater:
             return Outcome(inputs.offered, {}, None)
         ages, stale = self.freshness(inputs.step, inputs.versions, inputs.adrift)
         fresh = ages[self.heard & ~stale] / self._schedule.period_seconds
-        blame = f"agent {self._name!r} failed at step {inputs.step}"
-        measured = [] if inputs.measured is None else [inputs.measured]
-        try:
-            with np.errstate(all="ignore"), Offering(ages, stale):
-                own = inputs.replica[self._span].copy()
-                if measured:
-                    own = self._rule.with_measurements(inputs.step, self._layout, own, measured)
-                result = self._rule.step(
-                    StepInputs(
-                        inputs.step,
-                        self._schedule.settings,
-                        self._layout,
-                        own,
-                        inputs.replica[np.newaxis],
-                        [self._first_state() if inputs.state is None else inputs.state],
-                        delay_steps=_delay_steps(fresh),
-                        measured=measured,
-                        stale=np.flatnonzero(stale).tolist(),
-                    )
+        step, own = inputs.step, inputs.replica[self._span].copy()
+        with np.errstate(all="ignore"):
+            own = self._stepper.with_readings(own, [Conditions(step, inputs.measured, ages, stale)])
+            result = self._stepper.apply(
+                StepInputs(
+                    step,
+                    own,
+                    inputs.replica[np.newaxis],
+                    [] if inputs.state is None else [inputs.state],
+                    [] if inputs.measured is None else [inputs.measured],
+                    ages,
+                    stale,
+                    _delay_steps(fresh),
+                    # The true delay differs between agents and steps.
+                    usual_delay_steps=self._graph.diameter,
                 )
-        except AgentError as error:
-            raise RunError(f"{blame}: {error}") from error
+            )
         if not (np.abs(result.blocks) < _LARGEST).all():
-            raise RunError(f"{blame}: its values went non-finite{self._advice(result.blocks)}")
+            raise self._stepper.non_finite(self._agent, step, bool(np.isnan(result.blocks).any()))
         return Outcome(result.blocks, result.states[0], result.progress)
-
-    def _first_state(self) -> PrivateState:
-        try:
-            return self._rule.first_state(self._agent)
-        except Exception as error:
-            raise AgentError(self._agent, error) from error
-
-    def _advice(self, block: Vector) -> str:
-        if self._layout.reach and np.isnan(block).any():
-            return "; its update needs blocks beyond assembly.reach, so raise or remove that"
-        has_eta = self._rule.step_size(lambda: 1.0)
-        return "; lower control.eta, or bound the blocks" if has_eta else ""
 
 
 def _delay_steps(ages_in_steps: Vector) -> float:

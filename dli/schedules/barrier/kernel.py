@@ -6,7 +6,7 @@ placement gives bitwise identical results.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +17,12 @@ from dli.methods import Payload, method_named
 from dli.methods.layout import Layout
 from dli.numerics.arrays import Indices, Matrix, Vector, is_repeated
 from dli.numerics.norms import squared_distances
-from dli.problems.calls import Offering
+from dli.problems.conditions import Conditions
+from dli.problems.state import State as SolverState
+from dli.problems.state import same_states
 from dli.scenario import Scenario
 from dli.settings import Settings
-from dli.updates import AgentError, GroupProgress, PrivateState, StepInputs, StepResult
-from dli.updates.state import same_states
+from dli.solvers.stepping import GroupProgress, StepInputs, Stepper, StepResult
 
 _LARGEST_SQUARE = 1e300
 
@@ -39,8 +40,8 @@ class State:
     replicas: Matrix
     # What the method carries over, and each member's private state, if any has one.
     memory: Indices
-    private: Sequence[PrivateState] = ()
-    # What the rule said of the last step. It is reported, and not saved.
+    private: Sequence[SolverState] = ()
+    # What the solver said of the last step. It is reported, and not saved.
     progress: GroupProgress | None = None
     # What each member measured for the last step, where there is a plant.
     measured: Sequence[Vector] = ()
@@ -50,7 +51,7 @@ class SavedStep(NamedTuple):
     """All that went into a step's update, and what came out."""
 
     # The private states before the step; none before step 0.
-    private: Sequence[PrivateState]
+    private: Sequence[SolverState]
     after: State
 
 
@@ -59,7 +60,7 @@ class Group:
 
     With a plant, `decisions` and `measure` come before `begin`.
 
-    The method moves the replicas and the problem's rule moves the blocks. The group holds what
+    The method moves the replicas and the solver moves the blocks. The group holds what
     both work on, and `State` is all of it: a group that is restored continues bitwise identically.
     """
 
@@ -74,10 +75,9 @@ class Group:
     ) -> None:
         """A `simulated` group holds all agents, and is never restored from saved state."""
         self._scenario = scenario
-        self._problem = problem = scenario.problem
-        self._rule = problem.rule
-        self._settings = settings
+        self._problem, self._packing = scenario.problem, scenario.packing
         self.layout = layout = Layout(topology, members, peers, settings.reach)
+        self._stepper = Stepper(scenario.solver, self._packing, settings, layout)
         method = method_named(settings.method, settings.reach)
         self.method = method.simulated(layout, settings) if simulated else method(layout, settings)
         self._delay_steps = self.method.delay_steps()
@@ -85,21 +85,19 @@ class Group:
         self._settled = np.broadcast_to(0.0, (len(members), layout.dimension))
         self._blocks: Vector = np.zeros(layout.kept_sizes.sum())
         self._earlier_blocks = self._blocks
-        self._next_blocks = self._kept_of(problem.start)
-        # Empty until the first update asks the rule for them, since that may run a user's code.
-        self._private: Sequence[PrivateState] = ()
-        # The values of the kept blocks that are no decisions, and so no part of a step's move.
-        self._riders = None
-        if problem.decisions != problem.partition:
-            self._riders = np.ones(layout.dimension, bool)
-            self._riders[problem.decided] = False
-            self._riders = self._riders[problem.partition.coordinates(layout.kept)]
-        # Under a barrier no block has an age, and none is stale.
-        self._no_ages = Offering(np.zeros(len(scenario.ids)), np.zeros(len(scenario.ids), bool))
+        self._next_blocks = self._kept_of(self._packing.first)
+        # Empty until the first update asks the solver for them, since that may run a user's code.
+        self._private: Sequence[SolverState] = ()
+        # 1 where a value of the kept blocks counts in a step's move, as only decisions do.
+        self._in_move = None
+        if not self._packing.only_decisions:
+            marks = np.zeros(layout.dimension), np.ones(scenario.dimension)
+            self._in_move = self._kept_of(self._packing.with_decisions(*marks))
+        self._neutral = Conditions.neutral(0, len(scenario.ids))
         self._step = 0
         self._measured: Sequence[Vector] = ()
         self._cold = False
-        # Whether the rule gave two results for the same inputs, and the check that is due.
+        # Whether the solver gave two results for the same inputs, and the check that is due.
         self.unrepeatable = False
         self._check_due = False
         self._saved_step: SavedStep | None = None
@@ -132,24 +130,23 @@ class Group:
 
     def decisions(self, step: int) -> list[Vector]:
         """What the members ask of the plant in `step`. No values if the group has lost them."""
-        layout, sizes = self.layout, self._problem.decisions.sizes
-        blocks = self._rule.blocks_at(step, layout, self._next_blocks)
-        return [blocks[layout.places[a]][: 0 if self._cold else sizes[a]] for a in layout.members]
+        if self._cold:
+            return [np.empty(0)] * len(self.layout.members)
+        blocks, places = self._blocks_at(step), self.layout.places
+        return [
+            self._packing.decision(agent, blocks[places[agent]]) for agent in self.layout.members
+        ]
 
     def measure(self, step: int, measured: Sequence[Vector]) -> None:
         """Take the plant's answer to those decisions. This may run a user's code."""
         self._step, self._measured = step, measured
-        try:
-            self._next_blocks = self._rule.with_measurements(
-                step, self.layout, self._next_blocks, measured
-            )
-        except AgentError as error:
-            raise RunError(f"{self._blame(error.agent)}: {error}") from error
+        conditions = [replace(self._neutral, step=step, measured=each) for each in measured]
+        self._next_blocks = self._stepper.with_readings(self._next_blocks, conditions)
 
     def begin(self, step: int, offered: Mapping[int, Vector] | None = None) -> None:
         """Start a step. `offered` has the blocks that external controllers give."""
         self._step, self._earlier_blocks = step, self._blocks
-        self._blocks = self._rule.blocks_at(step, self.layout, self._next_blocks)
+        self._blocks = self._blocks_at(step)
         if offered:
             self._blocks = self._blocks.copy()
             for agent, block in offered.items():
@@ -160,9 +157,8 @@ class Group:
         """Compute one round, given each peer's payload."""
         if self._cold:
             self._cold = False
-            self._blocks = self._rule.recovered_blocks(
-                self._blocks, lambda: self._overheard(payloads)
-            )
+            if self._problem.source == "agents":
+                self._blocks = self._overheard(payloads)
             self.method.begin(self._step, self._blocks)
         self.method.advance(payloads)
 
@@ -199,16 +195,25 @@ class Group:
         step: int,
         blocks: Vector,
         replicas: Matrix,
-        private: Sequence[PrivateState],
+        private: Sequence[SolverState],
         measured: Sequence[Vector],
     ) -> StepResult:
-        try:
-            states = private or [self._first_state(agent) for agent in self.layout.members]
-            known = (blocks, replicas, states, self._delay_steps, measured)
-            with self._no_ages:
-                return self._rule.step(StepInputs(step, self._settings, self.layout, *known))
-        except AgentError as error:
-            raise RunError(f"{self._blame(error.agent)}: {error}") from error
+        freshness = self._neutral.ages, self._neutral.stale, self._delay_steps, self._delay_steps
+        return self._stepper.apply(
+            StepInputs(step, blocks, replicas, private, measured, *freshness)
+        )
+
+    def _blocks_at(self, step: int) -> Vector:
+        """Data that is given needs no saved state. A block held for an absent agent stays."""
+        if self._problem.source != "data":
+            return self._next_blocks
+        u, spans = self._problem.given(step), self._problem.partition.blocks
+        if len(self.layout.kept) == 1:
+            return u[spans[self.layout.members[0]]]
+        blocks = self._next_blocks.copy()
+        for agent in self.layout.members:
+            blocks[self.layout.places[agent]] = u[spans[agent]]
+        return blocks
 
     def _repeats(self, replicas: Matrix) -> bool:
         saved, self._saved_step, self._check_due = self._saved_step, None, False
@@ -229,19 +234,13 @@ class Group:
             first.states, again.states
         )
 
-    def _first_state(self, agent: int) -> PrivateState:
-        try:
-            return self._rule.first_state(agent)
-        except Exception as error:
-            raise AgentError(agent, error) from error
-
     def _norms(self, replicas: Matrix) -> Matrix:
         blocks = self._blocks
         moves = np.array([blocks, self._earlier_blocks, self._next_blocks])
         moves[1:] -= blocks
-        if self._riders is not None:
+        if self._in_move is not None:
             # Multiplied, so that a value that is not finite still shows.
-            moves[2, self._riders] *= 0.0
+            moves[2] *= self._in_move
         by_block = np.add.reduceat(np.square(moves, out=moves), self._block_starts, axis=1)
         if self.layout.kept != self.layout.members:
             by_block = np.array([np.bincount(self.layout.anchor_rows, row) for row in by_block])
@@ -256,29 +255,20 @@ class Group:
         if norms.item(norms.argmax()) < _LARGEST_SQUARE:
             return
         row = np.nan_to_num(norms, nan=np.inf, posinf=np.inf).max(axis=1).argmax()
-        advice = ""
-        if self.layout.reach and np.isnan(norms[row]).any():
-            advice = "; its update needs blocks beyond assembly.reach, so raise or remove that"
-        elif self._rule.step_size(lambda: self._settings.eta):
-            advice = "; lower control.eta, or bound the blocks"
-        raise RunError(
-            f"{self._blame(self.layout.members[row])}: its values went non-finite{advice}"
-        )
-
-    def _blame(self, agent: int) -> str:
-        return f"agent {self._scenario.ids[agent]!r} failed at step {self._step}"
+        has_nan = bool(np.isnan(norms[row]).any())
+        raise self._stepper.non_finite(self.layout.members[row], self._step, has_nan)
 
     def _overheard(self, payloads: Sequence[Payload]) -> Vector:
         """Our blocks as the peers' first frames show them, or else as the problem starts."""
-        recalled = self._problem.start
+        recalled = self._packing.first
         # A neighbour that is cold itself has only zeros to tell.
         for payload in reversed([payload for payload in payloads if payload.values.any()]):
             heard = self.method.overheard(payload)
             recalled = np.where(np.isnan(heard), recalled, heard)
-        return self._kept_of(self._problem.project(recalled))
+        return self._kept_of(self._packing.projected(recalled))
 
     def _best_guess(self, owner: int, replica: Vector) -> Vector:
-        return self._problem.sets[owner].project(replica[self._scenario.partition.blocks[owner]])
+        return self._packing.projected(replica)[self._packing.partition.blocks[owner]]
 
     def _settle(self, replicas: Matrix, memory: Indices) -> None:
         self._keep(replicas)

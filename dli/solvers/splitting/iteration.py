@@ -20,7 +20,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dli.numerics.arrays import Matrix, Vector
-from dli.solvers.splitting.limits import SharedSet
+from dli.sets.shared import SharedSet
 
 # Over-relaxation, which helps wherever the safeguard is there to catch it.
 _RELAXATION = 1.6

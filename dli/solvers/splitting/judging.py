@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dli.errors import RunError
+from dli.errors import Unsolvable
 from dli.numerics.arrays import Vector
+from dli.sets.shared import SharedSet
 from dli.solvers.splitting.iteration import Iterate
-from dli.solvers.splitting.limits import SharedSet
 
 # Where the decisions or the prices go to zero, they count as this share of their first size.
 _FLOOR = 1e-3
@@ -23,7 +23,7 @@ class Judgement(NamedTuple):
 
 
 def judge(now: Iterate, limits: SharedSet, first_steps: Vector, first_sizes: Vector) -> Judgement:
-    """Raises RunError for limits that cannot be met, and for a cost with no lower bound.
+    """Raises Unsolvable for limits that cannot be met, and for a cost with no lower bound.
 
     y − x is both residuals: it is how far x is from the limits, and it is −t (∂f(x) + Aᵀλ).
     `first_steps` and `first_sizes` have each value's first t, and the size of its first decision.
@@ -45,10 +45,10 @@ def judge(now: Iterate, limits: SharedSet, first_steps: Vector, first_sizes: Vec
     pull = float(np.linalg.norm(first_steps * now.forces))
     start = float(np.linalg.norm(np.maximum(first_sizes[present], limits.length or 0.0)))
     if pull > _RUNAWAY * max(scale, start) and limits.violation(now.x) > 0:
-        raise RunError(f"the limits cannot be met: at best, {limits.describe_violation(now.x)}")
+        raise Unsolvable(f"the limits cannot be met: at best, {limits.describe_violation(now.x)}")
     push = float(np.linalg.norm((now.v - now.x)[present] / growth[present]))
     if scale > _RUNAWAY * max(push, start) and dual > _FLOOR:
-        raise RunError(
+        raise Unsolvable(
             f"the problem is unbounded: the cost still falls at decisions of size {scale:.2g}; "
             "bound them with `sets` or a limit"
         )

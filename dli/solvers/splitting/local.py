@@ -9,19 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dli.numerics.arrays import Vector
+from dli.problems.conditions import Conditions
+from dli.problems.parts import ProximalPart
+from dli.solvers.contract import SolverFailure
 
 # The search for a first step size goes this many half-decades either way.
 _FARTHEST = 40
-
-
-class Situation(NamedTuple):
-    """What an agent's cost may depend on besides its own decision."""
-
-    step: int
-    # The agent's own measurements, where there is a plant.
-    measured: Vector | None = None
-    # In a game: all players' decisions.
-    others: Vector | None = None
 
 
 class Request(NamedTuple):
@@ -29,10 +22,12 @@ class Request(NamedTuple):
 
     v: Vector
     t: float
-    situation: Situation
+    conditions: Conditions
     # For an iterative solver: where to start, and how far its answer's `v` may be from ours.
     near: Vector
     accuracy: float = 0.0
+    # In a game: all players' decisions. None in the first step.
+    others: Vector | None = None
 
 
 class Answer(NamedTuple):
@@ -42,10 +37,6 @@ class Answer(NamedTuple):
     v: Vector
     # f_i(x), or NaN where the agent does not state it.
     cost: float = math.nan
-
-
-class SolverFailure(Exception):
-    """An agent's solver gave no answer."""
 
 
 class NotConvex(SolverFailure):
@@ -58,7 +49,7 @@ class LocalProblem(ABC):
     @abstractmethod
     def prox(self, request: Request) -> Answer: ...
 
-    def first_step_size(self, size: int, length: float | None, situation: Situation) -> float:
+    def first_step_size(self, size: int, length: float | None, conditions: Conditions) -> float:
         """A t in the problem's own units. `length` is the size of a decision, if it is known.
 
         Of two proximal steps in a row, the second is longest when t is the inverse of the cost's
@@ -71,8 +62,8 @@ class LocalProblem(ABC):
         def second_move(half_decades: int) -> float:
             t = unit * unit * 10 ** (half_decades / 2)
             try:
-                first = self.prox(Request(start, t, situation, start, 1e-3 * unit)).x
-                second = self.prox(Request(first, t, situation, first, 1e-3 * unit)).x
+                first = self.prox(Request(start, t, conditions, start, 1e-3 * unit)).x
+                second = self.prox(Request(first, t, conditions, first, 1e-3 * unit)).x
             except NotConvex:
                 raise
             except SolverFailure:
@@ -85,6 +76,21 @@ class LocalProblem(ABC):
             return move if move <= far else far * far / move
 
         return unit * unit * 10 ** (_peak(second_move) / 2)
+
+
+class Proximal(LocalProblem):
+    """A proximal map that is given."""
+
+    def __init__(self, part: ProximalPart) -> None:
+        self._part = part
+
+    def prox(self, request: Request) -> Answer:
+        part, conditions = self._part, request.conditions
+        x = part.prox(request.v, request.t, conditions)
+        return Answer(x, request.v, part.cost(x, conditions) if part.cost else math.nan)
+
+    def first_step_size(self, size: int, length: float | None, conditions: Conditions) -> float:
+        return self._part.step_size or super().first_step_size(size, length, conditions)
 
 
 def _peak(height: Callable[[int], float]) -> int:

@@ -1,32 +1,32 @@
 """The proximal map of a cost and constraints that are stated in cvxpy."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from dli.solvers.splitting.local import Answer, LocalProblem, Request, Situation, SolverFailure
+from dli.problems.conditions import Conditions
+from dli.problems.parts import ModelPart
+from dli.solvers.contract import SolverFailure
+from dli.solvers.splitting.local import Answer, LocalProblem, Request
 
 # The splitting can be no more accurate than its local answers, so first ask for all digits.
 _TOLERANCES = (1e-13, 1e-10, 1e-8)
 
 
 class Modelled(LocalProblem):
-    """`model(situation)` gives a cvxpy (variable, cost, constraints).
+    """No solve is warm-started, so an answer never depends on the solves before it."""
 
-    No solve is warm-started, so an answer never depends on the solves before it.
-    """
-
-    def __init__(self, model: Callable[[Situation], Any], size: int, steady: bool) -> None:
-        self._model, self._size, self._steady = model, size, steady
+    def __init__(self, part: ModelPart, size: int) -> None:
+        self._part, self._size = part, size
         self._built: _ProximalProblem | None = None
-        self._built_for: Situation | None = None
+        self._built_for: Conditions | None = None
 
     def prox(self, request: Request) -> Answer:
-        if self._built is None or not (self._steady or self._built_for is request.situation):
-            self._built = _ProximalProblem(self._model(request.situation), self._size)
-            self._built_for = request.situation
+        conditions = request.conditions
+        if self._built is None or not (self._part.constant or self._built_for is conditions):
+            self._built = _ProximalProblem(self._part.model(conditions), self._size)
+            self._built_for = conditions
         return self._built.solve(request)
 
 

@@ -1,21 +1,15 @@
 """The proximal map of a smooth convex cost on a set, by the spectral projected gradient method."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from dli.numerics.arrays import Vector
-from dli.sets import FeasibleSet
-from dli.solvers.splitting.local import (
-    Answer,
-    LocalProblem,
-    NotConvex,
-    Request,
-    Situation,
-    SolverFailure,
-)
+from dli.problems.conditions import Conditions
+from dli.problems.parts import SmoothPart
+from dli.solvers.contract import SolverFailure
+from dli.solvers.splitting.local import Answer, LocalProblem, NotConvex, Request
 
 # A call gives its best answer so far after this many iterations, or this many without progress.
 _MOST_ITERATIONS = 300
@@ -36,27 +30,19 @@ class _Point(NamedTuple):
 
 
 class Smooth(LocalProblem):
-    """`cost` and `gradient` are functions of the decision and the `Situation`."""
-
-    def __init__(
-        self,
-        cost: Callable[[Vector, Situation], float],
-        gradient: Callable[[Vector, Situation], Vector],
-        feasible: FeasibleSet,
-        steady: bool,
-    ) -> None:
-        self._cost, self._gradient, self._set = cost, gradient, feasible
-        # A steady cost is tried once for being linear. A step then needs no gradient.
-        self._untried = steady
+    def __init__(self, part: SmoothPart) -> None:
+        self._cost, self._gradient, self._set = part.cost, part.gradient, part.feasible
+        # A constant cost is tried once for being linear. A step then needs no gradient.
+        self._untried = part.constant
         self._plane: _Point | None = None
 
     def prox(self, request: Request) -> Answer:
-        v, t, situation = request.v, request.t, request.situation
+        v, t, conditions = request.v, request.t, request.conditions
         if self._untried:
-            self._untried, self._plane = False, self._find_plane(len(v), situation)
+            self._untried, self._plane = False, self._find_plane(len(v), conditions)
         if self._plane:
             x = self._set.project(v - t * self._plane.gradient)
-            if (cost := self._cost_on(self._plane, x, situation)) is not None:
+            if (cost := self._cost_on(self._plane, x, conditions)) is not None:
                 return Answer(x, v, cost)
         return self._descend(self._first_point(request), request)
 
@@ -75,9 +61,9 @@ class Smooth(LocalProblem):
             )
             ceiling = max(values[-_WINDOW:])
             try:
-                cost = self._finite_cost(x, request.situation)
+                cost = self._finite_cost(x, request.conditions)
                 descends = value(x, cost) <= ceiling + 1e-12 * (abs(cost) + abs(ceiling))
-                gradient = self._gradient(x, request.situation) if descends else None
+                gradient = self._gradient(x, request.conditions) if descends else None
             except _OUTSIDE as error:
                 gradient, refusal = None, error
             if gradient is None:
@@ -85,7 +71,7 @@ class Smooth(LocalProblem):
                 continue
             move, change = x - point.x, gradient - point.gradient
             if move @ change < 0:
-                self._require_convex(point, _Point(x, cost, gradient), request.situation)
+                self._require_convex(point, _Point(x, cost, gradient), request.conditions)
             # x is the exact answer for a v that is this far off.
             shift = t * (change - curvature * move)
             error_ = float(np.linalg.norm(shift))
@@ -106,12 +92,12 @@ class Smooth(LocalProblem):
             )
         return best
 
-    def _require_convex(self, one: _Point, other: _Point, situation: Situation) -> None:
+    def _require_convex(self, one: _Point, other: _Point, conditions: Conditions) -> None:
         """The slope falls between the two points. The cost half-way tells whether that is noise.
 
         A run would otherwise converge on a stationary point, which need not be a minimum.
         """
-        excess = self._cost((one.x + other.x) / 2, situation) - (one.cost + other.cost) / 2
+        excess = self._cost((one.x + other.x) / 2, conditions) - (one.cost + other.cost) / 2
         bend = float((one.x - other.x) @ (other.gradient - one.gradient))
         terms = sum(abs(p.cost) + np.abs(p.gradient) @ np.abs(p.x) for p in (one, other))
         if max(bend / 32, _NOISE * terms) < excess < bend:
@@ -122,34 +108,34 @@ class Smooth(LocalProblem):
         size = float(np.abs(request.v).max()) or 1.0
         for guess in (request.near, request.near + size):
             try:
-                return self._point(self._set.project(guess), request.situation)
+                return self._point(self._set.project(guess), request.conditions)
             except _OUTSIDE:
                 continue
-        return self._point(self._set.project(request.near - size), request.situation)
+        return self._point(self._set.project(request.near - size), request.conditions)
 
-    def _point(self, x: Vector, situation: Situation) -> _Point:
-        return _Point(x, self._finite_cost(x, situation), self._gradient(x, situation))
+    def _point(self, x: Vector, conditions: Conditions) -> _Point:
+        return _Point(x, self._finite_cost(x, conditions), self._gradient(x, conditions))
 
-    def _finite_cost(self, x: Vector, situation: Situation) -> float:
-        if not math.isfinite(cost := self._cost(x, situation)):
+    def _finite_cost(self, x: Vector, conditions: Conditions) -> float:
+        if not math.isfinite(cost := self._cost(x, conditions)):
             raise ValueError(f"the cost is {cost} at {np.array2string(x, threshold=8)}")
         return cost
 
-    def _find_plane(self, size: int, situation: Situation) -> _Point | None:
+    def _find_plane(self, size: int, conditions: Conditions) -> _Point | None:
         """A tangent plane that the cost still touches far away. It depends on no request."""
         try:
-            plane = self._point(self._set.project(np.ones(size)), situation)
+            plane = self._point(self._set.project(np.ones(size)), conditions)
         except _OUTSIDE:
             return None
         pattern = np.cos(np.arange(size))
         far = (self._set.project(plane.x + scale * pattern) for scale in (1, -1, 1e3, -1e3))
-        flat = all(self._cost_on(plane, x, situation) is not None for x in far)
+        flat = all(self._cost_on(plane, x, conditions) is not None for x in far)
         return plane if flat else None
 
-    def _cost_on(self, plane: _Point, x: Vector, situation: Situation) -> float | None:
+    def _cost_on(self, plane: _Point, x: Vector, conditions: Conditions) -> float | None:
         """f(x), if the plane touches f there. By convexity its slope is then a gradient at x."""
         try:
-            cost = self._finite_cost(x, situation)
+            cost = self._finite_cost(x, conditions)
         except _OUTSIDE:
             return None
         terms = plane.gradient * (x - plane.x)

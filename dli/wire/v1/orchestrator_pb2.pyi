@@ -171,7 +171,7 @@ class Progress(_message.Message):
     def __init__(self, steps: _Optional[int] = ..., error_bound: _Optional[float] = ...) -> None: ...
 
 class Settings(_message.Message):
-    __slots__ = ("method", "alpha", "spectrum_low", "spectrum_high", "rounds", "steps", "eta", "substitute_own", "barrier", "on_loss", "telemetry", "timeout_seconds", "reach", "tolerance")
+    __slots__ = ("method", "alpha", "spectrum_low", "spectrum_high", "rounds", "steps", "eta", "substitute_own", "barrier", "on_loss", "telemetry", "timeout_seconds", "reach", "tolerance", "solver")
     METHOD_FIELD_NUMBER: _ClassVar[int]
     ALPHA_FIELD_NUMBER: _ClassVar[int]
     SPECTRUM_LOW_FIELD_NUMBER: _ClassVar[int]
@@ -186,6 +186,7 @@ class Settings(_message.Message):
     TIMEOUT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     REACH_FIELD_NUMBER: _ClassVar[int]
     TOLERANCE_FIELD_NUMBER: _ClassVar[int]
+    SOLVER_FIELD_NUMBER: _ClassVar[int]
     method: str
     alpha: float
     spectrum_low: float
@@ -200,7 +201,8 @@ class Settings(_message.Message):
     timeout_seconds: float
     reach: int
     tolerance: float
-    def __init__(self, method: _Optional[str] = ..., alpha: _Optional[float] = ..., spectrum_low: _Optional[float] = ..., spectrum_high: _Optional[float] = ..., rounds: _Optional[int] = ..., steps: _Optional[int] = ..., eta: _Optional[float] = ..., substitute_own: _Optional[bool] = ..., barrier: _Optional[str] = ..., on_loss: _Optional[str] = ..., telemetry: _Optional[str] = ..., timeout_seconds: _Optional[float] = ..., reach: _Optional[int] = ..., tolerance: _Optional[float] = ...) -> None: ...
+    solver: str
+    def __init__(self, method: _Optional[str] = ..., alpha: _Optional[float] = ..., spectrum_low: _Optional[float] = ..., spectrum_high: _Optional[float] = ..., rounds: _Optional[int] = ..., steps: _Optional[int] = ..., eta: _Optional[float] = ..., substitute_own: _Optional[bool] = ..., barrier: _Optional[str] = ..., on_loss: _Optional[str] = ..., telemetry: _Optional[str] = ..., timeout_seconds: _Optional[float] = ..., reach: _Optional[int] = ..., tolerance: _Optional[float] = ..., solver: _Optional[str] = ...) -> None: ...
 
 class Round(_message.Message):
     __slots__ = ("attempt", "step", "round", "paced_seconds")

@@ -7,6 +7,7 @@ from scipy.optimize import approx_fprime, minimize
 
 import dli
 from dli.grid.central import optimum
+from tests.dli.problems.sampling import START
 
 SENSITIVITY = np.array([[2, 3, 1, 1], [1, 1, 4, 5], [-1, -2, 1, 0]]) / 100
 BASELINE = np.array([1.08, 1.09, 0.94])
@@ -55,7 +56,9 @@ def test_the_map_is_the_gradient_and_keeps_to_its_constants():
     problem = scenario().problem
     constants = problem.constants()
     points = problem.feasible.project_rows(np.random.default_rng(0).normal(size=(100, 4)))
-    maps = np.array([[problem.block_map(i, u, 0) for i in (0, 1)] for u in points]).reshape(-1, 4)
+    maps = np.array([[problem.block_map(i, u, START) for i in (0, 1)] for u in points]).reshape(
+        -1, 4
+    )
     np.testing.assert_allclose(maps, [approx_fprime(u, cost) for u in points], atol=1e-5)
     moves, changes = np.diff(points, axis=0), np.diff(maps, axis=0)
     lengths = np.linalg.norm(moves, axis=1)

@@ -3,9 +3,15 @@
 import numpy as np
 import pytest
 
+from dli.problems.conditions import Conditions
+
+START = Conditions.neutral(0, 0)
+
 
 def whole_map(problem, u):
-    return np.concatenate([problem.block_map(agent, u, 0) for agent in range(len(problem.sets))])
+    return np.concatenate(
+        [problem.block_map(agent, u, START) for agent in range(len(problem.sets))]
+    )
 
 
 def assert_constants_hold(problem):

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -16,12 +18,13 @@ def test_the_update_is_the_papers_repair_rule(seed):
     random = np.random.default_rng(seed)
     costs, demand = random.integers(1, 4, 7), int(random.integers(8))
     section = {"kind": "demand", "costs": costs, "demand": demand}
-    problem = scenario_of(GRAPHS["path"], section).problem
+    solver = scenario_of(GRAPHS["path"], section).solver
     for view in random.integers(2, size=(20, 7)).astype(float):
         off = sorted(np.flatnonzero(view == 0), key=lambda unit: (costs[unit], unit))
         chosen = off[: max(demand - int(view.sum()), 0)]
         for agent in range(7):
-            [updated], _ = problem.rule.update(agent, view[[agent]], view, {}, 0, 1.0)
+            context = SimpleNamespace(agent=agent, step=0, decision=view[[agent]], replica=view)
+            [updated] = solver.step(context, {}).decision
             assert updated == (view[agent] or agent in chosen)
 
 

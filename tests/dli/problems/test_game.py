@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import LinearConstraint, minimize
 
 import dli
+from tests.dli.problems.sampling import START
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 PRIVATE = """
@@ -64,7 +65,7 @@ def test_a_private_players_host_needs_only_its_own_cost(duel, tmp_path):
     host = shutil.copytree(duel.parent, tmp_path / "b", ignore=shutil.ignore_patterns("a.py"))
     alone = dli.load(host / duel.name, {"problem.players.0.params": None})
     assert alone.fingerprint == whole.fingerprint
-    assert alone.problem.block_map(1, np.array([1.0, 2.0]), 0) == pytest.approx(3)
+    assert alone.problem.block_map(1, np.array([1.0, 2.0]), START) == pytest.approx(3)
     assert dli.load(alone.save(tmp_path / "saved")).fingerprint == whole.fingerprint
     assert "agent 'a' failed at step 0" in dli.simulate(alone).summary["reason"]
 

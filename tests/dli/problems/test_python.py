@@ -9,6 +9,7 @@ import pytest
 
 import dli
 from dli.sets import Binary, Box, Projection
+from tests.dli.problems.sampling import START
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 PAIR = {"edges": [[0, 1]]}
@@ -71,7 +72,7 @@ def test_the_penalised_map_is_the_papers(exact):
         **(derivatives if exact else {}),
     )
     u = np.array([0.5, 1.0, -0.5, 2.0])
-    slope = dli.build(PAIR, stated).problem.block_map(1, u, 0)
+    slope = dli.build(PAIR, stated).problem.block_map(1, u, START)
     np.testing.assert_allclose(slope, np.cos(u[2:]) + 3 * 2 * 4.5 * 2 * u[2:], rtol=1e-8)
 
 
@@ -230,7 +231,7 @@ def test_a_cancellation_fails_the_run_and_only_ctrl_c_passes():
 )
 def test_differences_suit_the_box(cost, lower, upper, x, slope):
     stated = dli.penalised(lambda i, u: cost(u[i]), sets=[Box(lower, upper)] * 2)
-    found = dli.build(PAIR, stated).problem.block_map(1, np.full(2, float(x)), 0)
+    found = dli.build(PAIR, stated).problem.block_map(1, np.full(2, float(x)), START)
     np.testing.assert_allclose(found, slope, rtol=1e-4)
 
 

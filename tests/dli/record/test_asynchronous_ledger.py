@@ -6,7 +6,7 @@ import dli
 from dli.record.asynchronous_ledger import AsynchronousLedger
 from dli.record.writer import RunWriter, begin_folder
 from dli.schedules.asynchronous.entries import Entry
-from dli.updates.base import Norm
+from dli.solvers.stepping import Norm
 
 
 def test_an_agent_whose_first_measurement_comes_late_keeps_its_columns(tmp_path):

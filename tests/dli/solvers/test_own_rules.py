@@ -116,8 +116,8 @@ def test_the_agent_whose_function_raised_is_blamed(sets):
 @pytest.mark.parametrize(
     ("problem", "reason"),
     [
-        ({"kind": "external"}, "promised the whole vector"),
-        ({"kind": "demand", "costs": [1, 2, 3, 4, 5], "demand": 2}, "every unit's capacity"),
+        ({"kind": "external"}, "needs the whole vector"),
+        ({"kind": "demand", "costs": [1, 2, 3, 4, 5], "demand": 2}, "needs the whole vector"),
     ],
 )
 def test_reach_is_refused_for_a_problem_that_needs_every_block(problem, reason):

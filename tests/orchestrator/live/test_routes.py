@@ -36,7 +36,7 @@ import sys, dli, numpy as np
 from dli.record.ledger import Ledger, Report, Vectors
 from orchestrator.live import Live
 from orchestrator.run_status import RunStatus
-from dli.updates.base import Norm
+from dli.solvers.stepping import Norm
 scenario = dli.load({str(EXAMPLES / "paper-b.yaml")!r})
 ledger = Ledger(scenario, dli.plan(scenario))
 live = Live(ledger, RunStatus)

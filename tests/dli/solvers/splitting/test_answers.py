@@ -1,7 +1,5 @@
 """`dli.coupled` and `dli.consensus` against central solvers."""
 
-from pathlib import Path
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -10,6 +8,7 @@ import dli
 from benchmarks import problems
 from dli.sets import Ball, Box
 from tests.dli.solvers.splitting.cases import KINDS, programme
+from tests.processes import EXAMPLES
 
 
 def solve(problem, agents=3, **sections):
@@ -178,7 +177,7 @@ def test_a_changing_cost_is_followed_after_the_residual_has_been_zero():
 
 
 def test_rooms_that_start_warm_are_heated_once_they_have_cooled(tmp_path):
-    for path in (Path(__file__).parents[3] / "examples").glob("rooms.*"):
+    for path in EXAMPLES.glob("rooms.*"):
         (tmp_path / path.name).write_text(path.read_text().replace("15.0))", "26.0))"))
     hall = dli.simulate(tmp_path / "rooms.yaml").measured["hall"][:, 0]
     assert hall[0] > 24

@@ -88,14 +88,15 @@ def test_a_cost_that_raises_names_its_agent_and_line():
     assert re.match(r"agent '2' failed at step 0: KeyError: 2 \(test_failures", reason_of(run))
 
 
-def test_a_cost_with_a_kink_is_never_called_converged_far_from_its_answer():
+def test_a_cost_with_a_kink_is_not_called_converged_far_from_its_answer():
     problem = dli.coupled(
         lambda i, x: abs(x - i) * (i + 1),
         gradient=lambda i, x: np.sign(x - i) * (i + 1),
         equal_to=9,
     )
     run = solve(problem, control={"steps": 30})
-    assert run.status != "converged" or run.u == pytest.approx([6, 1, 2], abs=1e-5)
+    assert np.abs(run.u - [6, 1, 2]).max() > 1
+    assert (run.status, run.summary["tolerance_met"]) == ("completed", False)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""An agent's private state: multipliers, momentum, warm starts. It is saved, and never sent."""
+"""An agent's state: multipliers, momentum, warm starts. It is saved, and never sent."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 # Python numbers, numpy numbers and numpy arrays, by name. No value is changed in place.
-PrivateState: TypeAlias = Mapping[str, Any]
+State: TypeAlias = Mapping[str, Any]
 
 
 def checked_state(given: object) -> dict[str, Any]:
@@ -39,7 +39,7 @@ def _checked_value(key: str, value: Any) -> Any:
     return value
 
 
-def same_states(some: Sequence[PrivateState], others: Sequence[PrivateState]) -> bool:
+def same_states(some: Sequence[State], others: Sequence[State]) -> bool:
     """Whether each agent has the same values in both."""
     return all(
         one.keys() == other.keys() and all(np.array_equal(one[key], other[key]) for key in one)
@@ -47,7 +47,7 @@ def same_states(some: Sequence[PrivateState], others: Sequence[PrivateState]) ->
     )
 
 
-def pack_states(states: Sequence[PrivateState]) -> tuple[list[Any], dict[str, NDArray[Any]]]:
+def pack_states(states: Sequence[State]) -> tuple[list[Any], dict[str, NDArray[Any]]]:
     """The states as JSON values and named arrays. An array that agents share is stored once."""
     names: dict[int, str] = {}
     arrays: dict[str, NDArray[Any]] = {}
@@ -64,7 +64,7 @@ def pack_states(states: Sequence[PrivateState]) -> tuple[list[Any], dict[str, ND
 
 def unpack_states(
     packed: Sequence[Mapping[str, Any]], arrays: Mapping[str, NDArray[Any]]
-) -> list[PrivateState]:
+) -> list[State]:
     """The inverse of `pack_states`."""
     # Copied, since an array in a file's bytes is not aligned, and that can change BLAS's bits.
     values = {name: array.copy()[()] for name, array in arrays.items() if "." in name}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dli.errors import RunError
+from dli.errors import Unsolvable
 from dli.numerics.arrays import Matrix, Vector
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class SharedLimits(SharedSet):
         move, multipliers = _least_distance(rows, below[free] / norms, above[free] / norms)
         prices[free] = multipliers / norms
         if move is None:
-            raise RunError(self._contradiction(prices, np.abs(multipliers), np.flatnonzero(free)))
+            raise Unsolvable(self._contradiction(prices, np.abs(multipliers), np.flatnonzero(free)))
         return point + roots * move, prices
 
     def violation(self, u: Vector) -> float:
@@ -176,7 +176,7 @@ class SharedLimits(SharedSet):
         excess = np.where(fixed, self._excess(point), 0.0)
         if (np.abs(excess) > 1e-6 * (abs(self.matrix) @ np.abs(point))).any():
             shortfall = self._shortfall(int(np.abs(excess).argmax()), excess)
-            raise RunError(f"the limits cannot be met: {shortfall}, and no agent acts on it")
+            raise Unsolvable(f"the limits cannot be met: {shortfall}, and no agent acts on it")
 
     def _contradiction(self, prices: Vector, weights: Vector, rows: Any) -> str:
         """`prices` combine some rows into 0 ≤ −gap, which proves that they cannot all hold."""

@@ -1,0 +1,295 @@
+"""Applies a solver's step to the agents of one process. Both schedules and replay call this."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from enum import IntEnum
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dli.errors import RunError, Unsolvable, describe, no_exit
+from dli.methods.layout import Layout
+from dli.numerics.arrays import Matrix, Vector, is_repeated
+from dli.problems.conditions import Conditions
+from dli.problems.state import checked_state
+from dli.settings import Settings
+from dli.solvers.contract import (
+    NO_VALUES,
+    Context,
+    Exchange,
+    Outcome,
+    Progress,
+    Solver,
+    SolverFailure,
+    State,
+)
+from dli.solvers.packing import Packing
+
+
+class Norm(IntEnum):
+    """The squared norms that each agent knows after a step: all that the certificate needs."""
+
+    REPLICA = 0  # ‖s_i^{k,T}‖²
+    REPLICA_CHANGE = 1  # ‖s_i^{k,T} − s_i^{k,0}‖²
+    BLOCK = 2  # ‖u_i^k‖²
+    BLOCK_ARRIVAL = 3  # ‖u_i^k − u_i^{k−1}‖², where u^{−1} = 0
+    BLOCK_CHANGE = 4  # ‖u_i^{k+1} − u_i^k‖², over the agent's decision alone
+
+
+class StepInputs(NamedTuple):
+    """All that the step of some agents depends on."""
+
+    step: int
+    # The blocks that the process anchors, one after another, at `layout.places`.
+    blocks: Vector
+    # These three have an entry per member. There are no states before the first step, and no
+    # measurements without a plant.
+    replicas: Matrix
+    states: Sequence[State]
+    measured: Sequence[Vector]
+    # As in `Context`.
+    ages: Vector
+    stale: NDArray[np.bool_]
+    delay_steps: float
+    usual_delay_steps: float
+
+
+class GroupProgress(NamedTuple):
+    """The `Progress` of a process's agents, as the record gets it."""
+
+    # The largest residual and the least scale.
+    residual: float
+    scale: float
+    costs: Vector
+    # As the first member has them.
+    prices: Vector
+
+    @classmethod
+    def of(cls, each: Sequence[Progress]) -> "GroupProgress":
+        return cls(
+            float(np.max([progress.residual for progress in each])),
+            float(min(progress.scale for progress in each)),
+            np.array([progress.cost for progress in each], np.float64),
+            np.asarray(each[0].prices, np.float64),
+        )
+
+
+class StepResult(NamedTuple):
+    """The anchored blocks and the members' states for the next step."""
+
+    blocks: Vector
+    states: Sequence[State]
+    progress: GroupProgress | None = None
+
+
+class AgentFailure(Exception):
+    """Says whose step raised `cause`."""
+
+    def __init__(self, agent: int, cause: BaseException) -> None:
+        super().__init__(str(cause) if isinstance(cause, SolverFailure) else describe(cause))
+        self.agent = agent
+
+
+class BatchedSolver(Solver):
+    """A solver with no message or state that can also step many agents at once, for speed."""
+
+    batches: bool
+
+    @abstractmethod
+    def step_together(
+        self,
+        agents: tuple[int, ...],
+        decisions: Vector,
+        replicas: Iterable[Vector],
+        conditions: Conditions,
+        eta: float,
+    ) -> Vector:
+        """The next decisions, bitwise as `step` gives them. Raises `AgentFailure`."""
+
+
+class _Received(NamedTuple):
+    messages: Vector
+    readings: Vector
+    shared_result: list[Any]
+
+
+class Stepper:
+    """Builds each member's `Context` from blocks and replicas, and packs what its step gives.
+
+    It keeps nothing between steps. Its methods raise RunError, with the agent's name and the step.
+    """
+
+    def __init__(
+        self, solver: Solver, packing: Packing, settings: Settings, layout: Layout
+    ) -> None:
+        self._solver, self._problem, self._packing = solver, solver.problem, packing
+        self._settings, self._layout = settings, layout
+        self._from_plugin = not type(solver).__module__.startswith("dli.")
+        self._taking_part = np.ones(len(packing.partition.sizes), bool)
+        self._taking_part[list(layout.topology.absent)] = False
+
+    def apply(self, inputs: StepInputs) -> StepResult:
+        """One step of every member."""
+        try:
+            return self._applied(inputs)
+        except AgentFailure as error:
+            raise self._failure(error.agent, inputs.step, str(error)) from error
+
+    def with_readings(self, blocks: Vector, conditions: Sequence[Conditions]) -> Vector:
+        """The blocks with what each member tells the others of its measurements."""
+        if not self._problem.reading_sizes:
+            return blocks
+        blocks = blocks.copy()
+        for agent, own in zip(self._layout.members, conditions, strict=True):
+            readings = self._packing.unpacked(agent, blocks[self._layout.places[agent]])[2]
+            try:
+                with no_exit():
+                    readings[:] = self._problem.readings(agent, own)
+            except Exception as error:
+                raise self._failure(agent, own.step, describe(error)) from error
+        return blocks
+
+    def non_finite(self, agent: int, step: int, has_nan: bool) -> RunError:
+        """The error for an agent whose values have overflowed, or hold NaN."""
+        advice = ""
+        if self._layout.reach and has_nan:
+            advice = "; its update needs blocks beyond assembly.reach, so raise or remove that"
+        elif self._solver.traits.uses_eta:
+            advice = "; lower control.eta, or bound the blocks"
+        return self._failure(agent, step, f"its values went non-finite{advice}")
+
+    def _applied(self, inputs: StepInputs) -> StepResult:
+        solver, layout = self._solver, self._layout
+        alone = inputs.measured or layout.kept != layout.members
+        if isinstance(solver, BatchedSolver) and solver.batches and not alone:
+            conditions = Conditions(inputs.step, None, inputs.ages, inputs.stale)
+            known = inputs.blocks, self._replicas(inputs), conditions, self._settings.eta
+            decisions = solver.step_together(layout.members, *known)
+            return StepResult(decisions, [{}] * len(layout.members))
+        blocks, states, progress = inputs.blocks.copy(), [], []
+        for context, state in zip(
+            self._contexts(inputs), inputs.states or repeat(None), strict=False
+        ):
+            outcome = self._step(context, state, blocks[layout.places[context.agent]])
+            states.append(outcome.state)
+            if outcome.progress:
+                progress.append(outcome.progress)
+        judged = len(progress) == len(states)
+        return StepResult(blocks, states, GroupProgress.of(progress) if judged else None)
+
+    def _step(self, context: Context, state: State | None, block: Vector) -> Outcome:
+        """Writes the agent's decision and message into `block`."""
+        agent = context.agent
+        decision, message, _ = self._packing.unpacked(agent, block)
+        try:
+            with no_exit():
+                state = self._solver.init(agent) if state is None else state
+                outcome = self._solver.step(context, state)
+                if np.size(outcome.decision) != len(decision):
+                    raise _wrong_size("decision", outcome.decision, decision)
+                if np.size(outcome.message) != len(message):
+                    raise _wrong_size("message", outcome.message, message)
+                decision[:], message[:] = outcome.decision, outcome.message
+                if self._from_plugin:
+                    outcome = outcome._replace(state=checked_state(outcome.state))
+        except Unsolvable:
+            raise
+        except Exception as error:
+            raise AgentFailure(agent, error) from error
+        return outcome
+
+    def _contexts(self, inputs: StepInputs) -> Iterator[Context]:
+        layout, present = self._layout, self._taking_part & ~inputs.stale
+        exact = not (inputs.delay_steps or layout.reach)
+        for row, replica in enumerate(self._replicas(inputs)):
+            agent = layout.members[row]
+            if not (exact and row):
+                received = self._received(inputs, row, present)
+            yield Context(
+                inputs.step,
+                inputs.measured[row] if inputs.measured else None,
+                inputs.ages,
+                inputs.stale,
+                agent,
+                self._settings,
+                self._packing.decision(agent, inputs.blocks[layout.places[agent]]),
+                replica,
+                received.messages,
+                received.readings,
+                present,
+                inputs.delay_steps,
+                inputs.usual_delay_steps,
+                received.shared_result,
+            )
+
+    def _received(self, inputs: StepInputs, row: int, present: NDArray[np.bool_]) -> _Received:
+        packing, layout = self._packing, self._layout
+        if packing.only_decisions:
+            return _Received(NO_VALUES, NO_VALUES, [])
+        agent, blocks = layout.members[row], inputs.replicas[row].copy()
+        blocks[packing.partition.blocks[agent]] = inputs.blocks[layout.places[agent]]
+        if layout.reach:
+            blocks = layout.reach.masked(row, blocks)
+        messages = packing.messages(blocks)
+        if self._solver.exchange is Exchange.SUM:
+            messages = self._sum(messages * np.repeat(present, packing.message_sizes))
+        return _Received(messages, packing.readings(blocks), [])
+
+    def _sum(self, messages: Vector) -> Vector:
+        """Added in agent order, so that every agent gets the same bits."""
+        places = self._solver.sum_places or list(map(np.arange, self._packing.message_sizes))
+        return np.asarray(np.bincount(np.concatenate(places), messages), np.float64)
+
+    def _replicas(self, inputs: StepInputs) -> Iterable[Vector]:
+        """Each member's u: projected on U, with its own decision, and NaN beyond the reach."""
+        layout, packing, feasible = self._layout, self._packing, self._problem.feasible
+        equal = is_repeated(inputs.replicas)
+        rows = packing.decisions(inputs.replicas[:1] if equal else inputs.replicas)
+        if equal and not (feasible or layout.reach):
+            return repeat(rows[0], len(layout.members))
+        try:
+            with no_exit():
+                rows = feasible.project_rows(rows) if feasible else rows.copy()
+        except Exception as error:
+            raise AgentFailure(self._first_to_fail(rows), error) from error
+        if equal or layout.reach or not packing.only_decisions:
+            return self._one_by_one(inputs, rows)
+        if self._settings.substitute_own:
+            rows.flat[layout.anchors] = inputs.blocks
+        return rows
+
+    def _one_by_one(self, inputs: StepInputs, projected: Matrix) -> Iterator[Vector]:
+        """With no array that holds all replicas, where one row stands for them all."""
+        layout, packing, spans = self._layout, self._packing, self._problem.partition.blocks
+        for row, agent in enumerate(layout.members):
+            replica = projected[row % len(projected)]
+            if layout.reach:
+                blocks = packing.with_decisions(packing.first, replica)
+                replica = packing.decisions(layout.reach.masked(row, blocks))
+            elif len(projected) < len(layout.members):
+                replica = replica.copy()
+            if self._settings.substitute_own:
+                replica[spans[agent]] = packing.decision(agent, inputs.blocks[layout.places[agent]])
+            yield replica
+
+    def _first_to_fail(self, rows: Matrix) -> int:
+        """The member on whose replica a user's projection raises."""
+        for agent, row in zip(self._layout.members, rows, strict=False):
+            try:
+                with no_exit():
+                    self._problem.project(row)
+            except Exception:
+                return agent
+        return self._layout.members[0]
+
+    def _failure(self, agent: int, step: int, cause: str) -> RunError:
+        name = self._layout.topology.whole.ids[agent]
+        return RunError(f"agent {name!r} failed at step {step}: {cause}")
+
+
+def _wrong_size(name: str, given: Vector, due: Vector) -> SolverFailure:
+    return SolverFailure(
+        f"the solver's step gave a {name} of {np.size(given)} values, and {len(due)} are due"
+    )
