@@ -30,3 +30,5 @@ class Settings:
     tolerance: float | None = None
     # The solver's name. Empty in what the first two releases stored or sent.
     solver: str = ""
+    # Whether it runs in its form for exact sums.
+    sums: bool = False

@@ -22,6 +22,8 @@ from orchestrator.checkpoint import Checkpoint
 
 # The settings that decide a run's numbers. The others may change when it is resumed.
 _FIXED = ("method", "alpha", "rounds", "steps", "eta", "substitute_own", "telemetry", "reach")
+# Fixed too. Runs of the first two releases lack them, and `as_begun` makes up for that.
+_SOLVER = ("solver", "sums")
 
 
 class RunStore:
@@ -64,6 +66,10 @@ class RunStore:
             raise InputError(
                 "holds a simulation, which can't be resumed; name a new folder", file=self.folder
             )
+        if "solver" not in description["settings"]:
+            released = {"solver": "".join(scenario.problem.solvers[-1:]), "sums": False}
+            description["settings"] |= released
+            description.get("schedule", {}).get("settings", {}).update(released)
         for section, values in _identity(scenario, plan).items():
             for key, value in values.items():
                 if description[section].get(key) != value:
@@ -132,6 +138,17 @@ class RunStore:
         self._lock.close()
 
 
+def as_begun(scenario: Scenario, folder: Path) -> Scenario:
+    """With the solver of the run in `folder`, since `auto` may choose another in a later dli."""
+    try:
+        stored = json.loads((folder / files.RUN).read_bytes())["settings"]
+        begun = scenario.with_solver(stored.get("solver", ""), stored.get("sums", False))
+    except (OSError, ValueError, LookupError, AttributeError, TypeError):
+        # Taking the run up says what is wrong with the folder.
+        return scenario
+    return begun if scenario.spec.control.solver in ("auto", begun.choice.name) else scenario
+
+
 def began_with_exact_spectrum(folder: Path) -> bool:
     """Such a run needs it again to find the same settings. The first release knew no other."""
     with suppress(OSError, ValueError, AttributeError):
@@ -141,7 +158,10 @@ def began_with_exact_spectrum(folder: Path) -> bool:
 
 def _identity(scenario: Scenario, plan: Plan) -> dict[str, dict[str, Any]]:
     settings = asdict(plan.settings)
-    return {"fingerprint": scenario.fingerprint, "settings": {key: settings[key] for key in _FIXED}}
+    return {
+        "fingerprint": scenario.fingerprint,
+        "settings": {key: settings[key] for key in (*_FIXED, *_SOLVER)},
+    }
 
 
 def _has_rows(table: Path) -> bool:

@@ -36,6 +36,11 @@ def statements(plan: Analysis) -> list[Statement]:
     problem = plan.scenario.problem
     if plan.scenario.asynchronous:
         said = _of_the_asynchronous_mode(plan)
+    if len(problem.solvers) > 1:
+        name, _, reasons = plan.scenario.choice
+        named = plan.scenario.spec.control.solver != "auto"
+        why = "as control.solver says" if named else "the first that suits this scenario"
+        said["solver"] = True, f"The solver is `{name}`, {why}.{reasons}"
     if (own := plan.scenario.solver.guarantees(exact=plan.lag_steps == 0)) is not None:
         said |= own
     elif plan.loop and plan.scenario.asynchronous:

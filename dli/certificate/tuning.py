@@ -13,6 +13,7 @@ from dli.methods.base import fewest_rounds
 from dli.problems import Constants
 from dli.scenario import Scenario
 from dli.settings import Settings
+from dli.solvers.contract import Exchange
 
 # The contraction at which a plan compares the methods.
 TOLERANCE = 1e-6
@@ -104,7 +105,8 @@ def settle(
         timeout_seconds=runtime.timeout,
         reach=assembly.reach,
         tolerance=control.tolerance,
-        solver=scenario.solver_name,
+        solver=scenario.choice.name,
+        sums=scenario.solver.exchange is Exchange.SUM,
     )
 
 
@@ -162,12 +164,12 @@ def _eta(scenario: Scenario, constants: Constants, loop: Loop | None, rounds: in
 
 
 def for_survivors(
-    settings: Settings, topology: Topology, auto_alpha: bool, exact: bool = False
+    settings: Settings, topology: Topology, auto_alpha: bool
 ) -> tuple[Settings, Spectrum]:
     """The run's first `settings`, fitted to the agents and edges that are left.
 
     An α that was `auto` is worked out anew. Any other is kept: taking agents or edges away never
-    raises the top of the spectrum, so it stays safe. Replicas that must stay `exact` get the rounds
+    raises the top of the spectrum, so it stays safe. Sums must stay exact, and get the rounds
     that the longer paths take.
     """
     graph = topology.survivors
@@ -182,6 +184,6 @@ def for_survivors(
     changed = replace(
         settings, alpha=spectrum.alpha, spectrum_low=spectrum.low, spectrum_high=spectrum.high
     )
-    if exact:
+    if settings.sums:
         changed = replace(changed, rounds=max(settings.rounds, graph.diameter))
     return changed, spectrum

@@ -43,7 +43,7 @@ class Problem:
     partition: the agents' blocks, with their `sizes` and, as slices of u, their `blocks`.
     sets: each agent's set U_i, if all agents know them. Replicas are then projected on them.
     start: the first vector, by default zero. It is projected on the sets.
-    solvers: the names of the solvers that suit it. `control.solver: auto` takes the first.
+    solvers: the names of the solvers that suit it. `auto` takes the first that can run.
     """
 
     solvers: tuple[str, ...] = ()
@@ -55,6 +55,8 @@ class Problem:
     steady_from: int | None = 0
     # For each agent, the number of its `readings`. Empty if no agent has any.
     reading_sizes: Sequence[int] = ()
+    # Whether a process may lack what other agents' functions need, and so must not call them.
+    private = False
     gauges: tuple[Gauge, ...] = ()
 
     def __init__(

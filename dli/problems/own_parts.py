@@ -1,5 +1,6 @@
 """An agent's own part of a coupled problem, from the functions that a user gives."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
@@ -56,6 +57,15 @@ class OwnParts:
     @property
     def uses_ages(self) -> bool:
         return any(call.about_ages for call in self.calls)
+
+    def size_of_model(self, agents: int) -> int | None:
+        """The size of the first agent's decision, if it has a model that can be built here."""
+        if self.model is None or self.model.needs_plant:
+            return None
+        # What is wrong with a model is reported by its own agent, in its first step.
+        with suppress(Exception):
+            return int(self.model(0, at=Conditions.neutral(0, agents))[0].size) or None
+        return None
 
     def for_agent(self, agent: int, size: int, feasible: FeasibleSet) -> Part:
         constant, owner = not (self.takes or self.uses_ages), Owner(agent, slice(0, size), feasible)

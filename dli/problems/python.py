@@ -1,5 +1,6 @@
 """A problem that a user's Python function builds."""
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import Field, PrivateAttr, WithJsonSchema, field_serializer
@@ -32,7 +33,9 @@ class PythonSpec(ProblemSpec):
         definition = self.entry if isinstance(self.entry, Definition) else self._loaded(context)
         self._ids = definition.agent_ids
         with blaming_code("problem"):
-            return definition.bound_to(context)
+            problem = definition.bound_to(replace(context, private=bool(self.private)))
+        problem.private = bool(self.private)
+        return problem
 
     def agent_ids(self, problem: Problem) -> tuple[str, ...]:
         return self._ids or super().agent_ids(problem)

@@ -57,11 +57,13 @@ def coupled(
 
     cost: `cost(i, x)` of its own decision, smooth, with `sets` and optionally `gradient(i, x)`.
     prox: `prox(i, v, t)`, the minimiser of f_i(x) + ‖x − v‖² / 2t over U_i.
-    model: `model(i)`, which returns a cvxpy `(variable, cost, constraints)`.
+    model: `model(i)`, which returns a cvxpy `(decision, cost, constraints)`. A decision that is a
+        matrix is flattened row by row. Unless the problem is `private`, other processes may call
+        this too, to learn the decision's size and which solver suits.
 
     The other arguments give the blocks and the limits.
 
-    sizes: the values in each block, where the sets, the usage or the limits do not show it.
+    sizes: the values in each block, where no set, usage, limit or model shows it.
     usage: A_i, as a list with one for each agent, or one for all. By default the blocks add up.
     at_most, at_least, equal_to: one value per row of the usage, or one for all.
 
@@ -130,6 +132,8 @@ class _Sharing(Definition):
             sizes = for_each(self.sizes, count, "sizes")
         elif len(context.sizes) == count:
             sizes = [given or shown for given, shown in zip(context.sizes, sizes, strict=True)]
+        if not (any(sizes) or context.private) and self._size_is_unknown(count):
+            sizes = [self.parts.size_of_model(count)] * count
         partition, limits = self._shared(sizes, context.has_plant)
         feasible = Product(sets, partition.sizes)
         if not feasible.convex:
@@ -144,6 +148,14 @@ class _Sharing(Definition):
     @property
     def _limit_calls(self) -> list[Call]:
         return [limit for limit in (self.limits or {}).values() if isinstance(limit, Call)]
+
+    def _size_is_unknown(self, count: int) -> bool:
+        """Whether the usage and the limits are single numbers, which fit blocks of any one size."""
+        usage = self.usage if isinstance(self.usage, list | tuple) else [self.usage]
+        if any(np.ndim(each) for each in usage) or len(usage) not in (1, count):
+            return False
+        fixed = [limit for limit in (self.limits or {}).values() if not isinstance(limit, Call)]
+        return not any(limit.ndim for limit in fixed)
 
     def _count(self, context: BuildContext) -> int:
         lists = [given for given in (self.sets, self.sizes) if isinstance(given, tuple)]

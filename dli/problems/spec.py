@@ -35,6 +35,8 @@ class BuildContext:
     # Builds the graph, which needs `ids`.
     graph: Callable[[], Graph]
     has_plant: bool = False
+    # As `Problem.private`.
+    private: bool = False
 
     @property
     def partition(self) -> Partition:

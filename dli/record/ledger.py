@@ -22,7 +22,6 @@ from dli.record.convergence import StoppingRule
 from dli.record.totals import Row, Totals
 from dli.record.verdict import Verdict
 from dli.scenario import Scenario
-from dli.solvers.contract import Exchange
 from dli.solvers.stepping import GroupProgress, Norm
 
 # An endless run remembers this many of its latest degraded stretches.
@@ -102,8 +101,7 @@ class Ledger:
         self.settings, self.spectrum = self.plan.settings, self.plan.spectrum
         if topology.degraded:
             auto_alpha = self.scenario.spec.assembly.alpha == "auto" or not self.plan.alpha_limit
-            sums = self.scenario.solver.exchange is Exchange.SUM
-            self.settings, self.spectrum = for_survivors(self.settings, topology, auto_alpha, sums)
+            self.settings, self.spectrum = for_survivors(self.settings, topology, auto_alpha)
         self._bound = RunningBound(self.settings, self.spectrum)
 
     def enter(

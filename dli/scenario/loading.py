@@ -22,7 +22,7 @@ from dli.scenario.model import Scenario
 from dli.scenario.orders import require_orders
 from dli.scenario.overrides import with_value
 from dli.scenario.schedule import check_schedule, for_schedule
-from dli.scenario.solvers import check_exchange, solver_name, solver_named, with_defaults
+from dli.scenario.solvers import choose, last_resort, with_defaults
 from dli.scenario.spec import VERSION, AgentCount, AgentSpec, ScenarioSpec
 from dli.solvers.packing import Packing
 
@@ -69,15 +69,14 @@ def assemble(
         sources, ids, sizes, feeder, lambda: graph_of(ids), spec.plant is not None
     )
     problem = problem_spec.build(context)
-    solver = solver_named(solver_name(spec, problem), problem)
-    spec = with_defaults(for_schedule(spec), solver)
+    spec = with_defaults(for_schedule(spec), last_resort(spec, problem).solver)
     check_schedule(spec)
     _check_reach(spec)
     if not agents:
         agents = _checked([AgentSpec.read({"id": i}) for i in problem_spec.agent_ids(problem)])
     _check_fit(agents, problem)
     graph = graph_of(tuple(agent.id for agent in agents))
-    check_exchange(spec, graph, solver)
+    solver = choose(spec, graph, problem, inspect=False).solver
     network = build_network(spec.network, graph, agents, sources)
     replicas = spec.assembly.replicas
     if replicas is not None:

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -16,9 +16,10 @@ from dli.numerics.arrays import Matrix
 from dli.plants.source import PlantSource
 from dli.problems import Problem, ProblemSpec
 from dli.scenario.saving import save
-from dli.scenario.solvers import solver_name, solver_named
+from dli.scenario.solvers import Choice, choose, solver_named
 from dli.scenario.spec import AgentSpec, ScenarioSpec
-from dli.solvers.contract import Solver
+from dli.solvers import SOLVERS
+from dli.solvers.contract import Exchange, Solver
 from dli.solvers.packing import Packing
 
 
@@ -42,6 +43,7 @@ class Scenario:
     network: Network
     first_replicas: Matrix | None
     plant: PlantSource | None = None
+    given_choice: Choice | None = None
 
     @property
     def name(self) -> str:
@@ -54,12 +56,24 @@ class Scenario:
         return self.graph.ids
 
     @cached_property
-    def solver_name(self) -> str:
-        return solver_name(self.spec, self.problem)
+    def choice(self) -> Choice:
+        """Made on first use, since it may read every agent's model."""
+        return self.given_choice or choose(self.spec, self.graph, self.problem, inspect=True)
 
-    @cached_property
+    @property
     def solver(self) -> Solver:
-        return solver_named(self.solver_name, self.problem)
+        return self.choice.solver
+
+    def with_solver(self, name: str, sums: bool) -> "Scenario":
+        """With the solver that a run's settings name."""
+        known = self.given_choice
+        if known and (known.name, known.solver.exchange is Exchange.SUM) == (name, sums):
+            return self
+        return replace(self, given_choice=solver_named(name, self.problem, sums))
+
+    def with_likely_solver(self) -> "Scenario":
+        """For an agent until it is told the run's solver. This reads no other agent's model."""
+        return replace(self, given_choice=choose(self.spec, self.graph, self.problem, False))
 
     @cached_property
     def packing(self) -> Packing:
@@ -113,7 +127,7 @@ class Scenario:
         }
         parts = {
             "agents": self.ids,
-            "blocks": self.partition.sizes,
+            "blocks": self._fingerprinted_sizes(),
             "graph": ["directed", *sorted(self.graph.arcs)]
             if self.graph.arcs
             else self.graph.edges,
@@ -125,6 +139,13 @@ class Scenario:
             ).hexdigest()
             for name, part in parts.items()
         }
+
+    def _fingerprinted_sizes(self) -> tuple[int, ...]:
+        """The same under every solver, and as the runs that earlier releases stored have them."""
+        problem = self.problem
+        if not (problem.solvers and problem.solvers[-1] in SOLVERS.own):
+            return problem.partition.sizes
+        return Packing(solver_named("", problem, sums=False).solver).partition.sizes
 
     def save(self, folder: Path | str) -> Path:
         """Write `scenario.yaml` and every file that it needs into `folder`; return its path."""

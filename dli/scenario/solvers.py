@@ -1,4 +1,6 @@
-"""Which solvers a scenario can use, and the defaults that they bring."""
+"""Which solver a scenario gets and why, and the defaults that it brings."""
+
+from typing import NamedTuple
 
 from dli.errors import InputError
 from dli.graphs.graph import Graph
@@ -11,21 +13,53 @@ from dli.solvers.contract import Exchange, Solver
 _KEY = "control.solver"
 
 
-def solver_named(name: str, problem: Problem) -> Solver:
+class Choice(NamedTuple):
+    name: str
+    solver: Solver
+    # Why `auto` passed over each solver that the problem prefers, as sentences.
+    reasons: str = ""
+
+
+def solver_named(name: str, problem: Problem, sums: bool) -> Choice:
+    """As a run's settings name it. The first two releases named none, and had only the last."""
+    if name and name not in SOLVERS:
+        raise InputError(f"`{name}` is not installed here; install its package", key=_KEY)
+    name = name or problem.solvers[-1]
     try:
-        return SOLVERS[name](problem)
+        solver = SOLVERS[name](problem)
     except InputError as error:
-        way_out = "; say `auto`" if problem.solvers and name not in problem.solvers else ""
+        way_out = "; say `auto`" if problem.solvers and name not in problem.solvers[-1:] else ""
         message = f"`{name}` cannot solve this problem: {error.message}{way_out}"
         raise InputError(message, key=error.key or _KEY) from None
+    return Choice(name, solver if sums else solver.without_sums())
 
 
-def solver_name(spec: ScenarioSpec, problem: Problem) -> str:
+def last_resort(spec: ScenarioSpec, problem: Problem) -> Choice:
+    """The solver that the scenario names, or else the problem's most general one."""
     if spec.control.solver != "auto":
-        return spec.control.solver
+        return solver_named(spec.control.solver, problem, sums=True)
     if not problem.solvers:
         raise InputError("cannot be `auto`, since this problem names no solver; name one", key=_KEY)
-    return problem.solvers[0]
+    return solver_named("", problem, sums=True)
+
+
+def choose(spec: ScenarioSpec, graph: Graph, problem: Problem, inspect: bool) -> Choice:
+    """The first of the problem's solvers that suits the scenario. Raises InputError.
+
+    Only with `inspect` may this call the functions of all agents, to see what their models need.
+    """
+    reasons = ""
+    for name in problem.solvers[:-1] if spec.control.solver == "auto" else ():
+        try:
+            solver = _fitted(spec, graph, SOLVERS[name](problem))
+            why_not = _why_not_preferred(spec, solver, inspect)
+        except InputError as error:
+            why_not = error.message.partition(";")[0]
+        if not why_not:
+            return Choice(name, solver, reasons)
+        reasons += f" `{name}` does not suit: {why_not}."
+    name, solver, _ = last_resort(spec, problem)
+    return Choice(name, _fitted(spec, graph, solver), reasons)
 
 
 def with_defaults(spec: ScenarioSpec, solver: Solver) -> ScenarioSpec:
@@ -39,22 +73,38 @@ def with_defaults(spec: ScenarioSpec, solver: Solver) -> ScenarioSpec:
     return spec.model_copy(update={"assembly": assembly, "control": control})
 
 
-def check_exchange(spec: ScenarioSpec, graph: Graph, solver: Solver) -> None:
-    """Raise InputError if the scenario's assembly does not bring what the solver needs."""
+def _why_not_preferred(spec: ScenarioSpec, solver: Solver, inspect: bool) -> str:
+    steps, usual = spec.control.steps, solver.traits.usual_steps
+    if isinstance(steps, int) and steps < usual:
+        return f"it may take {usual} steps, and control.steps is {steps}"
+    if solver.problem.private:
+        return "private models are not read here to see what they need, so name it to use it"
+    return solver.why_not() if inspect else ""
+
+
+def _fitted(spec: ScenarioSpec, graph: Graph, solver: Solver) -> Solver:
+    """The form of the solver to which the scenario's assembly brings what it needs."""
+    if why_no_sums := solver.exchange is Exchange.SUM and _why_no_sums(spec, graph):
+        solver = solver.without_sums()
     if spec.assembly.reach and solver.exchange is not Exchange.NEIGHBOURS:
         raise InputError(
             "this problem needs the whole vector at every agent; remove it", key="assembly.reach"
         )
     if any(solver.message_sizes) and (why := method_named(spec.assembly.method).why_no_assembly):
         raise InputError(f"{why}, which this problem needs; use flood", key="assembly.method")
-    if solver.exchange is Exchange.SUM and (why := _why_no_sums(spec, graph)):
-        raise InputError(f"needs exact sums, {why}", key=_KEY)
+    if why_no_sums and solver.exchange is Exchange.SUM:
+        raise InputError(f"the solver needs exact sums, {why_no_sums}", key=_KEY)
+    return solver
 
 
 def _why_no_sums(spec: ScenarioSpec, graph: Graph) -> str:
     assembly = spec.assembly
     if spec.runtime.barrier == "none":
         return "which the asynchronous mode does not give"
+    if assembly.replicas is not None:
+        return "which leave no use for assembly.replicas"
+    if assembly.reach:
+        return "which assembly.reach prevents"
     rounds = graph.diameter if assembly.rounds == "auto" else assembly.rounds
     lag = method_named(assembly.method).lag_steps(graph, rounds)
     if lag is None:

@@ -55,6 +55,8 @@ class Traits:
     uses_eta: bool = False
     # Whether a state or a message may move the decisions again after they have stood still.
     has_memory: bool = True
+    # Most problems take no more steps than this. `auto` looks further if a run has fewer.
+    usual_steps: int = 0
     # Whether it is the paper's projected step, which the paper's gain and descent results cover.
     projected_step: bool = False
 
@@ -170,6 +172,14 @@ class Solver(ABC):
     @abstractmethod
     def step(self, context: Context, state: State) -> Outcome:
         """One agent's step. An exception fails the run under that agent's name."""
+
+    def why_not(self) -> str:
+        """For `auto`: what in the agents' own functions rules this solver out, as a clause."""
+        return ""
+
+    def without_sums(self) -> "Solver":
+        """Its form for a scenario that gives no exact sums; itself if it has no other."""
+        return self
 
     def guarantees(self, exact: bool) -> Guarantees | None:
         """What the plan says of it. `exact` is whether every replica is exact in every step."""

@@ -1,5 +1,6 @@
 """Applies a solver's step to the agents of one process. Both schedules and replay call this."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
@@ -65,6 +66,8 @@ class GroupProgress(NamedTuple):
     costs: Vector
     # As the first member has them.
     prices: Vector
+    gap: float | None = None
+    stalled: bool = False
 
     @classmethod
     def of(cls, each: Sequence[Progress]) -> "GroupProgress":
@@ -73,6 +76,8 @@ class GroupProgress(NamedTuple):
             float(min(progress.scale for progress in each)),
             np.array([progress.cost for progress in each], np.float64),
             np.asarray(each[0].prices, np.float64),
+            None if math.isnan(each[0].gap) else float(each[0].gap),
+            all(progress.stalled for progress in each),
         )
 
 

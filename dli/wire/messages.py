@@ -74,9 +74,14 @@ def to_settings(message: pb.Settings) -> Settings:
 
 
 def from_progress(progress: GroupProgress) -> pb.SolverProgress:
-    residual, scale, costs, prices = progress
+    residual, scale, costs, prices, gap, stalled = progress
     return pb.SolverProgress(
-        residual=residual, scale=scale, costs=costs.tobytes(), prices=prices.tobytes()
+        residual=residual,
+        scale=scale,
+        costs=costs.tobytes(),
+        prices=prices.tobytes(),
+        gap=gap,
+        stalled=stalled,
     )
 
 
@@ -84,7 +89,8 @@ def to_progress(message: pb.SolverProgress, agents: int) -> GroupProgress:
     if len(message.costs) != 8 * agents or len(message.prices) % 8:
         raise PeerError("a report whose costs or prices are cut short")
     costs, prices = np.frombuffer(message.costs, "<f8"), np.frombuffer(message.prices, "<f8")
-    return GroupProgress(message.residual, message.scale, costs, prices)
+    gap = message.gap if message.HasField("gap") else None
+    return GroupProgress(message.residual, message.scale, costs, prices, gap, message.stalled)
 
 
 def from_link(link: Link, seed: int) -> pb.Link:

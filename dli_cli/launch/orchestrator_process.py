@@ -22,7 +22,7 @@ from dli_cli import signals
 from dli_cli.launch import event_loop
 from dli_cli.launch.supervisor import Supervisor
 from dli_cli.terminal.progress import StepProgress
-from orchestrator.run_store import RunStore, began_with_exact_spectrum
+from orchestrator.run_store import RunStore, as_begun, began_with_exact_spectrum
 from orchestrator.service import OrchestratorService
 
 # Where `dli status` looks unless it is told otherwise.
@@ -55,17 +55,20 @@ class OrchestratorProcess:
         with ExitStack() as stack:
             # A user's problem may print, and standard output is for results alone.
             stack.enter_context(redirect_stdout(sys.stderr))
+            scenario = (
+                as_begun(self.scenario, self.out) if self.resume and self.out else self.scenario
+            )
             # All that can be wrong with the input comes before the folder and the processes.
             if self.scenario.spec.runtime.telemetry == "full":
                 # The last step's reports, and the next step's as they arrive.
-                require_memory(self.scenario, len(self.scenario.ids), copies=3)
+                require_memory(scenario, len(scenario.ids), copies=3)
             dense = bool(self.resume and self.out and began_with_exact_spectrum(self.out))
-            settled, transport = work_out(self.scenario, dense=dense), self._transport()
+            settled, transport = work_out(scenario, dense=dense), self._transport()
             listen = Address.parse(self.listen, "--listen")
             transport.check(listen)
             if pages := self._pages():
                 stack.callback(pages.stop)
-            run_store = RunStore(self.scenario, settled, self.out, self.facts, self.resume)
+            run_store = RunStore(scenario, settled, self.out, self.facts, self.resume)
             stack.callback(run_store.close)
             if summary := run_store.finished_summary():
                 return summary

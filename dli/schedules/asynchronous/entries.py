@@ -55,7 +55,7 @@ def digest_of(block: Vector) -> int:
 def encode(entry: Entry) -> bytes:
     ages = entry.step + 1 - entry.versions
     width = np.min_scalar_type(int(ages.max())).newbyteorder("<")
-    progress = entry.progress and np.concatenate([entry.progress[:2], *entry.progress[2:]])
+    progress = entry.progress and np.concatenate([entry.progress[:2], *entry.progress[2:4]])
     arrays = (entry.block, entry.measured, progress)
     head = _HEAD.pack(
         *entry[:4],

@@ -171,7 +171,7 @@ class Progress(_message.Message):
     def __init__(self, steps: _Optional[int] = ..., error_bound: _Optional[float] = ...) -> None: ...
 
 class Settings(_message.Message):
-    __slots__ = ("method", "alpha", "spectrum_low", "spectrum_high", "rounds", "steps", "eta", "substitute_own", "barrier", "on_loss", "telemetry", "timeout_seconds", "reach", "tolerance", "solver")
+    __slots__ = ("method", "alpha", "spectrum_low", "spectrum_high", "rounds", "steps", "eta", "substitute_own", "barrier", "on_loss", "telemetry", "timeout_seconds", "reach", "tolerance", "solver", "sums")
     METHOD_FIELD_NUMBER: _ClassVar[int]
     ALPHA_FIELD_NUMBER: _ClassVar[int]
     SPECTRUM_LOW_FIELD_NUMBER: _ClassVar[int]
@@ -187,6 +187,7 @@ class Settings(_message.Message):
     REACH_FIELD_NUMBER: _ClassVar[int]
     TOLERANCE_FIELD_NUMBER: _ClassVar[int]
     SOLVER_FIELD_NUMBER: _ClassVar[int]
+    SUMS_FIELD_NUMBER: _ClassVar[int]
     method: str
     alpha: float
     spectrum_low: float
@@ -202,7 +203,8 @@ class Settings(_message.Message):
     reach: int
     tolerance: float
     solver: str
-    def __init__(self, method: _Optional[str] = ..., alpha: _Optional[float] = ..., spectrum_low: _Optional[float] = ..., spectrum_high: _Optional[float] = ..., rounds: _Optional[int] = ..., steps: _Optional[int] = ..., eta: _Optional[float] = ..., substitute_own: _Optional[bool] = ..., barrier: _Optional[str] = ..., on_loss: _Optional[str] = ..., telemetry: _Optional[str] = ..., timeout_seconds: _Optional[float] = ..., reach: _Optional[int] = ..., tolerance: _Optional[float] = ..., solver: _Optional[str] = ...) -> None: ...
+    sums: bool
+    def __init__(self, method: _Optional[str] = ..., alpha: _Optional[float] = ..., spectrum_low: _Optional[float] = ..., spectrum_high: _Optional[float] = ..., rounds: _Optional[int] = ..., steps: _Optional[int] = ..., eta: _Optional[float] = ..., substitute_own: _Optional[bool] = ..., barrier: _Optional[str] = ..., on_loss: _Optional[str] = ..., telemetry: _Optional[str] = ..., timeout_seconds: _Optional[float] = ..., reach: _Optional[int] = ..., tolerance: _Optional[float] = ..., solver: _Optional[str] = ..., sums: _Optional[bool] = ...) -> None: ...
 
 class Round(_message.Message):
     __slots__ = ("attempt", "step", "round", "paced_seconds")
@@ -249,16 +251,20 @@ class Report(_message.Message):
     def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., norms: _Optional[bytes] = ..., blocks: _Optional[bytes] = ..., next_blocks: _Optional[bytes] = ..., replicas: _Optional[bytes] = ..., cold: _Optional[bool] = ..., compute_seconds: _Optional[float] = ..., neighbour_seconds: _Optional[float] = ..., barrier_seconds: _Optional[float] = ..., traffic: _Optional[_Iterable[_Union[Traffic, _Mapping]]] = ..., solver: _Optional[_Union[SolverProgress, _Mapping]] = ..., unrepeatable: _Optional[bool] = ..., measured: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class SolverProgress(_message.Message):
-    __slots__ = ("residual", "scale", "costs", "prices")
+    __slots__ = ("residual", "scale", "costs", "prices", "gap", "stalled")
     RESIDUAL_FIELD_NUMBER: _ClassVar[int]
     SCALE_FIELD_NUMBER: _ClassVar[int]
     COSTS_FIELD_NUMBER: _ClassVar[int]
     PRICES_FIELD_NUMBER: _ClassVar[int]
+    GAP_FIELD_NUMBER: _ClassVar[int]
+    STALLED_FIELD_NUMBER: _ClassVar[int]
     residual: float
     scale: float
     costs: bytes
     prices: bytes
-    def __init__(self, residual: _Optional[float] = ..., scale: _Optional[float] = ..., costs: _Optional[bytes] = ..., prices: _Optional[bytes] = ...) -> None: ...
+    gap: float
+    stalled: bool
+    def __init__(self, residual: _Optional[float] = ..., scale: _Optional[float] = ..., costs: _Optional[bytes] = ..., prices: _Optional[bytes] = ..., gap: _Optional[float] = ..., stalled: _Optional[bool] = ...) -> None: ...
 
 class Traffic(_message.Message):
     __slots__ = ("peer", "sent_bytes", "round_trip_seconds")
