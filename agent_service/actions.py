@@ -1,8 +1,12 @@
 """What a group's state machine asks of the world. Actions are carried out in order."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from dli.numerics.arrays import Vector
+from dli.schedules.asynchronous.flooding import Send
+from dli.schedules.asynchronous.machine import Compute, Saved
+from dli.schedules.asynchronous.schedule import Schedule
 from dli.schedules.barrier.kernel import Group, State
 from dli.wire.v1 import orchestrator_pb2 as pb
 
@@ -49,6 +53,29 @@ class Save(NamedTuple):
     state: State
     # Apart from the last three, which may overwrite one another but not this.
     aside: bool = False
+
+
+class Stored(NamedTuple):
+    """All that an asynchronous group needs in order to go on with no orchestrator."""
+
+    run: str
+    schedule: Schedule
+    peers: Sequence[pb.Peer]
+    saved: Saved
+    # Encoded. To `save`: the step's own. From `load`: all that may be unconfirmed.
+    entries: Sequence[bytes]
+
+
+class Store(NamedTuple):
+    """Save this. If that fails, drop the actions after this one and answer with `leave`."""
+
+    stored: Stored
+    # How many entries the backlog holds, these included.
+    unconfirmed: int
+
+
+class Began(NamedTuple):
+    """An asynchronous group has begun to step."""
 
 
 class Welcomed(NamedTuple):
@@ -119,6 +146,10 @@ Action: TypeAlias = (
     | Measure
     | Pause
     | Save
+    | Send
+    | Compute
+    | Store
+    | Began
     | Welcomed
     | Connect
     | Disconnect

@@ -1,6 +1,7 @@
 """Where external controllers submit their blocks and collect their replicas."""
 
 import asyncio
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from agent_service.actions import Deliver, Exit
 from agent_service.asynchronous.member import AsynchronousMember
-from agent_service.connection import Connection
+from agent_service.session import Session
 from dli.errors import InputError, RunError
 from dli.numerics.arrays import Vector, require_plain
 from dli.runtime.timeouts import TICK_SECONDS
@@ -63,7 +64,7 @@ class ControllerGateway:
     """Used on the service's loop only."""
 
     def __init__(
-        self, scenario: Scenario, members: tuple[int, ...], session: Callable[[], Connection]
+        self, scenario: Scenario, members: tuple[int, ...], session: Callable[[], Session]
     ) -> None:
         self._scenario = scenario
         self._members = members
@@ -80,42 +81,42 @@ class ControllerGateway:
         while not (ended.done() or self._has_begun()):  # noqa: ASYNC110
             await asyncio.sleep(0.01)
         session = self._session()
-        if isinstance(session.machine, AsynchronousMember) and not ended.done():
-            session.feed(session.machine.offer, agent, values)
-            replica, ages, stale = session.machine.view(agent)
-            return Replica(replica, session.machine.next_step or 0, None, ages, stale)
+        member = session.member
+        if isinstance(member, AsynchronousMember) and member.group and not ended.done():
+            session.feed(member.offer, agent, values)
+            replica, ages, stale = member.group.view(agent, time.monotonic())
+            return Replica(replica, member.group.next_step, None, ages, stale)
         # After a restart, only the orchestrator can tell whether `step` is still to come.
-        while step is not None and session.machine.next_step is None and not ended.done():  # noqa: ASYNC110
+        while step is not None and session.member.next_step is None and not ended.done():  # noqa: ASYNC110
             await asyncio.sleep(TICK_SECONDS)
         if agent in latest and latest[agent].step == step:
             return latest[agent]
         if ended.done():
             raise ended.result()
-        if step is not None and session.machine.next_step != step:
-            raise OutOfTurn(f"the next step is {session.machine.next_step}, not {step}")
+        if step is not None and session.member.next_step != step:
+            raise OutOfTurn(f"the next step is {session.member.next_step}, not {step}")
         if agent not in self._waiting:
             self._waiting[agent] = (values, asyncio.get_running_loop().create_future())
         offered, answer = self._waiting[agent]
         if not np.array_equal(offered, values):
             raise OutOfTurn("another block is on offer for this step, and it can't be taken back")
-        session.feed(session.machine.offer, agent, offered)
+        session.feed(session.member.offer, agent, offered)
         outcome = await asyncio.shield(answer)
         if isinstance(outcome, RunEnded):
             raise outcome
         return outcome
 
     def _has_begun(self) -> bool:
-        machine = self._session().machine
-        asynchronous = isinstance(machine, AsynchronousMember)
-        return machine.next_step is not None if asynchronous else bool(machine.run)
+        member = self._session().member
+        return member.next_step is not None if member.asynchronous else bool(member.run)
 
     def finish(self, fault: str = "") -> None:
         """End the run for everyone."""
         session = self._session()
         whose = f"the controller of {self._scenario.ids[self._members[0]]!r}"
-        step = session.machine.next_step or 0
+        step = session.member.next_step or 0
         reason = f"{whose} failed at step {step}: {fault}" if fault else f"{whose} finished"
-        session.feed(session.machine.leave, reason, bool(fault))
+        session.feed(session.member.leave, reason, bool(fault))
 
     def deliver(self, delivery: Deliver) -> None:
         self.redeliver(delivery)

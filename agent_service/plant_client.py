@@ -9,12 +9,13 @@ import grpc
 import numpy as np
 
 from agent_service.actions import Measure
-from agent_service.barrier.peers import redial_pauses
+from agent_service.peers import redial_pauses
 from dli.errors import PeerError, RunError
 from dli.numerics.arrays import Vector
 from dli.runtime import identity
 from dli.runtime.address import Address
 from dli.scenario import Scenario
+from dli.schedules.asynchronous.machine import AsynchronousGroup
 from dli.wire.messages import parse
 from dli.wire.stream import Stream, explain
 from dli.wire.transport import PLANT_FOLLOW, PLANT_STEP, Transport
@@ -33,6 +34,7 @@ class PlantClient:
         self._scenario, self._address, self._transport = scenario, address, transport
         self._channel: grpc.aio.Channel | None = None
         self._join_seconds = join_seconds
+        self._fingerprint = scenario.fingerprint["problem"] if scenario.has_plant_process else ""
         self._stream: Stream | None = None
         self._request: Callable[[], pb.FollowRequest] | None = None
         self._sizes: list[int] | None = None
@@ -41,17 +43,14 @@ class PlantClient:
 
     async def measure(self, asked: Measure) -> list[Vector]:
         """The members' measurements. Raises RunError."""
-        scenario, graph = self._scenario, self._scenario.graph
+        graph = self._scenario.graph
         names = graph.names(asked.group.layout.members)
         request = pb.StepRequest(
             run=asked.run,
             step=asked.step,
-            decisions=[
-                pb.AgentValues(agent=name, values=values.tolist())
-                for name, values in zip(names, asked.decisions, strict=True)
-            ],
+            decisions=_named(names, asked.decisions),
             absent=graph.names(sorted(asked.group.layout.topology.absent)),
-            fingerprint=scenario.fingerprint["problem"] if scenario.has_plant_process else "",
+            fingerprint=self._fingerprint,
         )
         pauses = redial_pauses()
         while True:
@@ -65,14 +64,23 @@ class PlantClient:
                 return self._checked(response, names, asked.step)
 
     async def follow(
-        self,
-        members: Sequence[int],
-        timeout_seconds: float,
-        request: Callable[[], pb.FollowRequest],
-        measured: Callable[[list[Vector]], None],
+        self, run: str, group: AsynchronousGroup, measured: Callable[[list[Vector]], None]
     ) -> None:
         """Keep an asynchronous run's stream open, on which `decide` sends. Ends with a RunError."""
-        names, pauses = self._scenario.graph.names(members), redial_pauses()
+        names, pauses = self._scenario.graph.names(group.members), redial_pauses()
+        timeout_seconds = group.schedule.wait_seconds
+
+        def request() -> pb.FollowRequest:
+            versions, decisions = zip(*group.decisions(), strict=True)
+            return pb.FollowRequest(
+                run=run,
+                decisions=_named(names, decisions),
+                fingerprint=self._fingerprint,
+                version=max(versions),
+                period_seconds=group.schedule.period_seconds,
+                steps=group.schedule.settings.steps,
+            )
+
         heard_at, self._request, self._sizes = time.monotonic(), request, None
 
         def receive(data: bytes) -> None:
@@ -151,6 +159,13 @@ class PlantClient:
                 raise _failure(step, f"agent {name!r} measures {count}")
         self._sizes = [len(given[name]) for name in names]
         return [given[name] for name in names]
+
+
+def _named(names: Sequence[str], decisions: Sequence[Vector | None]) -> list[pb.AgentValues]:
+    return [
+        pb.AgentValues(agent=name, values=() if values is None else values.tolist())
+        for name, values in zip(names, decisions, strict=True)
+    ]
 
 
 def _failure(step: int, cause: str) -> RunError:

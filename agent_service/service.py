@@ -15,11 +15,11 @@ from agent_service.actions import Exit
 from agent_service.asynchronous.member import OTHER_RUN
 from agent_service.asynchronous.session import AsynchronousSession
 from agent_service.asynchronous.store import live_run
-from agent_service.barrier.session import Session
-from agent_service.connection import Connection, Host
+from agent_service.barrier.session import BarrierSession
 from agent_service.controller_gateway import ControllerGateway
 from agent_service.counters import Counters
 from agent_service.plant_client import PlantClient
+from agent_service.session import Host, Session
 from agent_service.state_store import StateStore
 from dli.errors import InputError, suggestion
 from dli.record.files import DONE
@@ -58,7 +58,7 @@ class AgentService:
     """Make one with `opened`, then `serve`."""
 
     _host: Host
-    _session: Connection
+    _session: Session
 
     def __init__(
         self,
@@ -122,11 +122,11 @@ class AgentService:
                 continue
             if not self._options.stay or exit_.status == "stopped":
                 return exit_
-            machine = self._session.machine
+            member = self._session.member
             # An orchestrator that has yet to exit tells of the same end again.
-            if machine.next_step is not None or told != (machine.run, exit_):
+            if member.next_step is not None or told != (member.run, exit_):
                 self._say(f"{exit_.status}: {exit_.reason}; waiting for the next run")
-            told = machine.run, exit_
+            told = member.run, exit_
             self._session = self._new_session()
             self.gateway.reopen()
             if self._stopped:
@@ -139,8 +139,8 @@ class AgentService:
         self._stopped = True
         self._session.stop(Exit("stopped", "stopped by a signal"))
 
-    def _new_session(self) -> Connection:
-        return (AsynchronousSession if self._asynchronous else Session)(self._host)
+    def _new_session(self) -> Session:
+        return (AsynchronousSession if self._asynchronous else BarrierSession)(self._host)
 
     def _keep_result(self, exit_: Exit) -> str:
         # Without --state the folder is temporary.
@@ -181,7 +181,7 @@ class AgentService:
             self._keep_result,
             plant,
         )
-        # A run that the orchestrator had put in the asynchronous mode goes on without it.
+        # A run that the orchestrator had made asynchronous goes on without it.
         self._asynchronous |= bool(live_run(state, self._host.store.name))
         self._session = self._new_session()
         if options.http:

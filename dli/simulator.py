@@ -12,7 +12,6 @@ from dli.errors import InputError, RunError, blamed_on, describe
 from dli.methods import method_named
 from dli.numerics.blas import one_thread
 from dli.record import files
-from dli.record.asynchronous_ledger import AsynchronousLedger, ledger_for
 from dli.record.ledger import Ledger
 from dli.record.run import Run, load_run
 from dli.record.totals import Row
@@ -20,7 +19,7 @@ from dli.record.writer import RunWriter, begin_folder
 from dli.runtime.interrupts import Interrupts
 from dli.runtime.memory_budget import require_memory
 from dli.scenario import Scenario, load
-from dli.schedules.asynchronous.simulator import World
+from dli.schedules.asynchronous.simulator import rows as asynchronous_rows
 from dli.schedules.barrier.simulator import rows as barrier_rows
 
 
@@ -82,7 +81,7 @@ class Simulation:
         self, folder: Path, on_step: Callable[[Row], None] | None = None, with_inputs: bool = True
     ) -> dict[str, Any]:
         """Run into the empty `folder`, and return the summary."""
-        ledger = ledger_for(self._scenario, self.plan)
+        ledger = Ledger(self._scenario, self.plan)
         begin_folder(folder, ledger, {"mode": "simulated"}, with_inputs)
         escaped = None
         with Interrupts() as interrupts:
@@ -115,11 +114,8 @@ class Simulation:
         on_step: Callable[[Row], None] | None,
     ) -> BaseException | None:
         """Until the run is finished, or `on_step` raises. Returns what it raised."""
-        if isinstance(ledger, AsynchronousLedger):
-            rows = World(ledger).rows(interrupts)
-        else:
-            rows = barrier_rows(ledger, interrupts)
-        for row in rows:
+        rows = asynchronous_rows if self._scenario.asynchronous else barrier_rows
+        for row in rows(ledger, interrupts):
             writer.append(row)
             interrupts.release()
             try:

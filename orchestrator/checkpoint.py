@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 
-from dli.record.asynchronous_ledger import AsynchronousLedger
 from dli.record.ledger import Ledger
 from dli.record.totals import Totals
 from dli.runtime.snapshots import Snapshot
@@ -30,8 +29,8 @@ class Checkpoint:
         }
         results = {"u": ledger.u, "prices": ledger.prices}
         arrays = ledger.usage.arrays | {name: a for name, a in results.items() if a is not None}
-        if isinstance(ledger, AsynchronousLedger):
-            facts["timing"], versions = ledger.saved()
+        if ledger.collator:
+            facts["timing"], versions = ledger.collator.saved()
             arrays |= versions
         return Snapshot(self._number, facts, arrays)
 
@@ -41,8 +40,8 @@ class Checkpoint:
         self.left_behind = {agent: (steps, bound) for agent, (steps, bound) in facts["left_behind"]}
         results = (snapshot.arrays.get(name) for name in ("u", "prices"))
         ledger.resume(Totals.from_dict(facts["totals"]), *results)
-        if isinstance(ledger, AsynchronousLedger):
-            ledger.restore(facts["timing"], snapshot.arrays)
+        if ledger.collator:
+            ledger.collator.restore(facts["timing"], snapshot.arrays)
         for name, array in ledger.usage.arrays.items():
             array[:] = snapshot.arrays[name]
         ledger.adopt(ledger.scenario.topology.given(facts["absent"], facts["cut"]))

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from dli.errors import InputError, listing
+from dli.forecast.usage import Usage
 from dli.graphs.links import Link
+from dli.numerics.arrays import Indices
 from dli.runtime import identity
 from dli.runtime.address import Address
 from dli.runtime.timeouts import Timeouts
@@ -185,8 +187,17 @@ class Membership:
         return Send([to.connection], pb.JoinResponse(peer=introduction))
 
 
+def book_traffic(traffic: pb.Traffic, arcs: Indices, usage: Usage) -> None:
+    """A stream's bytes are shared equally among the arcs that it carries."""
+    if len(arcs):
+        usage.sent_bytes[arcs] += traffic.sent_bytes / len(arcs)
+        if traffic.HasField("round_trip_seconds"):
+            usage.round_trip_seconds[arcs] = traffic.round_trip_seconds
+
+
 def _refuse(connection: int, name: str, reason: str) -> list[Action]:
     refusal = Send([connection], pb.JoinResponse(refusal=pb.Refusal(reason=reason)))
     note = Note(f"rejected a process claiming {name or 'no agent'}: {reason}")
     # A group that is told of the other schedule changes to it, and joins again.
-    return [refusal, Close(connection), *[note] * (reason != OTHER_SCHEDULE)]
+    notes = [] if reason == OTHER_SCHEDULE else [note]
+    return [refusal, Close(connection), *notes]

@@ -9,7 +9,6 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from dli.numerics.arrays import Vector
 from dli.problems import Problem
-from dli.record.asynchronous_ledger import AsynchronousLedger
 from dli.record.ledger import Ledger
 from dli.runtime.timing_metrics import timing_metrics
 from orchestrator.run_status import RunStatus
@@ -36,8 +35,8 @@ def collect(ledger: Ledger, run_status: RunStatus) -> Iterator[Metric]:
             errors.add_metric([name], error)
     yield errors
     yield connected
-    if isinstance(ledger, AsynchronousLedger):
-        yield from timing_metrics(*ledger.latest_timing(), ledger.settings.timeout_seconds)
+    if ledger.collator:
+        yield from timing_metrics(*ledger.collator.latest_timing(), ledger.settings.timeout_seconds)
 
     prices = GaugeMetricFamily(
         "dli_price", "The multiplier of a shared limit, by its number.", labels=["limit"]
@@ -71,9 +70,7 @@ def collect(ledger: Ledger, run_status: RunStatus) -> Iterator[Metric]:
         (
             "dli_agents_absent",
             "Agents excluded from the run in degraded mode.",
-            len(
-                ledger.absent if isinstance(ledger, AsynchronousLedger) else ledger.topology.absent
-            ),
+            len(ledger.absent),
         ),
         (
             "dli_edges_cut",

@@ -16,7 +16,7 @@ Phase: TypeAlias = Literal[
     "gathering", "running", "recovering", "completed", "converged", "failed", "interrupted"
 ]
 # Shorter waits are the ordinary business of starting and redialling.
-_WORTH_TELLING_SECONDS = 2.0
+WORTH_TELLING_SECONDS = 2.0
 _MOST_NOTES = 8
 
 
@@ -49,11 +49,11 @@ def run_status_of(
 ) -> RunStatus:
     # Each is the agents, what is the matter with them, and for how long.
     waits = [(loss.agents, loss.description, loss.waited_seconds) for loss in losses]
-    if barrier and stalled_seconds > _WORTH_TELLING_SECONDS:
+    if barrier and stalled_seconds > WORTH_TELLING_SECONDS:
         for member in barrier.members:
             who = f"{'agent' if len(member.agents) == 1 else 'the group of'} {member.name}"
             silent = timeouts.now - member.heard_at
-            if silent > max(2 * timeouts.heartbeat_seconds, _WORTH_TELLING_SECONDS):
+            if silent > max(2 * timeouts.heartbeat_seconds, WORTH_TELLING_SECONDS):
                 waits.append((member.agents, f"{who} has been silent", silent))
             elif member.status.busy:
                 waits.append((member.agents, f"{who} {member.status.busy}", stalled_seconds))
@@ -64,5 +64,5 @@ def run_status_of(
         frozenset(agent for member in membership.members.values() for agent in member.agents),
         frozenset(agent for agents, _, _ in waits for agent in agents),
         tuple(f"{text} ({seconds:.0f} s)" for _, text, seconds in told),
-        tuple(text for _, text, seconds in told if seconds > _WORTH_TELLING_SECONDS),
+        tuple(text for _, text, seconds in told if seconds > WORTH_TELLING_SECONDS),
     )

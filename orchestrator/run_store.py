@@ -12,7 +12,7 @@ from typing import Any
 from dli.certificate.plan import Plan
 from dli.errors import InputError
 from dli.record import files
-from dli.record.asynchronous_ledger import AsynchronousLedger, ledger_for
+from dli.record.ledger import Ledger
 from dli.record.run import describe_run
 from dli.record.totals import Row
 from dli.record.writer import RunWriter, begin_folder
@@ -38,7 +38,7 @@ class RunStore:
         resume: bool,
     ) -> None:
         """`facts` go into the run.json of a new run."""
-        self.checkpoint = Checkpoint(ledger_for(scenario, plan))
+        self.checkpoint = Checkpoint(Ledger(scenario, plan))
         resuming = resume and out is not None and (out / files.RUN).is_file()
         self.folder = out if out and resuming else files.new_folder(out, scenario.name)
         self._slots = SnapshotFiles(self.folder / files.CHECKPOINT, 2)
@@ -78,8 +78,8 @@ class RunStore:
                         "or name a new folder",
                         file=self.folder,
                     )
-        ledger = self.checkpoint.ledger
-        schedule = asdict(ledger.schedule) if isinstance(ledger, AsynchronousLedger) else None
+        collator = self.checkpoint.ledger.collator
+        schedule = asdict(collator.schedule) if collator else None
         if description.get("schedule") != schedule:
             raise InputError(
                 "holds a run with a different barrier, or an asynchronous run with other settings; "

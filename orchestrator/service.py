@@ -21,6 +21,7 @@ from orchestrator import actions as do
 from orchestrator.asynchronous import AsynchronousOrchestrator
 from orchestrator.barrier.machine import BarrierOrchestrator
 from orchestrator.live import Live
+from orchestrator.machine import OrchestratorMachine, Process
 from orchestrator.run_store import RunStore
 
 if TYPE_CHECKING:
@@ -41,22 +42,17 @@ class OrchestratorService:
         join_timeout_seconds: float,
         start_up_seconds: float,
     ) -> None:
-        """For `start_up_seconds`, waiting for agents that are only starting is no news."""
         self._run_store = run_store
-        self._machine: AsynchronousOrchestrator | BarrierOrchestrator
         self._watcher = watcher
-        asynchronous = run_store.checkpoint.ledger.scenario.asynchronous
-        self._machine = machine = (
-            AsynchronousOrchestrator if asynchronous else BarrierOrchestrator
-        )(
-            run_store.checkpoint,
-            run_store.run,
-            clock=time.monotonic,
-            join_timeout_seconds=join_timeout_seconds,
-            start_up_seconds=start_up_seconds,
+        checkpoint = run_store.checkpoint
+        kind = AsynchronousOrchestrator if checkpoint.ledger.collator else BarrierOrchestrator
+        self._machine: OrchestratorMachine = kind(
+            Process(
+                checkpoint, run_store.run, time.monotonic, join_timeout_seconds, start_up_seconds
+            )
         )
         run_store.open()
-        self._live = Live(machine.ledger, lambda: machine.run_status, run_store.folder)
+        self._live = Live(checkpoint.ledger, lambda: self._machine.run_status, run_store.folder)
         self._streams: dict[int, Stream] = {}
         self._numbers = count()
         self._loop = asyncio.get_running_loop()

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple
 
+from agent_service.actions import Stored
 from dli.problems.state import pack_states, unpack_states
 from dli.record import files
 from dli.runtime.snapshots import Snapshot, SnapshotFiles
@@ -22,15 +22,6 @@ from dli.wire.v1 import orchestrator_pb2 as pb
 _LIVE = ".running"
 # A file of the backlog is not left before it has this size, since that costs a few system calls.
 _LEAST_FILE_BYTES = 2**16
-
-
-class Stored(NamedTuple):
-    run: str
-    schedule: Schedule
-    peers: Sequence[pb.Peer]
-    saved: Saved
-    # Encoded. To `save`: the step's own. From `load`: all that may be unconfirmed.
-    entries: Sequence[bytes]
 
 
 def live_run(folder: Path, name: str) -> str:

@@ -1,8 +1,4 @@
-"""Every state of a group, and every transition. docs/protocol.md has the diagram.
-
-In any state the process exits on the orchestrator's `End` or `Refusal`, or when it has heard
-nothing from the orchestrator for the timeout.
-"""
+"""The states of a group under a barrier, and every transition. docs/protocol.md draws them."""
 
 from enum import Enum, auto
 from typing import TypeAlias
@@ -11,9 +7,7 @@ from dli.runtime.state_table import StateTable
 
 
 class Phase(Enum):
-    # Dialling the orchestrator.
-    CONNECTING = auto()
-    # A member of the run, with no attempt.
+    # With no attempt.
     IDLE = auto()
     # Before a step. Only an external controller makes a group stay here.
     AWAITING_BLOCKS = auto()
@@ -28,8 +22,6 @@ class Phase(Enum):
 
 
 class Event(Enum):
-    WELCOMED = "Welcome"
-    DISCONNECTED = "the stream to the orchestrator ends"
     STARTED = "Start, with every peer linked"
     PLANT_CALLED = "there is a plant"
     BLOCKS_READY = "the blocks are ready"
@@ -41,8 +33,6 @@ class Event(Enum):
 
 _IN_ATTEMPT = (Phase.AWAITING_BLOCKS, Phase.MEASURING, Phase.ROUNDS, Phase.UPDATING, Phase.DONE)
 TRANSITIONS: dict[Event, tuple[tuple[Phase, ...], Phase]] = {
-    Event.WELCOMED: ((Phase.CONNECTING,), Phase.IDLE),
-    Event.DISCONNECTED: ((Phase.IDLE,), Phase.CONNECTING),
     Event.STARTED: ((Phase.IDLE,), Phase.AWAITING_BLOCKS),
     Event.PLANT_CALLED: ((Phase.AWAITING_BLOCKS,), Phase.MEASURING),
     Event.BLOCKS_READY: ((Phase.AWAITING_BLOCKS, Phase.MEASURING), Phase.ROUNDS),

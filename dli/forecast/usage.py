@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dli.graphs.graph import Edge, Graph
+from dli.graphs.graph import Graph
 from dli.numerics.arrays import Indices
 
 
@@ -27,7 +27,9 @@ class Usage:
         self.sent_bytes = np.zeros(len(self.arcs))
         self.round_trip_seconds = np.full(len(self.arcs), np.nan)
 
-    def numbers(self, arcs: Sequence[Edge]) -> Indices:
+    def between(self, senders: Sequence[int], receivers: Sequence[int]) -> Indices:
+        """The numbers of the arcs from one group to another."""
+        arcs = self.graph.arcs_between(senders, receivers)
         return np.array([self._numbers[arc] for arc in arcs], np.int64)
 
     @property

@@ -39,6 +39,11 @@ class ConvergenceState:
         """A fault has moved u or the solution, so earlier steps prove nothing about later ones."""
         self.steps_within, self.trend, self.evidence = 0, Trend(), Evidence()
 
+    def skip_step(self) -> None:
+        """A step that some agent skipped, or took on stale blocks, proves nothing."""
+        self.bound = self.least_estimate = None
+        self.steps_within, self.evidence = 0, Evidence()
+
     def to_dict(self) -> dict[str, Any]:
         return {**vars(self), "trend": vars(self.trend), "evidence": vars(self.evidence)}
 

@@ -1,9 +1,9 @@
 """From the groups' reports on a step to its row, and the run's running totals. No I/O."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,38 +18,17 @@ from dli.graphs.topology import Topology
 from dli.numerics.arrays import Indices, Matrix, Vector, is_repeated
 from dli.numerics.norms import squared_distances
 from dli.record import final_replicas
+from dli.record.collator import Collated, Collator
 from dli.record.convergence import StoppingRule
+from dli.record.reports import Observation, Report, Vectors
 from dli.record.totals import Row, Totals
 from dli.record.verdict import Verdict
 from dli.scenario import Scenario
-from dli.solvers.stepping import GroupProgress, Norm
+from dli.schedules.asynchronous.entries import Entry
+from dli.solvers.stepping import Norm
 
 # An endless run remembers this many of its latest degraded stretches.
 _STRETCHES = 100
-
-
-class Vectors(NamedTuple):
-    """What a group shows under full telemetry."""
-
-    coordinates: Indices
-    blocks: Vector
-    next_blocks: Vector
-    replicas: Matrix
-    # Each member's measurements, where there is a plant.
-    measured: Sequence[Vector] = ()
-
-
-class Report(NamedTuple):
-    """One group's account of one step."""
-
-    members: Indices
-    norms: Matrix
-    vectors: Vectors | None
-    # Whether the group began the step without its saved state.
-    cold: bool = False
-    progress: GroupProgress | None = None
-    # Whether the group computed an earlier step again, and got another result.
-    unrepeatable: bool = False
 
 
 class Ledger:
@@ -57,16 +36,18 @@ class Ledger:
 
     The simulator and the orchestrator keep the same one. What it says depends on the reports
     alone, and never on how the agents are grouped or on the order in which their reports came.
+    In the asynchronous mode, its `collator` makes each step's report from the agents' entries.
     """
 
     def __init__(self, scenario: Scenario, plan: Plan) -> None:
         self.scenario = scenario
         self.plan = plan
-        self._kappa_s = plan.kappa_s
+        self._kappa_s = None if scenario.asynchronous else plan.kappa_s
         self.totals = Totals()
         if scenario.first_replicas is not None:
             self.totals.bound.last = float(np.linalg.norm(scenario.first_replicas))
         self.usage = Usage(scenario.graph)
+        self.collator = Collator(plan, self.usage) if scenario.asynchronous else None
         # The vector after the last update, and each agent's last error, where they are known.
         self.u: Vector | None = None
         # The multipliers of the shared limits, for a problem that has them.
@@ -83,11 +64,16 @@ class Ledger:
 
     @property
     def verdict(self) -> Verdict:
-        return Verdict(self.plan, self.totals, self.topology, self.finished)
+        return Verdict(self.plan, self.totals, self.topology, self.finished, self.collator)
 
     @property
     def finished(self) -> bool:
         return self.totals.converged or self.totals.steps == self.settings.steps
+
+    @property
+    def absent(self) -> Collection[int]:
+        """The agents that the last row lacks."""
+        return self.collator.absent if self.collator else self.topology.absent
 
     def resume(self, totals: Totals, u: Vector | None, prices: Vector | None = None) -> None:
         """Go on from a checkpoint, and forget any step entered since."""
@@ -104,22 +90,36 @@ class Ledger:
             self.settings, self.spectrum = for_survivors(self.settings, topology, auto_alpha)
         self._bound = RunningBound(self.settings, self.spectrum)
 
+    def receive(self, entry: Entry, now: float) -> None:
+        assert self.collator
+        if not self.finished:
+            self.collator.receive(entry, self.totals, now)
+
+    def next_row(self, now: float) -> Row | None:
+        """Enter the next step, if its entries are in or have been waited for long enough."""
+        assert self.collator
+        if self.finished or not (step := self.collator.next_step(self.totals, now)):
+            return None
+        period, late = self.collator.schedule.period_seconds, step.missed_deadlines > 0
+        return self.enter([step.report], period, late=late, collated=step)
+
     def enter(
         self,
         reports: Sequence[Report],
         seconds: float,
-        seen: "Seen | None" = None,
+        observed: Observation | None = None,
         late: bool = False,
+        collated: Collated | None = None,
     ) -> Row:
-        """Count the next step as done. `seen` is what `observe` gave, if it was called already.
+        """Count the next step as done. `observed` is what `observe` gave, if it was called already.
 
         `late` is whether the step overran `control.period`.
         """
         totals, last = self.totals, self.totals.last
-        seen = seen or self.observe(reports)
-        if seen.errors is not None:
-            self.u, self._reports, self.errors = seen.u, reports, seen.errors
-        if seen.errors is not None and self.scenario.plant:
+        observed = observed or self.observe(reports)
+        if observed.errors is not None:
+            self.u, self._reports, self.errors = observed.u, reports, observed.errors
+        if observed.errors is not None and self.scenario.plant:
             self.measured = {
                 agent: values
                 for report in reports
@@ -133,44 +133,48 @@ class Ledger:
         self._note_faults(reports)
         # Nobody knows the next blocks of external controllers.
         delta_u = norms[Norm.BLOCK_ARRIVAL if self.scenario.has_controllers else Norm.BLOCK_CHANGE]
-        error_bound = self._error_bound(norms)
+        error_bound = collated.error_bound if collated else self._bound.after(norms, totals.bound)
         residual, total_cost = self._note_progress(reports, error_bound)
         delta_s = norms[Norm.REPLICA_CHANGE]
         row = Row(
             step=totals.steps,
-            error=seen.error,
+            error=observed.error,
             error_bound=error_bound,
             delta_u=delta_u,
-            objective=total_cost if seen.objective is None else seen.objective,
-            violation=seen.violation,
+            objective=total_cost if observed.objective is None else observed.objective,
+            violation=observed.violation,
             seconds=seconds,
             elapsed_seconds=seconds + (last.elapsed_seconds if last else 0.0),
             bytes_sent=self.usage.total_bytes,
             delta_s=delta_s,
-            lyapunov=seen.lyapunov,
+            lyapunov=observed.lyapunov,
             path_length=math.hypot(delta_u, delta_s) + (last.path_length if last else 0.0),
-            absent_agents=len(self.topology.absent),
+            absent_agents=len(self.absent),
             cut_edges=len(self.topology.cut),
             residual=residual,
         )
+        if collated:
+            self.measured = collated.measured
+            row = row._replace(
+                elapsed_seconds=(row.step + 1) * seconds,
+                block_age_seconds=collated.block_age_seconds,
+                missed_deadlines=collated.missed_deadlines,
+            )
         totals.steps += 1
         totals.last = row
         totals.late_steps += late
-        error = seen.error if error_bound is None else error_bound
-        position = self._stopping_rule.position(seen.u)
+        error = observed.error if error_bound is None else error_bound
+        position = self._stopping_rule.position(observed.u)
         # Ψ is promised to fall only on the whole graph.
-        lyapunov = None if position is None or self.topology.degraded else seen.lyapunov
+        lyapunov = None if position is None or self.topology.degraded else observed.lyapunov
         step = Step(row.step, delta_u, norms[Norm.BLOCK], error, position, lyapunov)
-        totals.converged = self._has_converged(step, residual)
+        if collated and not collated.regular:
+            totals.convergence.skip_step()
+        else:
+            totals.converged = self._stopping_rule.is_met(step, residual, totals.convergence)
         if row.error is not None:
             totals.error_max = max(totals.error_max or 0.0, row.error)
         return row
-
-    def _error_bound(self, norms: Sequence[float]) -> float | None:
-        return self._bound.after(norms, self.totals.bound)
-
-    def _has_converged(self, step: Step, residual: float | None) -> bool:
-        return self._stopping_rule.is_met(step, residual, self.totals.convergence)
 
     def final_arrays(self) -> dict[str, Any]:
         """The replicas after the last step entered, for final.npz. An absent agent's row is NaN.
@@ -217,11 +221,11 @@ class Ledger:
             self._reaches[key] = Reach(self.scenario.topology, members.tolist(), self.plan.reach)
         return self._reaches[key]
 
-    def observe(self, reports: Sequence[Report]) -> "Seen":
+    def observe(self, reports: Sequence[Report]) -> Observation:
         """Measure the next step. This runs the problem's code, and changes nothing."""
         shown = [(report.members, report.vectors) for report in reports if report.vectors]
         if len(shown) < len(reports):
-            return Seen()
+            return Observation()
         problem, packing = self.scenario.problem, self.scenario.packing
         target, u = np.empty(packing.partition.dimension), np.empty(packing.partition.dimension)
         for _, vectors in shown:
@@ -237,12 +241,12 @@ class Ledger:
         if potential is not None and self._kappa_s is not None:
             tracking = float(self._squared_distances(shown, u).sum())
             lyapunov = potential + self._kappa_s / 2 * tracking
-        errors = np.sqrt(squares)
-        if self.topology.absent:
-            errors[list(self.topology.absent)] = np.nan
-        return Seen(
-            math.sqrt(np.add.reduce(squares)), objective, violation, lyapunov, decisions, errors
-        )
+        errors, error = np.sqrt(squares), math.sqrt(np.add.reduce(squares))
+        if self.absent:
+            errors[list(self.absent)] = np.nan
+        # A replica holds NaN where an asynchronous record lacks the version that it used.
+        known = None if self.collator and math.isnan(error) else error
+        return Observation(known, objective, violation, lyapunov, decisions, errors)
 
     @np.errstate(all="ignore")
     def _evaluate(self, u: Vector) -> tuple[float | None, float | None, float | None]:
@@ -331,7 +335,7 @@ class Ledger:
         verdict = self.verdict
         findings = verdict.findings
         shown = self.u is not None and len(self.u) <= 10_000
-        return {
+        summary = {
             "name": self.scenario.name,
             "status": status,
             "reason": reason,
@@ -366,18 +370,8 @@ class Ledger:
             "slowest_edge": self.usage.slowest_edge(),
             "settings": asdict(self.plan.settings),
         }
+        return summary | self.collator.summary() if self.collator else summary
 
     def ending(self) -> tuple[str, str]:
         """The status and reason of a run that is `finished`."""
         return self.verdict.ending()
-
-
-class Seen(NamedTuple):
-    """What only full telemetry can tell."""
-
-    error: float | None = None
-    objective: float | None = None
-    violation: float | None = None
-    lyapunov: float | None = None
-    u: Vector | None = None
-    errors: Vector | None = None

@@ -12,7 +12,7 @@ import numpy as np
 
 from dli.numerics.arrays import Vector
 from dli.record import files
-from dli.record.asynchronous_ledger import AsynchronousLedger
+from dli.record.collator import Collator
 from dli.record.totals import Row
 
 # An endless run keeps between one and two times this many of its latest rows.
@@ -157,16 +157,16 @@ class Measurements:
 
 
 class Journal:
-    """journal.bin, cut back on opening to the entries that the ledger has counted."""
+    """journal.bin, cut back on opening to the entries that the collator has counted."""
 
-    def __init__(self, folder: Path, ledger: AsynchronousLedger) -> None:
-        self._ledger = ledger
+    def __init__(self, folder: Path, collator: Collator) -> None:
+        self._collator = collator
         self._descriptor = os.open(folder / files.JOURNAL, os.O_RDWR | os.O_CREAT, 0o644)
-        os.ftruncate(self._descriptor, ledger.timing.journal_bytes)
+        os.ftruncate(self._descriptor, collator.timing.journal_bytes)
 
     def write(self) -> None:
-        data = self._ledger.unwritten()
-        _write_all(self._descriptor, data, self._ledger.timing.journal_bytes - len(data))
+        data = self._collator.unwritten()
+        _write_all(self._descriptor, data, self._collator.timing.journal_bytes - len(data))
 
     def close(self) -> None:
         try:

@@ -1,13 +1,14 @@
 """Did the run work? One answer in words, for the summary, the live page and the report."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from dli.certificate.plan import Plan
 from dli.errors import listing
 from dli.graphs.topology import Topology
 from dli.numerics.formatting import at_most, counted, duration
+from dli.record.collator import Collator, Timing
 from dli.record.totals import Totals
 from dli.record.wording import distance_in_words, with_warnings
 
@@ -27,7 +28,15 @@ class Finding(NamedTuple):
 class Verdict:
     """What the totals so far say of a run. `over` is whether it has taken its last step."""
 
-    def __init__(self, plan: Plan, totals: Totals, topology: Topology, over: bool) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        totals: Totals,
+        topology: Topology,
+        over: bool,
+        collator: Collator | None = None,
+    ) -> None:
+        self._collator = collator
         self._plan, self._totals, self._topology, self._over = plan, totals, topology, over
         self._tolerance, self._convergence = plan.settings.tolerance, totals.convergence
         self._solves = plan.scenario.problem.source == "agents"
@@ -78,7 +87,9 @@ class Verdict:
                 "the constraints cannot all be met."
             )
             at_rest = self._totals.converged and last.residual is None
-            yield Finding(f"a constraint is violated by {last.violation:.4g}", advice * at_rest)
+            yield Finding(
+                f"a constraint is violated by {last.violation:.4g}", advice if at_rest else ""
+            )
         if disproof := self._convergence.disproof:
             blame = disproof.rpartition(", so ")[2]
             advice = f"The run disproves the stated constants: {disproof}. Correct that."
@@ -86,11 +97,20 @@ class Verdict:
 
     def _of_the_run(self) -> Iterator[Finding]:
         totals, scenario = self._totals, self._plan.scenario
-        if self._over and (absent := scenario.graph.names(sorted(self._topology.absent))):
-            yield Finding(
-                f"it ended without agent{'s' * (len(absent) > 1)} {listing(absent)}",
-                "An absent agent's block is held fixed, so u does not solve the stated problem.",
+        collator = self._collator
+        absent = scenario.graph.names(
+            sorted(collator.absent if collator else self._topology.absent)
+        )
+        if self._over and absent:
+            advice = (
+                "An absent agent's block is held fixed, so u does not solve the stated problem."
             )
+            if collator:
+                advice = (
+                    "u has the last block that the record saw of each, "
+                    "and may not solve the problem."
+                )
+            yield Finding(f"it ended without {_agents(absent)}", advice)
         if totals.unrepeatable:
             yield Finding(
                 "the result is not exact (the update has hidden state)",
@@ -98,12 +118,10 @@ class Verdict:
                 "again and got another result. Keep what an update remembers in `state`, seed its "
                 "random numbers by agent and step, and turn a solver's warm start off.",
             )
-        yield from self._of_the_timing()
-
-    def _of_the_timing(self) -> Iterator[Finding]:
-        totals = self._totals
-        if totals.late_steps:
-            period = duration(self._plan.scenario.spec.control.period)
+        period = duration(scenario.spec.control.period)
+        if collator:
+            yield from _of_the_timing(collator.timing, scenario.ids, period)
+        elif totals.late_steps:
             share = f"{totals.late_steps:,} of {counted(totals.steps, 'step')}"
             yield Finding(
                 f"{share} overran the period of {period}",
@@ -122,11 +140,10 @@ class Verdict:
         advice = "Make the update rule take smaller steps."
         if plan.eta is not None:
             inexact = plan.contraction > _NEGLIGIBLE and not plan.scenario.asynchronous
-            more_rounds = ", or raise assembly.rounds" * inexact
+            more_rounds = ", or raise assembly.rounds" if inexact else ""
             safe = plan.loop.safe_eta(plan.rounds) if plan.loop else math.inf
-            hint = f" (`auto` picks {safe:.3g})" * (
-                1.01 * safe < plan.eta and not self._convergence.disproof
-            )
+            too_large = 1.01 * safe < plan.eta and not self._convergence.disproof
+            hint = f" (`auto` picks {safe:.3g})" if too_large else ""
             advice = f"Lower control.eta from {plan.eta:g}{hint}{more_rounds}."
         move = f"{max(trend.moves):.3g}"
         if trouble == "grows":
@@ -177,35 +194,23 @@ class Verdict:
         )
 
 
-class AsynchronousVerdict(Verdict):
-    """The same for an asynchronous run. Call `tell` before asking."""
+def _of_the_timing(timing: Timing, ids: Sequence[str], period: str) -> Iterator[Finding]:
+    if late := [name for name, count in zip(ids, timing.missed, strict=True) if count]:
+        yield Finding(
+            f"{_agents(late, 4)} missed {counted(sum(timing.missed), 'deadline')}",
+            f"An agent skips the steps for which it is down, or more than {period} late. "
+            "If it was up, lengthen control.period.",
+        )
+    if timing.gaps:
+        spans = (
+            f"{gap['first_step']:,} to {gap['last_step']:,} of {gap['agent']}"
+            for gap in timing.gaps
+        )
+        yield Finding(
+            f"the record lacks steps {listing(spans, 3)}",
+            "A backlog overflowed while the orchestrator was away; a replay stops there.",
+        )
 
-    def tell(
-        self, missed: Mapping[str, int], absent: Sequence[str], gaps: Sequence[Mapping[str, Any]]
-    ) -> None:
-        """Each agent's missed deadlines, those that the last row lacks, and the record's gaps."""
-        self._missed, self._absent, self._gaps = missed, absent, gaps
 
-    def _of_the_timing(self) -> Iterator[Finding]:
-        if self._over and self._absent:
-            yield Finding(
-                f"it ended without agent{'s' * (len(self._absent) > 1)} {listing(self._absent)}",
-                "u has the last block that the record saw of each, and may not solve the problem.",
-            )
-        if late := [name for name, count in self._missed.items() if count]:
-            period = duration(self._plan.scenario.spec.control.period)
-            deadlines = counted(sum(self._missed.values()), "deadline")
-            yield Finding(
-                f"agent{'s' * (len(late) > 1)} {listing(late, 4)} missed {deadlines}",
-                f"An agent skips the steps for which it is down, or more than {period} late. "
-                "If it was up, lengthen control.period.",
-            )
-        if self._gaps:
-            spans = (
-                f"{gap['first_step']:,} to {gap['last_step']:,} of {gap['agent']}"
-                for gap in self._gaps
-            )
-            yield Finding(
-                f"the record lacks steps {listing(spans, 3)}",
-                "A backlog overflowed while the orchestrator was away; a replay stops there.",
-            )
+def _agents(names: Sequence[str], most: int = 8) -> str:
+    return f"{'agents' if len(names) > 1 else 'agent'} {listing(names, most)}"

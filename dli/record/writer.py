@@ -12,7 +12,6 @@ import numpy as np
 import dli
 from dli.errors import InputError, RunError
 from dli.record import files
-from dli.record.asynchronous_ledger import AsynchronousLedger
 from dli.record.ledger import Ledger
 from dli.record.series import Journal, Measurements, StepTable, Trajectory
 from dli.record.totals import Row
@@ -44,8 +43,8 @@ def begin_folder(
     }
     if scenario.graph.arcs:
         description["arcs"] = sorted(scenario.graph.arcs)
-    if isinstance(ledger, AsynchronousLedger):
-        description["schedule"] = asdict(ledger.schedule)
+    if ledger.collator:
+        description["schedule"] = asdict(ledger.collator.schedule)
     try:
         files.replace(folder / files.RUN, files.to_json(description, indent=None))
         files.replace(folder / files.PLAN, files.to_json(ledger.plan.to_dict()))
@@ -71,8 +70,8 @@ class RunWriter:
         try:
             (folder / files.SUMMARY).unlink(missing_ok=True)
             self._table = StepTable(folder, ledger.totals.steps, endless=settings.steps is None)
-            if isinstance(ledger, AsynchronousLedger):
-                self._journal = Journal(folder, ledger)
+            if ledger.collator:
+                self._journal = Journal(folder, ledger.collator)
             self._measurements = Measurements(folder, len(scenario.ids), settings.steps)
             if settings.telemetry == "full" or (mode == "simulated" and not scenario.asynchronous):
                 self._trajectory = Trajectory(

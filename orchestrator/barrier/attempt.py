@@ -9,12 +9,13 @@ import numpy as np
 
 from dli.errors import PeerError
 from dli.forecast.usage import Usage
-from dli.record.ledger import Ledger, Report, Vectors
+from dli.record.ledger import Ledger
+from dli.record.reports import Report, Vectors
 from dli.solvers.stepping import Norm
 from dli.wire.frames import floats
 from dli.wire.messages import to_progress
 from dli.wire.v1 import orchestrator_pb2 as pb
-from orchestrator.membership import Member
+from orchestrator.membership import Member, book_traffic
 
 
 class _Seat:
@@ -30,9 +31,7 @@ class _Seat:
             kept = topology.kept_by(member.agents) if topology.absent else member.agents
             self.coordinates = topology.partition.coordinates(kept)
         self.arcs = {
-            peer.agents[0]: ledger.usage.numbers(
-                topology.whole.arcs_between(member.agents, peer.agents)
-            )
+            peer.agents[0]: ledger.usage.between(member.agents, peer.agents)
             for peer in member.neighbours
         }
 
@@ -58,11 +57,8 @@ class _Seat:
         spent = (message.compute_seconds, message.neighbour_seconds, message.barrier_seconds)
         usage.seconds[self.agents] += spent
         for traffic in message.traffic:
-            arcs = self.arcs.get(traffic.peer)
-            if arcs is not None:
-                usage.sent_bytes[arcs] += traffic.sent_bytes / len(arcs)
-                if traffic.HasField("round_trip_seconds"):
-                    usage.round_trip_seconds[arcs] = traffic.round_trip_seconds
+            if traffic.peer in self.arcs:
+                book_traffic(traffic, self.arcs[traffic.peer], usage)
 
 
 class Barrier:

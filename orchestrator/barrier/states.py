@@ -1,4 +1,4 @@
-"""Every state of the orchestrator, and every transition. docs/protocol.md has the diagram."""
+"""The orchestrator's states under a barrier, and every transition. docs/protocol.md draws them."""
 
 from enum import Enum, auto
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from dli.numerics.arrays import Vector
-from dli.record.asynchronous_ledger import AsynchronousLedger
 from dli.record.ledger import Ledger
 from dli.settings import Settings
 from orchestrator.run_status import Phase, RunStatus
@@ -77,7 +76,7 @@ def status_of(ledger: Ledger, run_status: RunStatus) -> Status:
     scenario, totals, topology = ledger.scenario, ledger.totals, ledger.topology
     last, u, errors = totals.last, ledger.u, ledger.errors.tolist()
     verdict = ledger.verdict
-    ages, missed = ledger.latest_timing() if isinstance(ledger, AsynchronousLedger) else ({}, {})
+    ages, missed = ledger.collator.latest_timing() if ledger.collator else ({}, {})
     return Status(
         format=FORMAT,
         name=scenario.name,

@@ -61,7 +61,7 @@ def _of_the_asynchronous_mode(status: Status) -> Iterator[Fact]:
     ages = [(a.block_age_seconds, a.id) for a in status.agents if a.block_age_seconds is not None]
     if ages:
         age, name = max(ages)
-        stale = ", stale" * (age > status.settings.timeout_seconds)
+        stale = ", stale" if age > status.settings.timeout_seconds else ""
         yield Fact("oldest block", duration(age), f"at {name}{stale}")
     late = [agent for agent in status.agents if agent.missed_deadlines]
     missed = sum(agent.missed_deadlines or 0 for agent in late)
@@ -93,7 +93,7 @@ def alerts(status: Status) -> Iterator[tuple[str, str]]:
     )
     for label, names in groups:
         if names:
-            yield label.format(s="s" * (len(names) > 1)), listing(names, 20)
+            yield label.format(s="s" if len(names) > 1 else ""), listing(names, 20)
     # The reason of a run that has come to its end holds these already.
     if not any(warning in note for note in status.notes for warning in status.warnings):
         yield from (("warning", warning) for warning in status.warnings)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dli
-from agent_service import attempt
+from agent_service.barrier import attempt
 from dli.methods import Payload
 from dli.wire import frames
 from tests.protocol.world import World

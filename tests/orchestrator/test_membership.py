@@ -27,7 +27,7 @@ def hello(run, /, **changes):
 
 
 def refusal(run, message, names=None):
-    actions = run.orchestrator.machine.on_hello(999, message, names)
+    actions = list(run.orchestrator.machine.on_hello(999, message, names))
     [answer] = [action.message for action in actions if isinstance(action, Send)]
     assert run.run().orchestrator.machine.ledger.totals.recoveries == 0
     return answer.refusal.reason
@@ -92,7 +92,7 @@ def test_a_replacement_gets_in_once_the_old_connection_has_gone_silent(run):
 def test_a_report_of_the_wrong_shape_fails_the_run_with_its_sender(run):
     machine = run.orchestrator.machine
     report = pb.Report(attempt=1, step=run.steps, norms=b"\0" * 8)
-    machine.on_message(run.agents[2].control.number, pb.JoinRequest(report=report))
+    list(machine.on_message(run.agents[2].control.number, pb.JoinRequest(report=report)))
     assert machine.shutdown.ending == (
         "failed",
         "agent 'c' sent a report with 8 bytes where 40 are due",

@@ -13,6 +13,7 @@ from itertools import count
 import numpy as np
 
 from agent_service import actions as agent_does
+from agent_service import member
 from agent_service.barrier.member import BarrierMember
 from agent_service.counters import Counters
 from dli.errors import PeerError, RunError
@@ -21,6 +22,7 @@ from dli.runtime.snapshots import Snapshot
 from dli.wire import frames
 from dli.wire.v1 import orchestrator_pb2 as pb
 from orchestrator import actions as orchestrator_does
+from orchestrator import machine
 from orchestrator.barrier.machine import BarrierOrchestrator
 from orchestrator.checkpoint import Checkpoint
 from plant_service.machine import History, PlantMachine
@@ -105,12 +107,8 @@ class Orchestrator(Process):
             checkpoint.restore(Snapshot(number, json.loads(facts), arrays))
         del self.rows[checkpoint.ledger.totals.steps :]
         self.wake_at = None
-        self.machine = BarrierOrchestrator(
-            checkpoint,
-            "run",
-            clock=self.world.clock,
-            join_timeout_seconds=self.world.scenario.join_timeout_seconds,
-        )
+        timing = self.world.clock, self.world.scenario.join_timeout_seconds
+        self.machine = BarrierOrchestrator(machine.Process(checkpoint, "run", *timing))
 
     def receive(self, stream, data):
         if data is CLOSED:
@@ -193,15 +191,10 @@ class Agent(Process):
         self.peers, self.links, self.control, self.updating = set(), {}, None, None
         self.measuring = None
         self.counters = Counters()
-        self.machine = BarrierMember(
-            self.world.scenario,
-            self.members,
-            next(self.world.numbers),
-            load=self.load,
-            counters=self.counters,
-            clock=self.world.clock,
-            join_timeout_seconds=self.world.scenario.join_timeout_seconds,
-        )
+        scenario, incarnation = self.world.scenario, next(self.world.numbers)
+        timing = self.world.clock, scenario.join_timeout_seconds
+        process = member.Process(scenario, tuple(self.members), incarnation, self.counters, *timing)
+        self.machine = BarrierMember(process, self.load)
         self.offered_for = None
 
     def load(self, steps):

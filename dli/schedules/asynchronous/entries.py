@@ -60,7 +60,7 @@ def encode(entry: Entry) -> bytes:
     head = _HEAD.pack(
         *entry[:4],
         entry.digest,
-        _ADRIFT * entry.adrift | _SILENT * entry.silent,
+        (_ADRIFT if entry.adrift else 0) | (_SILENT if entry.silent else 0),
         width.itemsize,
         entry.late_seconds,
         entry.compute_seconds,

@@ -28,7 +28,7 @@ class _Outbox:
 
 
 class Flooding:
-    """Passes news on at once, and repeats every other block once per step.
+    """Passes a new version on at once, and repeats every other block once per step.
 
     The repeats repair a loss without acknowledgements, which a directed link could not give.
     Memory is one version of each block, and three sets of owners per link.

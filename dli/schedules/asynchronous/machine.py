@@ -1,4 +1,4 @@
-"""A group that steps on its own clock: events and time in, actions out. No I/O.
+"""A group's steps in the asynchronous mode: events and time in, actions out. No I/O.
 
 Nothing here waits for another process. The orchestrator gives the `Schedule` and gets the entries,
 and this machine does not know whether it is there.
@@ -31,6 +31,8 @@ _EARLY = 1e-6
 
 
 class Phase(Enum):
+    # After a restart with no saved state, until neighbours have sent the group's own blocks back.
+    RECOVERING = auto()
     # After a restart, until a neighbour's frame shows which step the run has come to.
     LISTENING = auto()
     # Until the next step is due.
@@ -42,18 +44,36 @@ class Phase(Enum):
 
 
 class Event(Enum):
-    HEARD = "a neighbour's frame, or none for a while"
+    HEARD = "a neighbour's frame"
+    RECOVERED = "the last of its own blocks"
+    UNHEARD = "no such frame for a while"
     DUE = "a step is due"
     UPDATED = "the update is done"
     FINISHED = "the last update is done"
 
 
+_RESTARTING = (Phase.RECOVERING, Phase.LISTENING)
 TRANSITIONS: dict[Event, tuple[tuple[Phase, ...], Phase]] = {
+    Event.RECOVERED: ((Phase.RECOVERING,), Phase.LISTENING),
     Event.HEARD: ((Phase.LISTENING,), Phase.WAITING),
+    Event.UNHEARD: (_RESTARTING, Phase.WAITING),
     Event.DUE: ((Phase.WAITING,), Phase.UPDATING),
     Event.UPDATED: ((Phase.UPDATING,), Phase.WAITING),
     Event.FINISHED: ((Phase.UPDATING,), Phase.DONE),
 }
+
+
+class Contact(Enum):
+    """Whether the group can tell how old its blocks are. Unlike a phase, this outlasts steps."""
+
+    # It has heard no neighbour since its restart.
+    ADRIFT = auto()
+    IN_STEP = auto()
+
+
+class _Measurements(NamedTuple):
+    by_agent: dict[int, Vector]
+    received_at: float
 
 
 class Saved(NamedTuple):
@@ -125,23 +145,23 @@ class AsynchronousGroup:
         self._states: Sequence[State | None] = saved.states if saved else [None] * len(members)
         self._previous = saved.step if saved else -1
         self.next_step = min(max(self._previous + 1, first_step), self._last_step)
-        self._adrift = restarted = bool(saved or first_step)
-        # A group without its state takes its own blocks back from its neighbours.
-        self._lacking = set(members) if restarted and not saved else set()
-        first = Phase.LISTENING if restarted else Phase.WAITING
+        first = Phase.LISTENING if saved else Phase.RECOVERING if first_step else Phase.WAITING
         self._phases = StateTable(
             Phase.DONE if self._previous == self._last_step else first, TRANSITIONS
         )
-        listen = max(_LISTEN_SECONDS, _LISTEN_PERIODS * self._period) * restarted
+        restarted = first in _RESTARTING
+        self._contact = Contact.ADRIFT if restarted else Contact.IN_STEP
+        # While RECOVERING, the members whose blocks have yet to come back.
+        self._lost_blocks = set(members) if first is Phase.RECOVERING else set()
+        listen = max(_LISTEN_SECONDS, _LISTEN_PERIODS * self._period) if restarted else 0.0
         # When step 0 was due, on this group's clock.
         self._origin = now + listen - self.next_step * self._period
-        # Steps skipped only to keep up with a faster clock, which are no missed deadlines.
-        self._renumbered = self.next_step if self._lacking else 0
+        # Of the steps skipped since the last one, those that are no missed deadlines.
+        self._excused_steps = self.next_step if first is Phase.RECOVERING else 0
         self._running: _Running | None = None
         self._offered: dict[int, Vector] = {}
-        self._measured: dict[int, Vector] = {}
-        self._measured_at = -math.inf
-        self._unmeasured = scenario.plant is not None
+        # None until the plant's first measurements, and when its latest are too old to use.
+        self._measurements: _Measurements | None = None
 
     @property
     def done(self) -> bool:
@@ -150,10 +170,10 @@ class AsynchronousGroup:
     @property
     def due_at(self) -> float | None:
         """When the next step is due. Any event may change it."""
-        idle = self._phases.state in (Phase.LISTENING, Phase.WAITING)
-        return (
-            self._origin + self.next_step * self._period if idle and not self._unmeasured else None
-        )
+        awaits_plant = self._scenario.plant and self._measurements is None
+        if awaits_plant or self._phases.state in (Phase.UPDATING, Phase.DONE):
+            return None
+        return self._origin + self.next_step * self._period
 
     def run_seconds(self, now: float) -> float:
         """The time since step 0, as this group counts it."""
@@ -166,7 +186,7 @@ class AsynchronousGroup:
             replica[self._scenario.partition.blocks[agent]] = self._offered[agent]
         updater = self._updaters[self.members.index(agent)]
         step = self.run_seconds(now) / self._period
-        ages, stale = updater.freshness(step, versions, self._adrift)
+        ages, stale = updater.freshness(step, versions, self._contact is Contact.ADRIFT)
         # What a controller has never offered is no block at all.
         return replica, ages, stale | (updater.heard & (versions == 0))
 
@@ -184,17 +204,16 @@ class AsynchronousGroup:
         packing = self._scenario.packing
         own = (self._flooding.blocks[agent] for agent in self.members)
         return [
-            (version, None if owner in self._lacking else packing.decision(owner, values))
+            (version, None if owner in self._lost_blocks else packing.decision(owner, values))
             for owner, version, values in own
         ]
 
     def measure(self, measurements: Sequence[Vector], now: float) -> None:
         """The plant's latest measurements, an entry per member."""
-        if self._unmeasured and not self.next_step and not self._adrift:
+        if self._measurements is None and not self.next_step and self._contact is Contact.IN_STEP:
             # The run begins when the plant does.
             self._origin = now
-        self._measured = dict(zip(self.members, measurements, strict=True))
-        self._measured_at, self._unmeasured = now, False
+        self._measurements = _Measurements(dict(zip(self.members, measurements, strict=True)), now)
 
     def on_link(self, peer: int, is_open: bool) -> list[Action]:
         """A link that carries blocks to this peer has opened or closed."""
@@ -215,9 +234,11 @@ class AsynchronousGroup:
             if block.owner in self.members:
                 # Each version is made once, even by an agent that has lost the memory of it.
                 newest = max(newest, min(block.version, self._last_step))
-                if block.owner not in self._lacking:
+                if block.owner not in self._lost_blocks:
                     continue
-                self._lacking.remove(block.owner)
+                self._lost_blocks.remove(block.owner)
+                if not self._lost_blocks:
+                    self._phases.on(Event.RECOVERED)
             self._flooding.adopt(block, peer)
         self._keep_up(newest, now)
         return [*self._flooding.frames()]
@@ -226,12 +247,13 @@ class AsynchronousGroup:
         """Begin the latest step that is due, if there is one."""
         if self.due_at is None or now < self.due_at - _EARLY * self._period:
             return []
-        if self._measured and now - self._measured_at > _MEASURED_PERIODS * self._period:
-            self._unmeasured = True
+        measured, received_at = self._measurements or ({}, now)
+        if now - received_at > _MEASURED_PERIODS * self._period:
+            self._measurements = None
             return []
-        if self._phases.state is Phase.LISTENING:
-            self._phases.on(Event.HEARD)
-            self._lacking = set()
+        if self._phases.state in _RESTARTING:
+            self._phases.on(Event.UNHEARD)
+            self._lost_blocks.clear()
         self._phases.on(Event.DUE)
         step = min(max(self.next_step, self._step_at(now)), self._last_step)
         used = self._flooding.blocks.copy()
@@ -241,16 +263,16 @@ class AsynchronousGroup:
                 step,
                 replica,
                 versions,
-                self._adrift,
+                self._contact is Contact.ADRIFT,
                 state,
-                self._measured.get(agent),
+                measured.get(agent),
                 self._offered.get(agent),
             )
             for agent, state in zip(self.members, self._states, strict=True)
         ]
         late = max(self.run_seconds(now) - step * self._period, 0.0)
-        missed = max(step - self._previous - 1 - self._renumbered, 0)
-        self._running, self._renumbered = _Running(used, inputs, now, late, missed), 0
+        missed = max(step - self._previous - 1 - self._excused_steps, 0)
+        self._running, self._excused_steps = _Running(used, inputs, now, late, missed), 0
         self.next_step = step + 1
         jobs = list(zip(self._updaters, inputs, strict=True))
         return [Compute(lambda: [updater.update(each) for updater, each in jobs])]
@@ -276,7 +298,7 @@ class AsynchronousGroup:
         if seconds > self._period and not step:
             # The first update loads code and builds models, so the clock starts after it.
             self._origin = now - (self.next_step - 1) * self._period
-            self._renumbered = self.next_step - 1
+            self._excused_steps = self.next_step - 1
         elif seconds > self._period:
             # An update that overran waits for the next tick, and does not run back to back.
             self.next_step = min(max(self.next_step, self._step_at(now) + 1), self._last_step)
@@ -288,20 +310,21 @@ class AsynchronousGroup:
 
     def _keep_up(self, heard_step: int, now: float) -> None:
         """Some agent has taken `heard_step`, so ours must be no earlier."""
-        was_adrift, self._adrift = self._adrift, False
-        if self._phases.state is Phase.LISTENING:
-            listening_until = self._origin + self.next_step * self._period
-            # Never ahead of the neighbour, or each restart would push the whole run on.
-            due_at = now + self._period * (self.next_step > heard_step)
-            self.next_step = max(self.next_step, heard_step)
-            if not self._lacking:
+        contact, self._contact = self._contact, Contact.IN_STEP
+        if self._phases.state in _RESTARTING:
+            if self._phases.state is Phase.RECOVERING:
+                due_at = self._origin + self.next_step * self._period
+            else:
                 self._phases.on(Event.HEARD)
-            due_at = listening_until if self._lacking else due_at
+                # Never ahead of the neighbour, or each restart would push the whole run on.
+                due_at = now + self._period if self.next_step > heard_step else now
+            self.next_step = max(self.next_step, heard_step)
             self._origin = due_at - self.next_step * self._period
         elif heard_step > self.next_step:
             if (behind := heard_step - max(self._step_at(now), self.next_step)) > 0:
                 # The steps that passed while the group was down are missed ones.
-                self._renumbered += 0 if was_adrift else behind
+                if contact is Contact.IN_STEP:
+                    self._excused_steps += behind
                 self._origin = now - heard_step * self._period
             self.next_step = heard_step
 

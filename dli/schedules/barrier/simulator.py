@@ -10,7 +10,8 @@ from dli.forecast.virtual_clock import VirtualClock
 from dli.methods.base import HEADER_BYTES
 from dli.numerics.arrays import Vector, is_repeated
 from dli.progress import counting
-from dli.record.ledger import Ledger, Report, Vectors
+from dli.record.ledger import Ledger
+from dli.record.reports import Report, Vectors
 from dli.record.totals import Row
 from dli.runtime.interrupts import Interrupts
 from dli.schedules.barrier.kernel import Group

@@ -8,13 +8,12 @@ import pandapower as pp
 import pytest
 
 import dli
-from benchmarks.schedules import FaultyWorld
+from benchmarks.faulty_world import FaultyWorld
 from dli.grid.checking import check_run
 from dli.grid.importing import Options, import_grid
 from dli.grid.linear import Limits
 from dli.grid.opening import quietly
 from dli.grid.pv import AddedPv
-from dli.schedules.asynchronous.entries import decode, unframed
 
 WRONG_MODEL = {"closed_loop": True, "model_error": 0.2}
 
@@ -167,10 +166,10 @@ def test_asynchronous_agents_hold_the_band_through_a_cloud_with_no_orchestrator(
     sun = np.interp(np.arange(260), [40, 70, 80, 230], [1, 0.3, 0.3, 1])
     (tmp_path / "day.csv").write_text("load,generation\n" + "".join(f"1,{x}\n" for x in sun))
     path = imported(feeder, tmp_path, profile=str(tmp_path / "day.csv"), profile_minutes=1)
-    clock = {"runtime.barrier": "none", "control.period": 0.05, "network.delay": 0.01}
-    world = FaultyWorld(dli.load(path, clock))
+    keys = {"runtime.barrier": "none", "control.period": 0.05, "network.delay": 0.01}
+    world = FaultyWorld(dli.load(path, keys))
     world.at(1.5, world.kill_orchestrator, 11.0)
-    entries = (decode(data, world.scenario.partition) for data in unframed(world.run().journal))
+    entries = world.run().entries()
     far_end = [each.measured[1] for each in entries if world.scenario.ids[each.agent] == "sgen5"]
     assert len(far_end) == 260
     assert far_end[0] > 1.06

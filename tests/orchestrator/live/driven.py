@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 import dli
-from dli.record.ledger import Ledger, Report, Vectors
+from dli.record.ledger import Ledger
+from dli.record.reports import Report, Vectors
 from dli.runtime.address import Address
 from dli.runtime.http_server import PageServer
 from dli.schedules.barrier.kernel import Group

@@ -33,7 +33,8 @@ def series(live, chart, number=0):
 def test_serving_imports_no_heavy_library():
     program = f"""
 import sys, dli, numpy as np
-from dli.record.ledger import Ledger, Report, Vectors
+from dli.record.ledger import Ledger
+from dli.record.reports import Report, Vectors
 from orchestrator.live import Live
 from orchestrator.run_status import RunStatus
 from dli.solvers.stepping import Norm

@@ -5,9 +5,10 @@ import pytest
 
 import dli
 from benchmarks import schedules
-from benchmarks.schedules import PERIOD, FaultyWorld
+from benchmarks.faulty_world import FaultyWorld
+from benchmarks.schedules import PERIOD
 from dli.errors import PeerError
-from dli.schedules.asynchronous.entries import decode, encode, unframed
+from dli.schedules.asynchronous.entries import decode, encode
 from dli.schedules.asynchronous.machine import AsynchronousGroup
 from dli.schedules.asynchronous.schedule import Block, Schedule
 from tests.scenarios import scenario
@@ -22,15 +23,14 @@ def world(sizes=(1, 1, 1, 1), steps=60, rates=None, backlog=10_000, **keys):
 
 
 def entries(done, agent):
-    every = (decode(data, done.scenario.partition) for data in unframed(done.journal))
-    return {entry.step: entry for entry in every if entry.agent == agent}
+    return {entry.step: entry for entry in done.entries() if entry.agent == agent}
 
 
 def test_without_delays_it_gives_the_bits_of_exact_flooding():
     keys = {"assembly": {"method": "flood"}, "control__steps": 12}
-    exact, clock = dli.simulate(scenario(**keys)), dli.simulate(scenario(**keys, **ASYNCHRONOUS))
-    assert clock.trajectory.tobytes() == exact.trajectory.tobytes()
-    assert not clock.steps["error_bound"].any()
+    exact, free = dli.simulate(scenario(**keys)), dli.simulate(scenario(**keys, **ASYNCHRONOUS))
+    assert free.trajectory.tobytes() == exact.trajectory.tobytes()
+    assert not free.steps["error_bound"].any()
 
 
 def test_a_block_is_as_old_as_its_quickest_path():
@@ -66,9 +66,9 @@ def test_an_update_that_overruns_skips_its_ticks_with_no_burst():
     faulty = world()
     faulty.slow[1, 10] = 2.5 * PERIOD
     faulty.run()
-    assert sorted(faulty.times[1])[9:13] == [9, 10, 13, 14]
-    assert np.diff(list(faulty.times[1].values())).min() == pytest.approx(PERIOD)
-    assert faulty.ledger.timing.missed == [0, 2, 0, 0]
+    assert sorted(faulty.agents[1].times)[9:13] == [9, 10, 13, 14]
+    assert np.diff(list(faulty.agents[1].times.values())).min() == pytest.approx(PERIOD)
+    assert faulty.timing.missed == [0, 2, 0, 0]
     assert [step for step, row in faulty.table.items() if row.missed_deadlines] == [11, 12]
 
 
@@ -77,7 +77,7 @@ def test_no_fault_of_another_makes_an_agent_late():
     faulty.at(1.0, faulty.freeze, 1, 2.0)
     faulty.at(2.0, faulty.crash, 2, 1.5)
     faulty.at(3.0, faulty.kill_orchestrator, 4.0)
-    timing = faulty.run().ledger.timing
+    timing = faulty.run().timing
     assert timing.missed[0] == timing.missed[3] == 0
     assert max(timing.late_seconds[0], timing.late_seconds[3]) < 1e-9
     assert timing.missed[1] == pytest.approx(40, abs=2)
@@ -88,8 +88,8 @@ def test_no_fault_of_another_makes_an_agent_late():
 
 def test_clocks_that_drift_keep_one_count_of_steps_and_miss_nothing():
     done = world(steps=400, rates=[1.02, 1.0, 0.98, 1.0]).run()
-    assert done.ledger.timing.missed == [0] * 4
-    assert max(done.ledger.timing.age_seconds) <= 4 * PERIOD
+    assert done.timing.missed == [0] * 4
+    assert max(done.timing.age_seconds) <= 4 * PERIOD
 
 
 def test_an_agent_that_lost_its_state_takes_its_block_back_from_a_neighbour():
@@ -103,14 +103,15 @@ def test_an_agent_that_lost_its_state_takes_its_block_back_from_a_neighbour():
 
 def test_a_backlog_that_overflows_leaves_a_gap_that_the_record_names():
     faulty = world(steps=100, backlog=10)
-    faulty.at(1.01, faulty.kill_orchestrator, 2.0)
+    # The last checkpoint is from 0.5 s. At 3.03 s the agents dial again, with steps 51 to 60.
+    faulty.at(0.91, faulty.kill_orchestrator, 2.1)
     faulty.run()
-    assert max(map(len, faulty.backlogs)) <= 10
-    assert faulty.ledger.timing.gaps[0] == {"agent": "a", "first_step": 21, "last_step": 50}
-    assert [k for k, row in faulty.table.items() if row.absent_agents] == list(range(21, 51))
-    assert "the record lacks steps 21 to 50 of a" in faulty.ledger.ending()[1]
+    gaps = sorted(faulty.timing.gaps, key=lambda gap: gap["agent"])
+    assert gaps == [{"agent": name, "first_step": 11, "last_step": 50} for name in "abcd"]
+    assert [k for k, row in faulty.table.items() if row.absent_agents] == list(range(11, 51))
+    assert "the record lacks steps 11 to 50 of " in faulty.ending.reason
     replayed = faulty.replay()
-    assert (replayed.identical, replayed.replayed) == (None, 4 * 21)
+    assert (replayed.identical, replayed.replayed) == (None, 4 * 11)
 
 
 def test_the_record_of_a_long_partition_takes_bounded_memory():
@@ -130,7 +131,7 @@ def test_the_others_meet_a_shared_limit_around_an_agent_that_is_gone_for_good():
     )
     faulty = FaultyWorld(stated)
     faulty.at(0.21, faulty.crash, 0, 1000.0)
-    u, (status, reason) = faulty.run().ledger.u, faulty.ledger.ending()
+    u, (status, reason) = faulty.run().ledger.u, faulty.ending
     # The rest of the demand is shared at equal marginal cost.
     assert u[1:] == pytest.approx((10 - u[0]) / weights[1:] / (1 / weights[1:]).sum(), rel=1e-5)
     assert abs(u[0] - 4.8) > 0.1
@@ -164,11 +165,11 @@ def test_a_block_travels_no_further_than_the_reach():
     near = dli.problem(lambda i, u, blocks: blocks[i] - 1 + 0.1 * blocks[max(i - 1, 0)])
     keys = {"agents": {"count": 5}, "assembly": {"method": "flood", "reach": 1}}
     control = {"steps": 10, "eta": 0.5, "period": PERIOD}
-    clock = dli.build({"kind": "path"}, near, control=control, runtime={"barrier": "none"}, **keys)
-    done = FaultyWorld(clock).run()
+    free = dli.build({"kind": "path"}, near, control=control, runtime={"barrier": "none"}, **keys)
+    done = FaultyWorld(free).run()
     assert entries(done, 0)[9].versions.tolist() == [9, 9, 0, 0, 0]
     exact = dli.simulate(dli.build({"kind": "path"}, near, control=control, **keys))
-    assert dli.simulate(clock).u.tolist() == exact.u.tolist()
+    assert dli.simulate(free).u.tolist() == exact.u.tolist()
 
 
 def test_a_block_from_after_the_last_step_is_refused():

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 from scipy import optimize
 
 import dli
+from benchmarks.faulty_world import FaultyWorld
+from dli.record.totals import Row
 from dli.schedules.replay import replay
 from tests.scenarios import document, scenario, scenario_file
 
@@ -185,9 +188,9 @@ def test_without_delays_a_plant_on_its_own_clock_gives_the_bits_of_a_barrier(tmp
             runtime=runtime,
         )
 
-    clock, barrier = dli.simulate(stated(barrier="none"), out=tmp_path), dli.simulate(stated())
-    assert clock.trajectory.tobytes() == barrier.trajectory.tobytes()
-    assert clock.measured["b"].tobytes() == barrier.measured["b"].tobytes()
+    free, barrier = dli.simulate(stated(barrier="none"), out=tmp_path), dli.simulate(stated())
+    assert free.trajectory.tobytes() == barrier.trajectory.tobytes()
+    assert free.measured["b"].tobytes() == barrier.measured["b"].tobytes()
     assert replay(tmp_path, stated(barrier="none")).identical
 
 
@@ -204,14 +207,21 @@ assert "scipy.optimize" in sys.modules
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_the_charts_show_the_ages_and_an_agent_that_never_came_back():
+def test_the_charts_show_the_age_of_the_oldest_block():
     network = {"outages": [{"between": ["a", "b"], "from": 0.49, "until": 0.99}]}
-    run = dli.simulate(scenario(**ASYNCHRONOUS, network=network, control__steps=30))
-    run.steps["absent_agents"][25:] = 1
-    charts = run.charts()
+    charts = dli.simulate(scenario(**ASYNCHRONOUS, network=network, control__steps=30)).charts()
     assert "latency" not in charts
     assert max(charts["age"].data[0].y) == pytest.approx(0.55)
-    assert list(charts["deadlines"].data[0].y) == [0] * 25 + [1] * 5
+
+
+def test_the_charts_count_an_agent_that_overran_and_one_that_never_came_back():
+    stated = scenario(**ASYNCHRONOUS, control__steps=30)
+    world = FaultyWorld(stated)
+    world.slow[0, 10] = 0.125
+    world.at(1.21, world.crash, 2, 1000.0)
+    columns = np.array(list(world.run().table.values()), float).T
+    run = replace(dli.simulate(stated), steps=dict(zip(Row._fields, columns, strict=True)))
+    assert np.flatnonzero(run.charts()["deadlines"].data[0].y).tolist() == [11, 12, *range(25, 30)]
 
 
 def asynchronous_pair(problem):

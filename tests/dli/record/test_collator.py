@@ -3,7 +3,7 @@
 import numpy as np
 
 import dli
-from dli.record.asynchronous_ledger import AsynchronousLedger
+from dli.record.ledger import Ledger
 from dli.record.writer import RunWriter, begin_folder
 from dli.schedules.asynchronous.entries import Entry
 from dli.solvers.stepping import Norm
@@ -18,7 +18,7 @@ def test_an_agent_whose_first_measurement_comes_late_keeps_its_columns(tmp_path)
         control={"steps": 3, "eta": 0.1, "period": 0.1},
         runtime={"barrier": "none"},
     )
-    ledger = AsynchronousLedger(scenario, dli.plan(scenario))
+    ledger = Ledger(scenario, dli.plan(scenario))
     begin_folder(tmp_path, ledger, {}, with_inputs=False)
     writer = RunWriter(tmp_path, ledger, "network")
     for agent, step, previous in [(0, 0, -1), (0, 1, 0), (0, 2, 1), (1, 2, -1)]:

@@ -1,23 +1,20 @@
-"""From the entries of agents that step on their own clocks to the record's rows. No I/O."""
+"""From the entries of an asynchronous run to a report per step, and the journal. No I/O."""
 
 import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dli.certificate.plan import Plan
 from dli.certificate.running import MARGIN
-from dli.certificate.solution import Evidence, Step
-from dli.forecast.usage import Spent
+from dli.forecast.usage import Spent, Usage
 from dli.numerics.arrays import Matrix, Vector
-from dli.record.ledger import Ledger, Report, Seen, Vectors
-from dli.record.totals import Row
-from dli.record.verdict import AsynchronousVerdict, Verdict
+from dli.record.reports import Report, Vectors
+from dli.record.totals import Totals
 from dli.record.versions import Point, Versions
-from dli.scenario import Scenario
 from dli.schedules.asynchronous.entries import Entry, encode, framed
 from dli.schedules.asynchronous.schedule import Schedule, first_blocks, in_reach
 from dli.solvers.stepping import GroupProgress, Norm
@@ -46,19 +43,28 @@ class Timing:
     journal_full: bool = False
 
 
-def ledger_for(scenario: Scenario, plan: Plan) -> Ledger:
-    return (AsynchronousLedger if scenario.asynchronous else Ledger)(scenario, plan)
+class Collated(NamedTuple):
+    """One step of all agents that the record has."""
+
+    report: Report
+    error_bound: float | None
+    measured: dict[int, Vector]
+    block_age_seconds: float | None
+    missed_deadlines: int
+    # Whether every agent took the step, and none used a stale block.
+    regular: bool
 
 
-class AsynchronousLedger(Ledger):
+class Collator:
     """Row k has every agent's step k. An agent that skipped it keeps its block and its replica.
 
     A row waits for an agent's entry for `wait_seconds`, and then counts that agent as absent.
     An entry that comes after its row still goes into the journal.
     """
 
-    def __init__(self, scenario: Scenario, plan: Plan) -> None:
-        super().__init__(scenario, plan)
+    def __init__(self, plan: Plan, usage: Usage) -> None:
+        self._scenario = scenario = plan.scenario
+        self._usage = usage
         count = len(scenario.ids)
         self.schedule = Schedule(plan.settings, scenario.spec.control.period)
         self.timing = Timing([-1] * count, [0] * count, [0.0] * count, [0.0] * count)
@@ -67,7 +73,6 @@ class AsynchronousLedger(Ledger):
         self.newest: list[Entry | None] = [None] * count
         # The agents that the last row lacks.
         self.absent: list[int] = []
-        self._kappa_s = None
         self._missed = [0] * count
         self._heard = np.array([in_reach(scenario, a, plan.reach) for a in range(count)])
         self._held = np.zeros((count, count), np.int64)
@@ -77,16 +82,6 @@ class AsynchronousLedger(Ledger):
         self._waiting_since: dict[int, float] = {}
         self._received_at = -math.inf
         self._unwritten: list[bytes] = []
-        # Of the row that is being entered: its bound, and whether it can show convergence.
-        self._row_bound: float | None = None
-        self._row_counts = False
-
-    @property
-    def verdict(self) -> Verdict:
-        verdict = AsynchronousVerdict(self.plan, self.totals, self.topology, self.finished)
-        names = self.scenario.graph.names(self.absent)
-        verdict.tell(self._by_id(self.timing.missed), names, self.timing.gaps)
-        return verdict
 
     @property
     def newest_step(self) -> int:
@@ -101,7 +96,7 @@ class AsynchronousLedger(Ledger):
 
     def latest_timing(self) -> tuple[dict[str, float], dict[str, int]]:
         """By id, and ahead of the rows: the oldest block of the last step, and missed deadlines."""
-        ids = self.scenario.ids
+        ids = self._scenario.ids
         ages = {ids[entry.agent]: self.oldest_age(entry) for entry in self.newest if entry}
         return ages, self._by_id(self._missed)
 
@@ -109,12 +104,10 @@ class AsynchronousLedger(Ledger):
         ages = self.schedule.ages(entry.step, entry.versions)
         return float(ages.max(initial=0.0, where=self._heard[entry.agent]))
 
-    def receive(self, entry: Entry, now: float) -> None:
+    def receive(self, entry: Entry, totals: Totals, now: float) -> None:
         """An agent's entries come in order. One that came before is ignored."""
         newest = self.newest[entry.agent]
-        if self.finished or entry.step <= (
-            newest.step if newest else self.timing.last[entry.agent]
-        ):
+        if entry.step <= (newest.step if newest else self.timing.last[entry.agent]):
             return
         quiet = max(self.schedule.wait_seconds / 3, 1.5 * self.schedule.period_seconds)
         if now - self._received_at > quiet:
@@ -123,41 +116,35 @@ class AsynchronousLedger(Ledger):
         self._received_at, self.newest[entry.agent] = now, entry
         self._missed[entry.agent] += entry.missed
         self._waiting_since.pop(entry.agent, None)
-        if entry.step < self.totals.steps:
-            self._book(entry)
+        if entry.step < totals.steps:
+            self._book(entry, totals)
         else:
             self._queues[entry.agent].append(entry)
 
-    def next_row(self, now: float) -> Row | None:
-        """Enter the next step, if its entries are in or have been waited for long enough."""
-        if self.finished:
-            return None
+    def next_step(self, totals: Totals, now: float) -> Collated | None:
+        """The step after those in `totals`, once its entries are in or are given up."""
+        step = totals.steps
         lacking = [agent for agent, queue in enumerate(self._queues) if not queue]
-        if lacking and not self._given_up(lacking, now):
+        if lacking and not self._given_up(lacking, step, now):
             return None
-        step = self.totals.steps
         heads = [queue[0] for queue in self._queues if queue]
         known = [entry for entry in heads if entry.previous < step]
         entries = [self._queues[e.agent].popleft() for e in known if e.step == step]
         missed = sum(entry.step - entry.missed <= step < entry.step for entry in known)
         before = self.versions.latest.copy()
         for entry in entries:
-            self._book(entry)
+            self._book(entry, totals)
         present = [entry.agent for entry in known]
         self.absent = sorted(set(range(len(before))).difference(present))
         age = max(map(self.oldest_age, entries), default=None)
         stale = self.schedule.stale(np.array(age or 0.0), any(e.adrift for e in entries))
-        self._row_counts = len(entries) == len(before) and not stale
-        row = self._enter(entries, present, before, late=missed > 0)
-        self.totals.last = row = row._replace(
-            absent_agents=len(self.absent),
-            elapsed_seconds=(step + 1) * self.schedule.period_seconds,
-            block_age_seconds=age,
-            missed_deadlines=missed,
-        )
+        regular = len(entries) == len(before) and not stale
+        bound, replicas = self._replicas(present, before)
+        report = self._report(entries, present, before, replicas)
+        measured = {agent: self._measured[agent] for agent in present if agent in self._measured}
         if step % _PRUNED_EVERY == 0:
             self.versions.prune(self._held, step)
-        return row
+        return Collated(report, bound, measured, age, missed, regular)
 
     def unwritten(self) -> bytes:
         """What the journal has gained since this was last called. It ends at `journal_bytes`."""
@@ -175,9 +162,9 @@ class AsynchronousLedger(Ledger):
         self.newest = [None] * len(self.newest)
         self._queues = [deque() for _ in self._queues]
 
-    def summary(self, status: str, reason: str) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         timing = self.timing
-        return super().summary(status, reason) | {
+        return {
             "exact": False,
             "period_seconds": self.schedule.period_seconds,
             "missed_deadlines": self._by_id(timing.missed),
@@ -189,41 +176,41 @@ class AsynchronousLedger(Ledger):
         }
 
     def _by_id(self, values: Sequence[Any]) -> dict[str, Any]:
-        return dict(zip(self.scenario.ids, values, strict=True))
+        return dict(zip(self._scenario.ids, values, strict=True))
 
-    def _given_up(self, lacking: Sequence[int], now: float) -> bool:
+    def _given_up(self, lacking: Sequence[int], step: int, now: float) -> bool:
         newest = max((queue[-1].step for queue in self._queues if queue), default=-1)
-        ended = newest + 1 == self.settings.steps
+        ended = newest + 1 == self.schedule.settings.steps
         if newest < 0:
             return False
-        if ended or newest >= self.totals.steps + 2:
+        if ended or newest >= step + 2:
             for agent in lacking:
                 self._waiting_since.setdefault(agent, now)
         # Only the time counts in which others were heard, unless those have finished.
         until = (now if ended else self._received_at) - self.schedule.wait_seconds
         return all(self._waiting_since.get(agent, math.inf) <= until for agent in lacking)
 
-    def _book(self, entry: Entry) -> None:
+    def _book(self, entry: Entry, totals: Totals) -> None:
         timing, agent = self.timing, entry.agent
-        name, last = self.scenario.ids[agent], timing.last[agent]
+        name, last = self._scenario.ids[agent], timing.last[agent]
         if entry.previous > last:
             gap = {"agent": name, "first_step": last + 1, "last_step": entry.previous}
             timing.gaps = [*timing.gaps[1 - _GAPS_KEPT :], gap]
         elif entry.previous < last:
-            self.totals.healed = sorted({*self.totals.healed, name})
+            totals.healed = sorted({*totals.healed, name})
         if entry.previous != last:
-            self.totals.convergence.forget()
+            totals.convergence.forget()
         timing.last[agent] = entry.step
         timing.missed[agent] += entry.missed
         timing.late_seconds[agent] = max(timing.late_seconds[agent], entry.late_seconds)
         timing.age_seconds[agent] = max(timing.age_seconds[agent], self.oldest_age(entry))
-        self.usage.seconds[agent, Spent.COMPUTE] += entry.compute_seconds
+        self._usage.seconds[agent, Spent.COMPUTE] += entry.compute_seconds
         self._held[agent], self._progress[agent] = entry.versions, entry.progress
         self.versions.add(entry)
         if entry.measured is not None:
             self._measured[agent] = entry.measured
         # A replay computes the blocks, all but those of external controllers.
-        block = entry.block if self.scenario.has_controllers else None
+        block = entry.block if self._scenario.has_controllers else None
         data = framed(encode(entry._replace(block=block, progress=None)))
         timing.journal_full |= timing.journal_bytes + len(data) > JOURNAL_BYTES
         if not timing.journal_full:
@@ -231,31 +218,28 @@ class AsynchronousLedger(Ledger):
             timing.journal_entries += 1
             self._unwritten.append(data)
 
-    def _enter(
-        self, entries: Sequence[Entry], present: list[int], before: list[Point], late: bool
-    ) -> Row:
+    def _report(
+        self,
+        entries: Sequence[Entry],
+        present: list[int],
+        before: list[Point],
+        replicas: Matrix | None,
+    ) -> Report:
         norms = np.zeros((len(before), len(Norm)))
         for entry in entries:
             norms[entry.agent] = entry.norms
-        replicas = self._measure(present, before)
         members, vectors = np.array(present, np.int64), None
         if replicas is not None and present:
             blocks, next_blocks = _vector(before), _vector(self.versions.latest)
             vectors = Vectors(np.arange(len(blocks)), blocks, next_blocks, replicas)
-        reports = [Report(members, norms[members], vectors, progress=self._solver(present))]
-        seen = self.observe(reports) if present else Seen()
-        if seen.errors is not None:
-            seen.errors[self.absent] = np.nan
-        if seen.error is not None and math.isnan(seen.error):
-            seen = seen._replace(error=None)
-        row = self.enter(reports, self.schedule.period_seconds, seen, late)
-        self.measured = {each: self._measured[each] for each in present if each in self._measured}
-        return row
+        return Report(members, norms[members], vectors, progress=self._solver(present))
 
-    def _measure(self, present: Sequence[int], before: list[Point]) -> Matrix | None:
-        """Sets the row's bound. Gives the replicas, with NaN for what is unknown, if shown."""
-        shown = self.settings.telemetry == "full"
-        sizes, square, rows = self.scenario.partition.sizes, 0.0, []
+    def _replicas(
+        self, present: Sequence[int], before: list[Point]
+    ) -> tuple[float | None, Matrix | None]:
+        """The bound on their error, and if they are shown their values, with NaN where unknown."""
+        shown = self.schedule.settings.telemetry == "full"
+        sizes, square, rows = self._scenario.partition.sizes, 0.0, []
         for agent in present:
             held, heard = self.versions.held(self._held[agent]), self._heard[agent].tolist()
             # An agent always has its own block, and is not asked for those beyond its reach.
@@ -271,8 +255,8 @@ class AsynchronousLedger(Ledger):
                 )
                 rows.append(_vector([point or next(blanks) for point in held]))
         bounded = present and not math.isnan(square)
-        self._row_bound = math.sqrt(square) * MARGIN if bounded else None
-        return np.array(rows) if shown else None
+        bound = math.sqrt(square) * MARGIN if bounded else None
+        return bound, np.array(rows) if shown else None
 
     def _solver(self, present: Sequence[int]) -> GroupProgress | None:
         told = [each for each in map(self._progress.__getitem__, present) if each]
@@ -284,18 +268,6 @@ class AsynchronousLedger(Ledger):
             np.concatenate([each.costs for each in told]),
             told[0].prices,
         )
-
-    def _error_bound(self, norms: Sequence[float]) -> float | None:
-        return self._row_bound
-
-    def _has_converged(self, step: Step, residual: float | None) -> bool:
-        if self._row_counts:
-            return super()._has_converged(step, residual)
-        # A step that some agent skipped, or took on stale blocks, is not one of the stated rule.
-        convergence = self.totals.convergence
-        convergence.bound = convergence.least_estimate = None
-        convergence.steps_within, convergence.evidence = 0, Evidence()
-        return False
 
 
 def _vector(points: Sequence[Point]) -> Vector:

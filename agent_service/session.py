@@ -1,27 +1,31 @@
-"""A group's stream to the orchestrator, and the tasks and the end of its part in one run."""
+"""A group's part in one run, under any schedule: its stream to the orchestrator, and its tasks."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+import secrets
+import time
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, TypeVar
 
 from agent_service import actions as do
-from agent_service.barrier.peers import redial_pauses
 from agent_service.counters import Counters
+from agent_service.member import Member, Process
+from agent_service.peers import Peers, redial_pauses
 from agent_service.plant_client import PlantClient
 from agent_service.state_store import StateStore
 from dli.errors import PeerError, RunError
-from dli.numerics.arrays import Vector
 from dli.record.files import DONE
 from dli.runtime import identity
 from dli.runtime.address import Address
-from dli.runtime.main_thread import MainThread
+from dli.runtime.main_thread import MainThread, outcome_of
 from dli.runtime.timeouts import TICK_SECONDS
 from dli.scenario import Scenario
 from dli.wire.messages import parse, to_transit
 from dli.wire.stream import Stream
-from dli.wire.transport import JOIN, Names, Transport
+from dli.wire.transport import JOIN, Transport
 from dli.wire.v1 import orchestrator_pb2 as pb
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -46,41 +50,19 @@ class Host:
     keep_result: Callable[[do.Exit], str]
     plant: PlantClient | None = None
 
-
-class Machine(Protocol):
-    """The events that a group's state machine takes under any schedule."""
-
-    run: str
-
-    @property
-    def next_step(self) -> int | None: ...
-
-    def dialled(self, address: str, metrics_address: str) -> Sequence[object]: ...
-
-    def disconnected(self, reason: str) -> Sequence[object]: ...
-
-    def on_message(self, response: pb.JoinResponse) -> Sequence[object]: ...
-
-    def offer(self, agent: int, block: Vector) -> Sequence[object]: ...
-
-    def leave(self, reason: str, failed: bool = True) -> Sequence[object]: ...
-
-    def tick(self) -> Sequence[object]: ...
+    def process(self) -> Process:
+        """A new incarnation."""
+        incarnation, timeout = secrets.randbits(64) or 1, self.join_timeout_seconds
+        return Process(
+            self.scenario, self.members, incarnation, self.counters, time.monotonic, timeout
+        )
 
 
-class Links(Protocol):
-    def tick(self) -> None: ...
+class Session:
+    """Feeds a member its events, and carries out its actions. A subclass adds its schedule's."""
 
-    def close(self) -> None: ...
-
-    async def accept(self, stream: Stream, names: Names) -> None: ...
-
-
-class Connection:
-    """Feeds a state machine. A subclass gives that and the peers, and carries out the rest."""
-
-    machine: Machine
-    peers: Links
+    member: Member
+    peers: Peers[Any]
 
     def __init__(self, host: Host) -> None:
         self._host = host
@@ -95,7 +77,7 @@ class Connection:
         try:
             while not self._exit.done():
                 await asyncio.wait([self._exit], timeout=TICK_SECONDS)
-                self.feed(self.machine.tick)
+                self.feed(self.member.tick)
                 self.peers.tick()
             return self._exit.result()
         finally:
@@ -109,7 +91,7 @@ class Connection:
         if not self._exit.done():
             self._exit.set_result(self._ending or exit_)
 
-    def feed(self, event: Callable[..., Sequence[object]], *arguments: Any) -> None:
+    def feed(self, event: Callable[..., list[do.Action]], *arguments: Any) -> None:
         if self._exit.done() or self._ending:
             return
         try:
@@ -118,7 +100,7 @@ class Connection:
         except PeerError:
             raise
         except RunError as error:
-            self.feed(self.machine.leave, str(error))
+            self.feed(self.member.leave, str(error))
         except Exception as bug:
             self._crash(bug)
 
@@ -136,6 +118,29 @@ class Connection:
         self._tasks.add(task)
         task.add_done_callback(ended)
 
+    def _compute(self, job: Callable[[], T], event: Callable[[T], list[do.Action]]) -> None:
+        """Run a user's code, and give the member the result."""
+
+        def done(outcome: T | BaseException) -> None:
+            if isinstance(outcome, RunError):
+                self.feed(self.member.leave, str(outcome))
+            elif isinstance(outcome, BaseException):
+                self._crash(outcome)
+            else:
+                self.feed(event, outcome)
+
+        if self._host.main:
+            self._host.main.submit(job, done)
+        else:
+            done(outcome_of(job))
+
+    def _cannot_save(self, step: int, error: OSError) -> RunError:
+        host = self._host
+        return RunError(
+            f"agent {host.scenario.ids[host.members[0]]!r} failed at step {step}: "
+            f"cannot save to {host.store.folder}: {error.strerror}"
+        )
+
     def _crash(self, bug: BaseException) -> None:
         # gRPC and the loop would log it and go on, leaving the run to hang.
         if not self._exit.done():
@@ -149,7 +154,7 @@ class Connection:
                 host.orchestrator, JOIN, identity.ORCHESTRATOR
             ) as stream:
                 self._control = stream
-                self.feed(self.machine.dialled, *addresses)
+                self.feed(self.member.dialled, *addresses)
                 try:
                     reason = await stream.run(
                         lambda data: self._receive(parse(pb.JoinResponse, data))
@@ -159,7 +164,7 @@ class Connection:
                 self._control = None
                 if self._ending:
                     return self.stop(self._ending)
-                self.feed(self.machine.disconnected, reason)
+                self.feed(self.member.disconnected, reason)
             await self._diagnose(reason)
             await asyncio.sleep(next(pauses))
 
@@ -169,9 +174,9 @@ class Connection:
             self.stop(do.Exit("refused", fault))
 
     def _receive(self, response: pb.JoinResponse) -> None:
-        self.feed(self.machine.on_message, response)
+        self.feed(self.member.on_message, response)
 
-    def _carry_out(self, action: object) -> None:
+    def _carry_out(self, action: do.Action) -> None:
         host, control = self._host, self._control
         match action:
             case do.SendToOrchestrator() if control:
@@ -180,6 +185,12 @@ class Connection:
                 host.store.join(welcome.run)
                 ways = (f"{host.members[0]} {way}" for way in ("up", "down"))
                 control.emulate(*(to_transit(welcome.link, way) for way in ways))
+            case do.Connect(peer):
+                self.peers.connect(peer)
+            case do.Disconnect(peer, reason):
+                self.peers.disconnect(peer, reason)
+            case do.RemovePeer(peer):
+                self.peers.remove(peer)
             case do.Redial(reason) if control:
                 control.abort(reason)
             case do.Exit(told=True) if control:
