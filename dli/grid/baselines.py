@@ -10,9 +10,11 @@ from dli.grid.linear import PASSES, Limits, model_at, refined
 from dli.grid.model import Grid, Reading
 from dli.grid.problems.fleet import Fleet
 from dli.grid.problems.period import LimitedPeriod
+from dli.grid.ratings import rated_mw
 from dli.numerics.arrays import Matrix, Vector
 
-# The defaults of IEEE 1547-2018 for category B: p.u., and then shares of the inverter's rating.
+# The defaults of IEEE 1547-2018 for category B: p.u., and then shares of the inverter's rating,
+# which is that of apparent power for volt-var and that of active power for volt-watt.
 _VOLT_VAR = (0.92, 0.98, 1.02, 1.08), (0.44, 0, 0, -0.44)
 _VOLT_WATT = (1.06, 1.10), (1, 0)
 # As a share of the largest rating.
@@ -31,12 +33,11 @@ class LocalCurves:
     """
 
     def __init__(self, grid: Grid, table: Matrix) -> None:
-        self._grid, self._table = grid, table
+        self._grid, self._table, self._rated_mw = grid, table, rated_mw(grid, table)
         place = {node: at for at, node in enumerate(grid.layout.nodes)}
         self._means = np.zeros((len(table), len(place)))
         for row, nodes in zip(self._means, grid.own_nodes, strict=True):
-            live = [place[node] for node in nodes if node in place]
-            row[live] = 1 / max(len(live), 1)
+            row[[place[node] for node in nodes]] = 1 / max(len(nodes), 1)
         self._last = np.zeros(2 * len(table))
 
     def decide(self, at: int, before: Reading) -> Vector:
@@ -58,7 +59,7 @@ class LocalCurves:
         own = self._means @ voltages
         rating, p_min, p_max, q_min, q_max = fleet.limits
         q = np.clip(rating * np.interp(own, *_VOLT_VAR), q_min, q_max)
-        most = np.minimum(rating * np.interp(own, *_VOLT_WATT), np.sqrt(rating**2 - q**2))
+        most = np.minimum(self._rated_mw * np.interp(own, *_VOLT_WATT), np.sqrt(rating**2 - q**2))
         powers = np.column_stack([np.clip(most, p_min, p_max), q]).ravel()
         return np.asarray(powers - fleet.uncontrolled)
 

@@ -6,6 +6,8 @@ from dli.errors import InputError
 from dli.inputs import read_columns
 from dli.numerics.arrays import Matrix
 
+_UNITS = {"p.u.": 1, "pu": 1, "factor": 1, "1": 1, "%": 0.01, "percent": 0.01}
+
 
 def read_factors(path: Path) -> Matrix:
     """A row of (load, generation) for each period."""
@@ -15,4 +17,4 @@ def read_factors(path: Path) -> Matrix:
             "generation, or for a SimBench grid a day such as 2016-05-29",
             key="--profile",
         )
-    return read_columns(path, ("load", "generation"))
+    return read_columns(path, {"load": _UNITS, "generation": _UNITS})

@@ -26,6 +26,8 @@ class Generator(NamedTuple):
     p_max_mw: float = np.nan
     q_min_mvar: float = np.nan
     q_max_mvar: float = np.nan
+    # Its nameplate's active power, which limits nothing but scales the volt-watt curve.
+    p_rated_mw: float = np.nan
 
 
 class Branch(NamedTuple):
@@ -40,7 +42,8 @@ class Branch(NamedTuple):
 class Layout:
     """The supplied part of a grid, and where in it voltages and currents are read."""
 
-    # A node is a bus of a balanced grid, or one phase of a bus, such as `675.2`.
+    # A node is a bus of a balanced grid. Otherwise it is one phase of a bus: to earth as in
+    # `675.2`, or to another conductor as in `675.2.3`.
     nodes: tuple[str, ...]
     node_buses: tuple[str, ...]
     branches: tuple[Branch, ...]
@@ -130,6 +133,9 @@ class Grid(ABC):
             when = [f"in period {period + 1}"] * (self.periods > 1)
             when += ["with the generators' decisions"] * bool(changes.any())
             raise InputError(", ".join([*when, error.message])) from None
+
+    def read_to_earth(self) -> None:  # noqa: B027 (a balanced grid has no other way)
+        """From now on, the nodes are each phase to earth, however the customers are connected."""
 
     @abstractmethod
     def sensitivities(self, with_currents: bool) -> tuple[Matrix, Phasors]:

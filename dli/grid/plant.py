@@ -22,17 +22,22 @@ def feeder_plant(
     steps_per_row: int = 1,
     noise: float = 0.0,
     seed: int = 0,
+    across_terminals: bool = False,
 ) -> Plant:
     """A plant that solves the power flow of `grid` in each step, and reads the agents' meters.
 
     profile: the file with the grid's powers over time. After its end it begins again.
     noise: the standard deviation of each reading, in p.u. or as a share of the branch's rating.
+    across_terminals: whether voltages are read as the customers are connected. Earlier releases
+        read them to earth, and the sensitivities in their scenarios fit only that.
     """
     if not (isinstance(noise, int | float) and 0 <= noise < np.inf):
         raise InputError(f"noise is {noise!r}; give a standard deviation, such as 0.001")
     if not (isinstance(seed, int) and seed >= 0):
         raise InputError(f"seed is {seed!r}; give a whole number from 0")
     feeder = open_plant_grid(Path(), ids, grid, profile, steps_per_row)
+    if not across_terminals:
+        feeder.read_to_earth()
     table, _ = limits_table(feeder)
     meters = meters_of(feeder)
 

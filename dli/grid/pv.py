@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 from dli.errors import InputError, suggestion
 from dli.inputs.named import read_labelled_columns
+from dli.inputs.text import whole_id
 
 # An inverter's kVA for each kW of its panels. At full power, this leaves 42% of the rating for
 # reactive power.
 OVERSIZE = 1.1
+_UNITS = {"kW": 1, "W": 1e-3, "MW": 1e3, "kWp": 1, "Wp": 1e-3, "MWp": 1e3}
 
 
 class Site(NamedTuple):
@@ -38,16 +40,16 @@ class AddedPv:
         if not self.table.is_file():
             message = "there is no such file; give a table with the columns bus and kw"
             raise InputError(message, file=self.table)
-        rows, numbers = read_labelled_columns(self.table, "bus", ["kw"])
+        rows, numbers = read_labelled_columns(self.table, "bus", {"kw": _UNITS})
         for (name, line), (kw,) in zip(rows, numbers.tolist(), strict=True):
-            if name.lower() not in buses:
+            if (bus := name.lower()) not in buses and (bus := whole_id(name)) not in buses:
                 fault = f"the grid has no supplied bus {name!r}; {suggestion(name, buses)}"
                 raise InputError(fault, file=self.table, key=f"line {line}")
             if kw < 0:
                 fault = f"kw is {kw:g}; give the power that is generated as a positive number"
                 raise InputError(fault, file=self.table, key=f"line {line}")
             if kw:
-                yield Site(name.lower(), kw)
+                yield Site(bus, kw)
 
 
 def unused(name: str, taken: Collection[str]) -> str:

@@ -44,6 +44,7 @@ plant:
 {%- endif %}
     noise: {{ options.meter_noise }}
     seed: {{ options.seed }}
+    across_terminals: true
 {%- else %}
   grid: {{ grid.file }}
 {%- if grid.profile is not none %}

@@ -1,6 +1,6 @@
 """Tables whose columns are found by their names, wherever they stand."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,25 +15,28 @@ from dli.inputs.text import require_decoded, shown, whole_id
 from dli.numerics.arrays import Matrix
 
 _MOST_TITLES = 50
+# What a row of units may say of a column, each with the factor to the unit that is wanted.
+Units = Mapping[str, float]
 
 
-def read_columns(path: Path, names: Sequence[str]) -> Matrix:
+def read_columns(path: Path, units: Mapping[str, Units]) -> Matrix:
     """The finite numbers under these lower-case headings. Other columns may hold anything."""
-    return _named_columns(read_table(path), names, None)[1]
+    return _named_columns(read_table(path), units, None)[1]
 
 
 def read_labelled_columns(
-    path: Path, label: str, names: Sequence[str]
+    path: Path, label: str, units: Mapping[str, Units]
 ) -> tuple[list[tuple[str, int]], Matrix]:
     """As `read_columns`, after each row's text under the heading `label`, with its line."""
-    return _named_columns(read_table(path), names, label)
+    return _named_columns(read_table(path), units, label)
 
 
 def _named_columns(
-    table: TextTable, names: Sequence[str], label: str | None
+    table: TextTable, units: Mapping[str, Units], label: str | None
 ) -> tuple[list[tuple[str, int]], Matrix]:
+    names = list(units)
     needed = [label, *names] if label else names
-    header, rows = _split_headings(table, needed)
+    header, stated, rows = _split_headings(table, needed)
     headings = [cell.casefold() for cell in header.cells]
     # R leaves out the corner above its row numbers.
     if len(rows) > 1 and all(len(row.cells) == len(headings) + 1 for row in rows):
@@ -44,6 +47,9 @@ def _named_columns(
     for column in set(range(len(headings))).difference(columns):
         refuse_total(table, rows, column)
     numbers = _numbers(table, header, rows, columns, len(headings))
+    if stated:
+        places = [cell.casefold() for cell in header.cells]
+        numbers *= [_factor(table, stated, places.index(n), n, units[n]) for n in names]
     for row, column in np.argwhere(np.isinf(numbers))[:1]:
         raise table.error(f"{names[column]} is infinite; write a finite number", rows[row])
     labels = [(row.cell(headings.index(label)), row.line) for row in rows] if label else []
@@ -93,19 +99,31 @@ def _numbers(
     return to_matrix(table, picked, first_column=0)[:, np.searchsorted(kept, columns)]
 
 
-def _split_headings(table: TextTable, names: Sequence[str]) -> tuple[TextRow, list[TextRow]]:
-    """The row that holds all the names, and those below it and below any row of units."""
+def _factor(table: TextTable, row: TextRow, column: int, name: str, units: Units) -> float:
+    unit = row.cell(column).strip("[]() ")
+    factors = {known.casefold(): factor for known, factor in units.items()}
+    if not is_unit(unit) and may_be_unit(unit):
+        return 1
+    if unit.casefold() not in factors:
+        raise table.error(f"{name} cannot be in {shown(unit)}; use {' or '.join(units)}", row)
+    return factors[unit.casefold()]
+
+
+def _split_headings(
+    table: TextTable, names: Sequence[str]
+) -> tuple[TextRow, TextRow | None, list[TextRow]]:
+    """The row that holds all the names, any row of units below it, and the rest."""
     wanted = " and ".join(names)
     for index, header in enumerate(table.rows[:_MOST_TITLES]):
         headings = [cell.casefold() for cell in header.cells]
         if not set(names) <= set(headings):
             continue
-        rows = table.rows[index + 1 :]
+        units, rows = None, table.rows[index + 1 :]
         if rows and _gives_units(rows[0], [headings.index(name) for name in names]):
-            rows = rows[1:]
+            units, *rows = rows
         if not rows:
             raise table.error(f"no row of numbers follows {wanted}", header)
-        return header, rows
+        return header, units, rows
     words = [row for row in table.rows[:_MOST_TITLES] if only_words(row)]
     found = f", not {listing(map(shown, words[-1].cells))}" if words else ""
     raise InputError(f"needs columns headed {wanted}{found}", file=table.path)
@@ -113,8 +131,9 @@ def _split_headings(table: TextTable, names: Sequence[str]) -> tuple[TextRow, li
 
 def _gives_units(row: TextRow, columns: list[int]) -> bool:
     units = [row.cell(column) for column in columns]
-    # Dashes alone may be values that are missing, unless another column has a unit in brackets.
+    # Dashes beside a word may be values that are missing, unless that is a unit in brackets.
     sure = any(map(is_unit, units)) or any(cell.startswith("[") for cell in row.cells)
+    sure |= not any(map(is_unit, row.cells)) and all(map(may_be_unit, row.cells))
     dated = any(cell[:1].isdigit() and not is_unit(cell) for cell in row.cells)
     return sure and not dated and all(map(may_be_unit, units))
 

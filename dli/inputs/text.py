@@ -41,8 +41,11 @@ def read_text(path: Path) -> str:
     return UNDECODED.sub("\ufffd", text)
 
 
-def decode(path: Path, most_bytes: int = limits.TEXT_BYTES) -> str:
-    """The file's text with `\\n` line ends, and with `UNDECODED` where it is not Unicode."""
+def decode(path: Path, most_bytes: int = limits.TEXT_BYTES, *, zeros: bool = False) -> str:
+    """The file's text with `\\n` line ends, and with `UNDECODED` where it is not Unicode.
+
+    A zero byte is refused, unless the caller sees to `zeros` itself.
+    """
     with opened(path) as file:
         data = b"" if (size := path.stat().st_size) > most_bytes else file.read(size + 1)
     if size > most_bytes:
@@ -57,7 +60,7 @@ def decode(path: Path, most_bytes: int = limits.TEXT_BYTES) -> str:
     text = _unicode(data, path).lstrip("\ufeff").removesuffix("\x1a")
     # Python's csv module writes \r\r\n on Windows unless it is told not to.
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if (at := text.find("\0")) >= 0:
+    if not zeros and (at := text.find("\0")) >= 0:
         raise line_error("a zero byte: this is not a text file", path, line_of(text, at))
     return text
 

@@ -1,7 +1,7 @@
 """The `problem:` section of a scenario, and what a kind is given to build itself from."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -82,6 +82,10 @@ class ProblemSpec(Section):
     kind: Keyword
     # Whether the kind runs code from the user's files, which may be slow or hold resources.
     runs_user_code: ClassVar[bool] = False
+    # For the check of a table's labels: the keys whose columns have fixed names, and the keys
+    # with a row for each step or period.
+    column_names: ClassVar[Mapping[str, Sequence[str]]] = {}
+    series_keys: ClassVar[Sequence[str]] = ()
 
     @abstractmethod
     def build(self, context: BuildContext) -> Problem:

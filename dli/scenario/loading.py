@@ -82,7 +82,7 @@ def assemble(
     if replicas is not None:
         shape = (len(agents), Packing(solver).partition.dimension)
         replicas = sources.array(replicas, "assembly.replicas", shape)
-    require_orders(sources, graph.ids, problem.partition, feeder)
+    require_orders(problem_spec, sources, graph.ids, problem.partition, feeder)
     plant = _plant(spec, problem, replace(context, ids=graph.ids, graph=lambda: graph))
     return Scenario(
         path, spec, problem_spec, sources, agents, graph, problem, network, replicas, plant

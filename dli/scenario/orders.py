@@ -7,13 +7,18 @@ from dli.graphs.blocks import Partition
 from dli.graphs.feeder import Feeder
 from dli.inputs.order import Order, require_label_order, require_order
 from dli.inputs.sources import Sources
+from dli.problems.spec import ProblemSpec
 
 # One row per step or period.
-_SERIES = ("problem.values", "problem.baseline", "problem.available")
+_SERIES = ("problem.values", "problem.baseline")
 
 
 def require_orders(
-    sources: Sources, ids: Sequence[str], partition: Partition, feeder: Feeder | None
+    spec: ProblemSpec,
+    sources: Sources,
+    ids: Sequence[str],
+    partition: Partition,
+    feeder: Feeder | None,
 ) -> None:
     """Refuses a table or a labelled array whose names are not in the scenario's order."""
     # A longer key is one player's.
@@ -36,11 +41,14 @@ def require_orders(
         # A list's rows may each have labels.
         whole = ".".join(key.split(".")[:2])
         rows, columns = _orders(whole, [ids, coordinates], feeder)
+        if names := spec.column_names.get(whole):
+            columns = [names]
+        series = whole in (*_SERIES, *spec.series_keys)
         try:
             if key in tables:
-                require_order(tables[key], rows, columns, series=whole in _SERIES)
+                require_order(tables[key], rows, columns, series=series)
             else:
-                require_label_order(labelled[key], rows, columns, series=whole in _SERIES)
+                require_label_order(labelled[key], rows, columns, series=series)
         except InputError as error:
             raise InputError(str(error), key=key) from None
 
@@ -51,8 +59,4 @@ def _orders(key: str, usual: list[Order], feeder: Feeder | None) -> tuple[list[O
         return [feeder.network.ids], [feeder.network.ids]
     if feeder and key == "problem.sensitivity":
         return [feeder.network.ids], usual
-    if key == "problem.generators":
-        from dli.grid.problems.fleet import COLUMNS
-
-        return usual, [COLUMNS]
     return usual, usual

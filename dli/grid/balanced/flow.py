@@ -1,6 +1,7 @@
 """pandapower's AC power flow, and its derivatives."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,22 @@ from scipy.sparse.linalg import splu
 from dli.errors import InputError
 from dli.grid.balanced.conversion import START_VA, START_VM
 from dli.grid.balanced.formats import Net
-from dli.numerics.arrays import Indices, Matrix, Vector
+from dli.numerics.arrays import Indices, Matrix, Phasors, Vector
 
-# What a period sets, in this order, and in each table by rising index.
+LOADS = ("load", "motor", "asymmetric_load", "ward", "xward")
+GENERATION = ("sgen", "gen", "asymmetric_sgen")
+# What a period sets, in this order, and in each table by rising index. The profiles that earlier
+# releases stored end after `FIRST_POWERS`.
+FIRST_POWERS = (
+    *(("load", "p_mw"), ("load", "q_mvar")),
+    *(("sgen", "p_mw"), ("gen", "p_mw"), ("storage", "p_mw")),
+)
 POWERS = (
-    ("load", "p_mw"),
-    ("load", "q_mvar"),
-    ("sgen", "p_mw"),
-    ("gen", "p_mw"),
-    ("storage", "p_mw"),
+    *FIRST_POWERS,
+    ("motor", "pn_mech_mw"),
+    *product(("asymmetric_load", "asymmetric_sgen"), ("p_a_mw", "p_b_mw", "p_c_mw")),
+    *product(("asymmetric_load",), ("q_a_mvar", "q_b_mvar", "q_c_mvar")),
+    *product(("ward", "xward"), ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")),
 )
 _CONVERTERS = ("svc", "ssc", "tcsc", "vsc")
 # The largest mismatch of power, in p.u., that may pass for a solution.
@@ -69,6 +77,15 @@ def powers_of(net: Net) -> Vector:
     return np.concatenate(
         [net[table][column].sort_index().to_numpy(float) for table, column in POWERS]
     )
+
+
+def mva_per_unit(table: Any, column: str) -> Phasors:
+    """The P + jQ of each element, for a value of 1 in this column of `POWERS`."""
+    scaling = np.asarray(table.get("scaling", np.ones(len(table))), float)
+    if column == "pn_mech_mw":
+        electric = scaling * np.asarray(table.loading_percent / table.efficiency_percent, float)
+        return np.asarray(electric * (1 + 1j * np.tan(np.arccos(table.cos_phi.to_numpy(float)))))
+    return np.asarray(scaling * (1j if column.endswith("mvar") else 1), complex)
 
 
 def set_powers(net: Net, powers: Vector) -> None:

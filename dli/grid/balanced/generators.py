@@ -1,6 +1,7 @@
 """Which of a pandapower network's generators become agents."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandapower
 
 from dli.grid.balanced.conversion import START_VA, START_VM
+from dli.grid.balanced.flow import LOADS, POWERS, mva_per_unit
 from dli.grid.balanced.formats import Net
 from dli.grid.model import Generator
 from dli.grid.pv import OVERSIZE, AddedPv, unused
@@ -16,15 +18,21 @@ from dli.grid.pv import OVERSIZE, AddedPv, unused
 AGENT = "dli_agent"
 # In the order of `Generator`.
 _LIMITS = ("sn_mva", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+# The column that keeps p_mw as it was before its scaling.
+_INSTALLED = "dli_installed_mw"
 
 
 def add_pv(net: Net, buses: Sequence[int], pv: AddedPv) -> dict[str, int]:
     """Add static generators on these supplied buses. Returns their rows by their agents' ids."""
     sites = [(int(site.bus), site.kw / 1000) for site in pv.sites(dict.fromkeys(map(str, buses)))]
     if pv.share:
-        loads = _running(net.load, buses)
-        powers = pv.share * loads.p_mw * loads.scaling
-        sites += [(bus, mw) for bus, mw in zip(loads.bus, powers, strict=True) if mw > 0]
+        drawn: dict[tuple[str, int], float] = defaultdict(float)
+        for name, column in POWERS:
+            if name in LOADS:
+                loads = _running(net[name], buses)
+                for row, mw in (loads[column] * mva_per_unit(loads, column).real).items():
+                    drawn[name, row] += mw
+        sites += [(net[n].bus[row], pv.share * mw) for (n, row), mw in drawn.items() if mw > 0]
     if not sites:
         return {}
     at, mw = map(np.array, zip(*sites, strict=True))
@@ -51,6 +59,7 @@ def enlist(net: Net, buses: Sequence[int], added: dict[str, int]) -> list[str]:
     net.sgen[AGENT] = ""
     at = list(rows.values())
     net.sgen.loc[at, AGENT] = list(rows)
+    net.sgen[_INSTALLED] = net.sgen.p_mw
     for column in ("p_mw", "q_mvar"):
         net.sgen.loc[at, column] *= net.sgen.scaling[at]
     net.sgen.loc[at, "scaling"] = 1.0
@@ -59,13 +68,14 @@ def enlist(net: Net, buses: Sequence[int], added: dict[str, int]) -> list[str]:
 
 def generator_of(row: Any) -> Generator:
     """From a row of `net.sgen` that `enlist` has marked."""
-    limits = (row.get(column) for column in _LIMITS)
+    limits = (row.get(column) for column in (*_LIMITS, _INSTALLED))
     stated = (float(v) if isinstance(v, int | float | np.number) else math.nan for v in limits)
-    return Generator(row[AGENT], str(int(row.bus)), float(row.q_mvar), *stated)
+    found = Generator(row[AGENT], str(int(row.bus)), float(row.q_mvar), *stated)
+    return found._replace(p_rated_mw=found.p_max_mw) if 0 < found.p_max_mw < math.inf else found
 
 
 def _running(table: Any, buses: Sequence[int]) -> Any:
-    return table[table.in_service & table.bus.isin(buses)].sort_index()
+    return table[table.in_service.astype(bool) & table.bus.isin(buses)].sort_index()
 
 
 def _flagged(table: Any) -> Any:

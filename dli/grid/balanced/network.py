@@ -34,6 +34,9 @@ class BalancedGrid(Grid):
         if strangers := [name for name in ids if name not in rows]:
             raise InputError(f"the grid has no generator for the agents {listing(strangers)}")
         self._net, self._rows, self._steady = net, [rows[n] for n in ids], flow.powers_of(net)
+        first = sum(len(net[name]) for name, _ in flow.FIRST_POWERS)
+        if profile is not None and profile.shape[1] == first:
+            profile = np.hstack([profile, np.tile(self._steady[first:], (len(profile), 1))])
         if profile is not None and profile.shape[1] != len(self._steady):
             raise InputError("does not fit the grid; import again", key="problem.profile")
         self.profile = profile
@@ -90,6 +93,7 @@ class BalancedGrid(Grid):
         if not loaded:
             flow.set_powers(net, 0 * self._steady)
             net.sgen["q_mvar"] = net.storage["q_mvar"] = 0.0
+            net.asymmetric_sgen["scaling"] = 0.0
             # The start values are those of the loaded grid.
             net.bus = net.bus.drop(columns=[START_VM, START_VA], errors="ignore")
         factors = np.fromiter(line_factors, float, len(net.line))

@@ -22,7 +22,8 @@ _ITERATIONS = 40
 _SLOW = 0.3
 # With these options, pandapower changes the equations while it solves them.
 _ADAPTIVE_OPTIONS = ("enforce_q_lims", "enforce_p_lims", "distributed_slack", "tdpf", "run_control")
-_SIGNS = {"load": -1, "sgen": 1, "gen": 1, "storage": -1}
+# The part of a ward that is an impedance.
+_ADMITTANCES = ("pz_mw", "qz_mvar")
 
 
 def has_fixed_equations(net: Net) -> bool:
@@ -45,15 +46,19 @@ class RepeatedFlow:
         for name, column in reversed(flow.POWERS):
             table = net[name].sort_index()
             counts = table.in_service.astype(bool) & table.bus.isin(supplied)
-            unit = _SIGNS[name] * (1j if column == "q_mvar" else 1)
+            sign = 1 if name in flow.GENERATION else -1
             buses[:0] = table.bus.where(counts, supplied[0]).astype(int)
-            weights[:0] = unit * table.scaling.where(counts, 0).to_numpy(float)
+            weights[:0] = np.where(counts, sign * flow.mva_per_unit(table, column), 0)
         entries = np.array(weights) / case["baseMVA"], (flow.places(net, buses), range(len(buses)))
         self._effects = sparse.csr_array(entries, shape=(len(self._start), len(buses)))
         self._effects.eliminate_zeros()
+        columns = [column for name, column in flow.POWERS for _ in net[name].index]
+        self._in_admittance = np.isin(columns, _ADMITTANCES)
 
     def voltages(self, powers: Vector, q_changes: Vector) -> Phasors | None:
-        """In the order of `flow.solved_case`. None if the iteration does not converge."""
+        """In the order of `flow.solved_case`. None if the admittances differ, or it diverges."""
+        if (powers != self._powers)[self._in_admittance].any():
+            return None
         wanted = self._injected + self._effects @ np.concatenate([powers - self._powers, q_changes])
         v, count, factors, last = self._start, len(self._start), self._factors, np.inf
         polar = np.concatenate([np.angle(v), np.abs(v)])

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dli.errors import InputError
-from dli.grid.balanced.flow import POWERS, powers_of
+from dli.grid.balanced.flow import GENERATION, LOADS, POWERS, powers_of
 from dli.grid.balanced.formats import Net
 from dli.grid.factors import read_factors
 from dli.numerics.arrays import Matrix
@@ -26,7 +26,8 @@ def periods_of(net: Net, profile: str) -> Matrix:
 
 def _from_file(net: Net, path: Path) -> Matrix:
     load, generation = read_factors(path).T
-    factors = {"load": load, "sgen": generation, "gen": generation, "storage": np.ones_like(load)}
+    factors = dict.fromkeys(LOADS, load) | dict.fromkeys(GENERATION, generation)
+    factors["storage"] = np.ones_like(load)
     return np.column_stack([factors[table] for table, _ in POWERS for _ in net[table].index])
 
 

@@ -1,4 +1,4 @@
-"""Building and solving a circuit in OpenDSS, and reading its voltages and currents."""
+"""Building and solving a circuit in OpenDSS."""
 
 import tempfile
 from collections.abc import Iterator
@@ -8,10 +8,9 @@ import numpy as np
 from opendssdirect import DSSException
 
 from dli.errors import InputError, listing
-from dli.grid.model import Branch, Layout
 from dli.grid.opendss.engine import Engine, first_line
-from dli.grid.opendss.script import Script
-from dli.numerics.arrays import Phasors, Vector
+from dli.grid.opendss.script import FIND_BASES, Script
+from dli.numerics.arrays import Phasors
 
 # Nodes with other numbers are neutrals and ground.
 PHASES = (1, 2, 3)
@@ -19,8 +18,9 @@ PHASES = (1, 2, 3)
 _DEAD_PU = 0.3
 # OpenDSS stops at 1e-4 p.u. by default, which is too coarse for derivatives by differences.
 _SOLVER = "set tolerance=1e-9 maxiterations=500 maxcontroliter=200"
-_RATED = ("line", "transformer", "autotrans")
 _CONTROLS_UNSETTLED = 485
+# With no load, a voltage is within this share of its base: taps span 10%, and a source adds 5%.
+_NEAR_BASE = 0.15
 
 
 def build(engine: Engine, script: Script) -> None:
@@ -38,9 +38,30 @@ def build(engine: Engine, script: Script) -> None:
                 if error.args[0] != _CONTROLS_UNSETTLED:
                     message = f"OpenDSS says: {first_line(error)}"
                     raise InputError(message, file=file, key=f"line {line}") from None
+            if text == FIND_BASES:
+                _correct_bases(engine)
     if not engine.Basic.NumCircuits():
         raise InputError("defines no circuit; give the master script, which has New Circuit.NAME")
     engine.Text.Command(_SOLVER)
+
+
+def _correct_bases(engine: Engine) -> None:
+    """OpenDSS picks a bus's base by its first voltage to earth, which on unearthed wires may be
+    anything. Where that fits no base, the voltage between two phases picks it.
+    """
+    volts, bases = node_volts(engine), engine.Settings.VoltageBases()
+    for bus in engine.Circuit.AllBusNames():
+        engine.Circuit.SetActiveBus(bus)
+        phases = [volts[node] / 1000 for at in PHASES if (node := f"{bus}.{at}") in volts]
+        if len(phases) > 1 and not _is_near(abs(phases[0]), engine.Bus.kVBase()):
+            kv = abs(phases[0] - phases[1])
+            if near := [base for base in bases if _is_near(kv, base)]:
+                nearest = near[np.abs(np.subtract(near, kv)).argmin()]
+                engine.Text.Command(f'setkvbase bus="{bus}" kvll={nearest}')
+
+
+def _is_near(kv: float, base: float) -> bool:
+    return abs(kv - base) < _NEAR_BASE * base
 
 
 def solve(engine: Engine) -> None:
@@ -76,11 +97,24 @@ def bus_of(connection: str) -> str:
     return connection.partition(".")[0].lower()
 
 
-def supplied_nodes(engine: Engine) -> dict[str, int]:
-    """Each live phase of each bus, with its place among all nodes. After a power flow."""
+def complex_volts(engine: Engine) -> Phasors:
+    """Each node's, to earth."""
+    return np.array(engine.Circuit.AllBusVolts(), np.float64).view(complex)
+
+
+def node_volts(engine: Engine) -> dict[str, complex]:
+    return dict(zip(engine.Circuit.AllNodeNames(), complex_volts(engine).tolist(), strict=True))
+
+
+def per_unit(engine: Engine) -> dict[str, float]:
+    """Each node's magnitude to earth."""
+    return dict(zip(engine.Circuit.AllNodeNames(), engine.Circuit.AllBusMagPu(), strict=True))
+
+
+def supplied_nodes(engine: Engine) -> list[str]:
+    """Each live phase of each bus. After a power flow."""
     circuit, unknown = engine.Circuit, []
-    names = circuit.AllNodeNames()
-    volts = dict(zip(names, circuit.AllBusVMag(), strict=True))
+    volts = dict(zip(circuit.AllNodeNames(), circuit.AllBusVMag(), strict=True))
     for bus in circuit.AllBusNames():
         circuit.SetActiveBus(bus)
         if not engine.Bus.kVBase() and any(volts.get(f"{bus}.{at}", 0) > 1 for at in PHASES):
@@ -90,64 +124,8 @@ def supplied_nodes(engine: Engine) -> dict[str, int]:
             f"bus {listing(unknown, 3)} has no base voltage, so p.u. mean nothing there; end the "
             "script with Set VoltageBases=[...] and CalcVoltageBases"
         )
-    return {
-        name: at
-        for at, (name, pu) in enumerate(zip(names, circuit.AllBusMagPu(), strict=True))
+    return [
+        name
+        for name, pu in per_unit(engine).items()
         if int(name.rpartition(".")[2]) in PHASES and pu > _DEAD_PU
-    }
-
-
-class Meters:
-    """Reads a circuit whose elements no longer change. Made after a power flow."""
-
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
-        nodes = supplied_nodes(engine)
-        self._nodes = list(nodes.values())
-        node_buses = tuple(map(bus_of, nodes))
-        buses, element = set(node_buses), engine.CktElement
-        branches: list[Branch] = []
-        # For each terminal: its branch, its place among all conductors, and its rating in A.
-        terminals: list[tuple[int, int, float]] = []
-        offset = 0
-        for name in engine.PDElements.AllNames():
-            engine.Circuit.SetActiveElement(name)
-            start, *others = map(bus_of, element.BusNames())
-            ends = [bus for bus in dict.fromkeys(others) if bus != start and bus in buses]
-            if ends and start in buses and element.Enabled() and not _is_open(element):
-                amperes = element.NormalAmps()
-                terminals += [(len(branches), offset + at, amperes) for at in _rated(element)]
-                branches += [Branch(name.lower(), start, end) for end in ends]
-            offset += element.NumConductors() * element.NumTerminals()
-        table = np.reshape(terminals, (-1, 3))
-        self._conductors, self._amperes = table[:, 1].astype(np.int64), table[:, 2]
-        supplies = {bus_of(element.BusNames()[0]) for _ in elements(engine, "vsource")}
-        self.layout = Layout(
-            tuple(nodes), node_buses, tuple(branches), table[:, 0].astype(np.int64), supplies
-        )
-
-    def voltages(self) -> Vector:
-        return np.array(self._engine.Circuit.AllBusMagPu())[self._nodes]
-
-    def currents(self) -> Phasors:
-        """As in `Reading`."""
-        branches = self._engine.PDElements
-        amperes, powers = (
-            np.array(values, np.float64).view(complex)[self._conductors]
-            for values in (branches.AllCurrents(), branches.AllPowers())
-        )
-        return np.asarray(np.abs(amperes) / self._amperes * np.exp(1j * np.angle(powers)))
-
-
-def _is_open(element: Engine) -> bool:
-    phases = range(1, element.NumPhases() + 1)
-    return any(all(element.IsOpen(end, phase) for phase in phases) for end in (1, 2))
-
-
-def _rated(element: Engine) -> Iterator[int]:
-    """Where each phase is among the element's conductors. A transformer is rated at its start."""
-    kind = element.Name().partition(".")[0].lower()
-    if kind in _RATED and element.NormalAmps() > 0:
-        for at, node in enumerate(element.NodeOrder()[: element.NumPhases()]):
-            if node in PHASES:
-                yield from (at, at + element.NumConductors()) if kind == "line" else (at,)
+    ]

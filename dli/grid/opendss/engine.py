@@ -1,5 +1,6 @@
 """A private instance of OpenDSS, and the words that it knows."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from typing import Any, TypeAlias
@@ -8,6 +9,8 @@ import opendssdirect
 from opendssdirect import DSSException
 
 Engine: TypeAlias = Any
+# Unicode keeps this one free for such uses.
+_AT = "\uffff"
 
 
 def new_engine() -> Engine:
@@ -54,3 +57,15 @@ def properties(kind: str) -> tuple[str, ...]:
     engine.Basic.SetActiveClass(kind)
     engine.ActiveClass.First()
     return tuple(name.lower() for name in engine.Element.AllPropertyNames())
+
+
+def words(line: str) -> Iterator[tuple[str, str]]:
+    """Each name, if there is one, and its value without quotes. Past the end, both are empty."""
+    parser = _parser().Parser
+    # This parser has no table of variables, and crashes the process if it meets one.
+    parser.CmdString(line.replace("@", _AT))
+    while True:
+        yield parser.NextParam().replace(_AT, "@"), parser.StrValue().replace(_AT, "@")
+
+
+_parser = cache(new_engine)

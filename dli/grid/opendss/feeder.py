@@ -10,8 +10,11 @@ import numpy as np
 from dli.errors import InputError, listing
 from dli.grid.model import Grid, Reading, require_agents
 from dli.grid.opendss import circuit
+from dli.grid.opendss.connections import LOADS, Connections, Span
 from dli.grid.opendss.engine import new_engine
-from dli.grid.opendss.generators import DISPATCHERS, pv_commands, take_over
+from dli.grid.opendss.generators import DISPATCHERS, follows_load_mult, pv_commands, take_over
+from dli.grid.opendss.meters import Meters
+from dli.grid.opendss.reference import require_agreement
 from dli.grid.opendss.script import Command, Script, read_script
 from dli.grid.pv import AddedPv
 from dli.numerics.arrays import Matrix, Phasors, Vector
@@ -21,6 +24,7 @@ _STEP = 0.01
 _SWITCHING = ("capcontrol", "swtcontrol", "storagecontroller", "fuse", "relay", "recloser")
 # What OpenDSS gives a line whose script states no rating.
 _DEFAULT_AMPERES = 400
+_NOTICEABLE_PU = 1e-4
 
 
 class OpenDssGrid(Grid):
@@ -40,28 +44,44 @@ class OpenDssGrid(Grid):
         circuit.build(self._engine, script)
         circuit.solve(self._engine)
         self._notes = list(self._assumed())
+        as_scripted = circuit.per_unit(self._engine)
         units = {unit.generator.id: unit for unit in take_over(self._engine)}
         require_agents(list(units))
         if strangers := [name for name in ids or () if name not in units]:
             raise InputError(f"the grid has no generator for the agents {listing(strangers)}")
         self._units = [units[name] for name in ids or units]
         self.generators = [unit.generator for unit in self._units]
-        self.own_nodes = [unit.nodes for unit in self._units]
         self._period: int | None = None
         self._hold_controls()
-        self._meters = circuit.Meters(self._engine)
+        connections = Connections(self._engine)
+        spans = connections.spans()
+        self._meters = Meters(self._engine, {s: connections.nominal_kv(s) for s in spans})
         self.layout = self._meters.layout
+        self.own_nodes = [
+            list(map(str, connections.read_at(f"generator.{unit.name}"))) for unit in self._units
+        ]
+        self._notes[:0] = self._on_voltages(spans, as_scripted)
 
     @classmethod
     def read(cls, path: Path, pv: AddedPv, profile: Matrix | None) -> Self:
         """From a user's script."""
         script = read_script(path)
+        engine = new_engine()
+        circuit.build(engine, script)
+        circuit.solve(engine)
+        require_agreement(engine, script)
         if pv != AddedPv():
-            engine = new_engine()
-            circuit.build(engine, script)
-            circuit.solve(engine)
             script.commands += map(Command, pv_commands(engine, pv))
         return cls(script, None, profile)
+
+    def read_to_earth(self) -> None:
+        engine = self._engine
+        nominal_kv: dict[Span, float] = {}
+        for bus, phases in Connections(engine).phases.items():
+            engine.Circuit.SetActiveBus(bus)
+            nominal_kv |= {Span(bus, phase): engine.Bus.kVBase() for phase in phases}
+        self._meters = Meters(engine, nominal_kv)
+        self.layout = self._meters.layout
 
     def available(self, period: int) -> Vector:
         factor = 1.0 if self.profile is None else float(self._profile_at(period)[1])
@@ -72,6 +92,14 @@ class OpenDssGrid(Grid):
         for name, factor in zip(circuit.elements(engine, "line"), line_factors, strict=False):
             length = factor * float(engine.Properties.Value("length"))
             edits.append(Command(f'edit "line.{name}" length={length!r}'))
+        # A line from a geometry or a spacing keeps its impedance until it is solved at another
+        # frequency. In a direct solution, no control acts.
+        hertz = engine.Solution.Frequency()
+        renewal = f"set frequency={2 * hertz}", "_solvedirect", f"set frequency={hertz}", "init"
+        edits += map(Command, renewal)
+        # No factor brings the powers of these to 0.
+        for kind in () if loaded else ("storage", "indmach012"):
+            edits += [Command(f'disable "{kind}.{n}"') for n in circuit.elements(engine, kind)]
         script = replace(self._script, commands=[*self._script.commands, *edits])
         profile = self.profile if loaded else np.zeros((1, 2))
         return OpenDssGrid(script, [each.id for each in self.generators], profile)
@@ -114,11 +142,21 @@ class OpenDssGrid(Grid):
         circuit.build(engine, self._script)
         circuit.solve(engine)
         take_over(engine)
-        engine.Solution.LoadMult(engine.Solution.LoadMult() * load_factor)
+        self._scale_loads(load_factor)
         self._set(self._uncontrolled(period))
         circuit.solve(engine)
         self._hold_controls()
         self._period = period
+
+    def _scale_loads(self, factor: float) -> None:
+        engine = self._engine
+        engine.Solution.LoadMult(engine.Solution.LoadMult() * factor)
+        for kind in LOADS:
+            for name in circuit.elements(engine, kind):
+                if not follows_load_mult(engine, kind):
+                    keys = ("kw", "kvar") if kind == "load" else ("kw",)
+                    powers = [f"{k}={factor * float(engine.Properties.Value(k))}" for k in keys]
+                    engine.Text.Command(f'edit "{kind}.{name}" {" ".join(powers)}')
 
     def _hold_controls(self) -> None:
         self._engine.Text.Command("set controlmode=off")
@@ -137,6 +175,20 @@ class OpenDssGrid(Grid):
         # In this order, because setting kW keeps the power factor.
         generators.kW(1000 * p_mw)
         generators.kvar(1000 * q_mvar)
+
+    def _on_voltages(self, spans: Sequence[Span], as_scripted: dict[str, float]) -> Iterator[str]:
+        if named := [str(span) for span in spans if span.other]:
+            yield (
+                "these voltages are read between two conductors, as the customers are connected: "
+                + listing(named, 3)
+            )
+        replaced = circuit.per_unit(self._engine)
+        moved = max(abs(pu - as_scripted[node]) for node, pu in replaced.items())
+        if moved > _NOTICEABLE_PU:
+            yield (
+                "the agents' generators deliver the same power on each of their phases, which "
+                f"moves a voltage by {moved:.4f} p.u. from OpenDSS's own solution"
+            )
 
     def _assumed(self) -> Iterator[str]:
         engine = self._engine
@@ -163,6 +215,17 @@ class OpenDssGrid(Grid):
             yield (
                 f"OpenDSS's default rating of {_DEFAULT_AMPERES} A is used for line "
                 f"{listing(unrated, 3)}; if their loading matters, state normamps"
+            )
+        rerated: dict[int, list[str]] = {}
+        for kind in ("transformer", "autotrans"):
+            for name in circuit.elements(engine, kind):
+                nameplate = float(engine.Properties.Value("kvas").strip("[ ").split(",")[0])
+                percent = round(100 * float(engine.Properties.Value("normhkva")) / nameplate)
+                rerated.setdefault(percent, []).append(name)
+        for percent in sorted(rerated.keys() - {100}):
+            yield (
+                f"a loading of 100% is {percent}% of the nameplate kVA for transformer "
+                f"{listing(rerated[percent], 3)}; to change that, state normhkva"
             )
         supplied = set(map(circuit.bus_of, circuit.supplied_nodes(engine)))
         if dead := [bus for bus in engine.Circuit.AllBusNames() if bus not in supplied]:

@@ -1,6 +1,7 @@
 """The keys of `kind: inverters`."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -26,6 +27,9 @@ _LOADING_KEYS = ("max_loading", "currents", "current_sensitivity")
 
 
 class InvertersSpec(ProblemSpec):
+    column_names: ClassVar = {"problem.generators": COLUMNS}
+    series_keys: ClassVar = ("problem.available",)
+
     generators: Array = Field(description=f"A row per agent: {', '.join(COLUMNS)}.")
     available: Array | None = Field(
         None, description="Each agent's uncurtailed MW, or one row per period."

@@ -63,5 +63,8 @@ def test_the_local_curves_rest_on_the_standards_curves(feeder):
     p, q = feeder.res_sgen.loc[[5, 7, 12]].to_numpy().T
     ratings = np.array([0.03, 0.025, 0.05])
     np.testing.assert_allclose(q, -0.44 * ratings * (voltages - 1.02) / 0.06, atol=1e-6)
-    allowed = np.minimum([0.03, 0.02, 0.04], ratings * (1.10 - voltages) / 0.04)
+    # The last has panels of 0.08 MW, scaled by a half, on an inverter of 0.05 MVA.
+    allowed = np.minimum(
+        [0.03, 0.02, 0.04], np.array([0.03, 0.02, 0.05]) * (1.10 - voltages) / 0.04
+    )
     np.testing.assert_allclose(p, allowed, atol=1e-6)

@@ -12,11 +12,12 @@ from dli.charts.report import report_sections
 from dli.grid.checking import check_run
 from dli.grid.importing import Options, import_grid
 from dli.grid.linear import Limits
-from dli.grid.opendss import circuit
+from dli.grid.opendss import circuit, script
 from dli.grid.opendss.script import read_archive
 from dli.grid.opening import open_grid
 from dli.grid.pv import AddedPv
 from dli.grid.tables import CONTROLS
+from tests.dli.grid.engine import across, solved, voltages_of
 from tests.processes import fetch, free_address, progresses, scrape
 
 MASTER = """\
@@ -59,11 +60,10 @@ def master(tmp_path):
 
 def own_voltages(*commands):
     """From OpenDSS as a user would run it."""
-    opendssdirect.dss.Basic.AllowChangeDir(False)
-    engine = opendssdirect.dss.NewContext()
-    script = MASTER.replace(MASTER.splitlines()[2], WIRES)
-    engine.Text.Commands("\n".join([script, *commands, "set tolerance=1e-8", "solve"]))
-    return dict(zip(engine.Circuit.AllNodeNames(), engine.Circuit.AllBusMagPu(), strict=True))
+    engine = solved(MASTER.replace(MASTER.splitlines()[2], WIRES), *commands)
+    # The mill is connected in delta.
+    names = [*engine.Circuit.AllNodeNames(), "end.1.2", "end.1.3", "end.2.3"]
+    return {name: across(engine, name) for name in names}
 
 
 def numbers(typed_array):
@@ -99,8 +99,7 @@ def test_every_phase_is_brought_into_the_band_as_opendss_confirms(master, checke
 
 def test_a_script_as_it_is_has_opendss_own_voltages(master):
     grid = open_grid(str(master))
-    found = dict(zip(grid.layout.nodes, grid.solve().voltages, strict=True))
-    assert found == pytest.approx(own_voltages(), abs=1e-6)
+    assert voltages_of(grid) == pytest.approx(own_voltages(), abs=1e-6)
 
 
 @pytest.mark.parametrize("closed_loop", [False, True])
@@ -180,6 +179,8 @@ def test_plots_exports_and_shell_commands_are_not_carried_out(
         ("New Load.mill", "New Lod.mill", "line 7: OpenDSS has no class 'lod'"),
         ("kw=500", "kw=lots", "line 7: OpenDSS says"),
         ("CalcV\n", "", "has no base voltage"),
+        ("kw=500 ", "kw=500" + 40 * "\0", "line 7: has zero bytes in a command"),
+        ("kw=500", "kw=5\x0000", "line 7: has zero bytes in a command"),
         ("Clear", "Redirect master.dss", "redirects to itself"),
         ("New Generator", "! New Generator", "only one controllable generator, roof.*--pv-share"),
     ],
@@ -201,8 +202,7 @@ def test_shorthand_variables_and_data_files_mean_what_they_do_to_opendss(master,
     )
     grid = open_grid(str(master))
     own = own_voltages("edit load.mill kw=650", "edit load.farm kw=300", "disable load.shed")
-    found = dict(zip(grid.layout.nodes, grid.solve().voltages, strict=True))
-    assert found == pytest.approx(own, abs=1e-6)
+    assert voltages_of(grid) == pytest.approx(own, abs=1e-6)
     assert "not carried out: loadshape action" in grid.assumptions(0.95, 1.05)[-1]
 
     grid.save(tmp_path / "saved.zip")
@@ -229,5 +229,51 @@ def test_what_the_agents_do_not_control_in_a_script_is_named(master):
         "the agents do not control storage.cell",
         "default rating of 400 A is used for line d;",
         "no supply reaches bus island",
+        "100% is 110% of the nameplate kVA for transformer yard",
     ):
         assert note in notes
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("var @at=end\nLoad.farm.bus1=@AT.3", "Load.farm.bus1=end.3"),
+        ('var @a=end @b=@a\nEdit Load.farm bus1="@b.1"', "Load.farm.bus1=end.1"),
+        ("var @p=200\nEdit Load.farm kw=(@p 2 *)", "Load.farm.kw=400"),
+        ("var @v=0.41\nEdit Transformer.yard kvs=[11, @v]", "Transformer.yard.kvs=[11 0.41]"),
+        ("var @it=Load.farm\nEdit @it kw=20", "Load.farm.kw=20"),
+        ("Edit Load.farm kw=(300) , pf=0.5", "Load.farm.kw=300"),
+        ("Edit Load.farm kw=300\0\n\0\n! a\0b\n~ pf=0.9\0\0", "Edit Load.farm kw=300 pf=0.9"),
+        ("New Loadshape.m\udcfchle npts=1 mult=[1] ! \udce9", ""),
+    ],
+)
+def test_a_line_means_what_it_does_to_opendss(master, written, meant):
+    master.write_text(MASTER + written, errors="surrogateescape")
+    assert voltages_of(open_grid(str(master))) == pytest.approx(own_voltages(meant), abs=1e-6)
+
+
+def test_an_import_that_differs_from_the_engines_own_reading_is_refused(master, monkeypatch):
+    master.write_text(MASTER + "var @at=end\nLoad.farm.bus1=@at.3")
+    monkeypatch.setattr(script._Reader, "_resolved", lambda self, value: value)
+    with pytest.raises(dli.InputError, match="otherwise than OpenDSS does, at bus"):
+        open_grid(str(master))
+
+
+@pytest.mark.parametrize("mode", ["static", "time", "event", "multirate", "off"])
+def test_regulators_settle_in_every_control_mode_but_off(master, mode):
+    master.write_text(MASTER.replace("Solve\n", "") + REGULATOR + f"Set ControlMode={mode}")
+    own = solved(
+        MASTER.replace(MASTER.splitlines()[2], WIRES),
+        REGULATOR,
+        "set controlmode=off" * (mode == "off"),
+    )
+    lifted = voltages_of(open_grid(str(master)))["lifted.1"]
+    assert lifted == pytest.approx(across(own, "lifted.1"), abs=1e-6)
+    assert (lifted > 1.06) == (mode != "off")
+
+
+def test_what_an_import_changes_in_a_script_is_named(master):
+    master.write_text(MASTER + "Edit Generator.weir kw=2000 kva=2500 model=2,, pf=0.5")
+    notes = "\n".join(open_grid(str(master)).assumptions(0.95, 1.05))
+    assert "what follows an empty value in master.dss, line 15" in notes
+    assert "the same power on each of their phases, which moves a voltage by 0.00" in notes

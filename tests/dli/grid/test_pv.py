@@ -27,7 +27,16 @@ def test_too_little_pv_to_lift_the_voltage_gets_the_reason(checked, tmp_path):
     assert "outside the band" in check.warnings[0]
 
 
-@pytest.mark.parametrize("text", ["bus,kw\na,1.5\nb,0\n", "Site;kW;Bus\r\nroof;1,5;A\r\n"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "bus,kw\na,1.5\nb,0\n",
+        "Site;kW;Bus\r\nroof;1,5;A\r\n",
+        "bus,kw\n-,MW\na,0.0015\n",
+        "bus,kw\n,[Wp]\na,1500\n",
+        "bus,kw\n-,-\na,1.5\n",
+    ],
+)
 def test_a_table_is_read_by_its_headings(tmp_path, text):
     (tmp_path / "pv.csv").write_text(text)
     assert list(AddedPv(table=tmp_path / "pv.csv").sites(["a", "b"])) == [Site("a", 1.5)]
@@ -38,6 +47,7 @@ def test_a_table_is_read_by_its_headings(tmp_path, text):
     [
         ("bus,kw\nc,1\n", "line 2: .*no supplied bus 'c'"),
         ("bus,kw\na,-1\n", "positive"),
+        ("bus,kw\n-,kVA\na,1\n", "line 2: kw cannot be in 'kVA'"),
         ("bus,mw\na,1\n", "kw"),
     ],
 )
@@ -45,3 +55,9 @@ def test_a_table_that_cannot_be_used_says_why(tmp_path, text, message):
     (tmp_path / "pv.csv").write_text(text)
     with pytest.raises(dli.InputError, match=message):
         list(AddedPv(table=tmp_path / "pv.csv").sites(["a", "b"]))
+
+
+def test_a_bus_may_be_written_as_a_float(tmp_path):
+    (tmp_path / "pv.csv").write_text("bus,kw\n17.0,1\n17.2,1\n")
+    sites = AddedPv(table=tmp_path / "pv.csv").sites(["17", "17.2"])
+    assert [site.bus for site in sites] == ["17", "17.2"]

@@ -3,6 +3,8 @@ import pytest
 from dli.errors import InputError
 from dli.inputs import read_array, read_columns, read_labelled_matrix
 
+UNITS = {name: {"p.u.": 1, "%": 0.01} for name in ("load", "generation")}
+
 
 @pytest.mark.parametrize(
     "content",
@@ -43,12 +45,15 @@ def test_a_doubtful_table_of_times_is_refused(saved, content, message):
         "A day in 2016\n\ntime,load,,generation\n,p.u.,,p.u.\n06:00,0.6,,0\n12:00,0.8,,1\n",
         "time,load,generation\nh,p.u.,-\n6,0.6,0\n12,0.8,1\n",
         "day,load,generation\n,,[-]\n1 Mar 2025,0.6,0\n2 Mar 2025,0.8,1\n",
+        "time,load,generation\n,-,-\n06:00,0.6,0\n12:00,0.8,1\n",
+        "load,generation\n-,-\n0.6,0\n0.8,1\n",
+        "generation,load\n[%],(P.U.)\n0,0.6\n100,0.8\n",
         "hour,load,generation\n6,0.6,0\n12,0.8,1\n",
         '"load" "generation"\n"1" 0.6 0\n"2" 0.8 1\n',
     ],
 )
 def test_columns_are_found_by_their_headings(saved, content):
-    assert read_columns(saved(content), ["load", "generation"]).tolist() == [[0.6, 0], [0.8, 1]]
+    assert read_columns(saved(content), UNITS).tolist() == [[0.6, 0], [0.8, 1]]
 
 
 @pytest.mark.parametrize(
@@ -56,7 +61,10 @@ def test_columns_are_found_by_their_headings(saved, content):
     [
         ("load,sun\n1,1\n", "headed load and generation, not 'load', 'sun'"),
         ("load,generation,load\n1,1,2\n", "line 1: .*second column"),
-        ("load,generation\n-,-\n1,1\n", "line 2: column 1 holds '-'"),
+        ("load,generation\n1,1\n-,-\n", "line 3: column 1 holds '-'"),
+        ("time,load,generation\n06:00,-,-\n12:00,1,1\n", "line 2: column 2 holds '-'"),
+        ("day,load,generation\nMonday,-,-\nTuesday,1,1\n", "line 2: column 2 holds '-'"),
+        ("load,generation\nkW,-\n1,1\n", "line 2: load cannot be in 'kW'; use p.u. or %"),
         ("load,generation\n", "line 1: no row of numbers"),
         ("load,generation\n1,1\n1,inf\n", "line 3: generation is infinite"),
         ("load,generation\n0,6,1\n", "line 2: the row has 3 cells"),
@@ -67,7 +75,7 @@ def test_columns_are_found_by_their_headings(saved, content):
 )
 def test_a_fault_in_named_columns_says_where(saved, content, message):
     with pytest.raises(InputError, match=message):
-        read_columns(saved(content), ["load", "generation"])
+        read_columns(saved(content), UNITS)
 
 
 def test_a_total_is_no_step_but_may_be_an_agent(saved):
