@@ -15,12 +15,9 @@ from dli_cli.main import INTERRUPTED
 if TYPE_CHECKING:
     from orchestrator.service import OrchestratorService
 
+_SLURM = "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"
 # Those of MPI come first: inside a Slurm job, Slurm's own describe mpiexec's proxies.
-_RANK_AND_SIZE = (
-    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-    ("PMI_RANK", "PMI_SIZE"),
-    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
-)
+_RANK_AND_SIZE = ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"), ("PMI_RANK", "PMI_SIZE"), _SLURM
 _ANY_PORT = "0.0.0.0:0"
 # How long an orchestrator with no run to offer waits for the other tasks, to tell them so.
 _DISMISS_SECONDS = 60.0
@@ -29,12 +26,18 @@ _DISMISS_SECONDS = 60.0
 def own_rank(tasks: int) -> int:
     """This task's rank. Raises InputError unless it is one of that many `tasks`."""
     way_out = f"start it with `srun --ntasks={tasks}` or `mpiexec -n {tasks}`"
-    for names in _RANK_AND_SIZE:
+    # The variables of an interactive shell's own launcher are inherited. So only Slurm's count
+    # where Slurm started this very process, and otherwise the first that fit the job.
+    by_slurm = os.environ.get("SLURM_TASK_PID") == str(os.getpid())
+    sizes = []
+    for names in [_SLURM] if by_slurm else _RANK_AND_SIZE:
         rank, size = (os.environ.get(name, "") for name in names)
         if rank.isdecimal() and size.isdecimal() and int(rank) < int(size):
-            if int(size) != tasks:
-                raise InputError(f"this job has {tasks:,} tasks, not {size}; {way_out}")
-            return int(rank)
+            if int(size) == tasks:
+                return int(rank)
+            sizes.append(size)
+    if sizes:
+        raise InputError(f"this job has {tasks:,} tasks, not {sizes[0]}; {way_out}")
     raise InputError(f"this process has no rank; {way_out}")
 
 

@@ -6,7 +6,7 @@ import json
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,8 @@ FORMAT = 1
 SWEEP, TABLE, REPORT = "sweep.json", "results.csv", "report.html"
 # The queue and the logs of the processes that take runs side by side.
 WORKERS = "workers"
+# On NFS, only the lock of a file that is open for writing holds on all nodes.
+_LOCK = ".lock"
 _DIFFERENCES = {
     "vary": "other --vary values",
     "set": "other --set values",
@@ -36,8 +38,12 @@ class SweepFolder:
 
     def summary(self, trial: Trial) -> dict[str, Any] | None:
         """None unless the run came to an end, good or bad."""
+        run = self.of_run(trial)
         with suppress(OSError, ValueError):
-            summary: dict[str, Any] = json.loads((self.of_run(trial) / files.SUMMARY).read_bytes())
+            # NFS remembers that a name is missing, until the folder that holds it is opened.
+            for folder in (self.path, run.parent, run):
+                os.scandir(folder).close()
+            summary: dict[str, Any] = json.loads((run / files.SUMMARY).read_bytes())
             return None if summary["status"] == "interrupted" else summary
         return None
 
@@ -65,9 +71,10 @@ def open_folder(out: Path | None, design: Design, where: str) -> Iterator[SweepF
     }
     digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:8]
     path = out or Path("runs", f"{files.slug(design.name)}-sweep-{digest}")
-    begun = os.path.isfile(path / SWEEP)  # noqa: PTH113 (Path's raises where access is denied)
-    with _locked(path if begun else files.new_folder(path, design.name)):
-        if begun:
+    # Unlike Path's, this test does not raise where access is denied.
+    ours = any(os.path.isfile(path / name) for name in (SWEEP, _LOCK))  # noqa: PTH113
+    with _locked(path if ours else files.new_folder(path, design.name)):
+        if (path / SWEEP).exists():
             _refuse_another(path, identity, design.repeats)
         folder = SweepFolder(path)
         facts = {"format": FORMAT, "name": design.name, "repeat": design.repeats}
@@ -77,15 +84,15 @@ def open_folder(out: Path | None, design: Design, where: str) -> Iterator[SweepF
 
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
+    with ExitStack() as stack:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            lock = stack.enter_context((path / _LOCK).open("a"))
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise InputError("another sweep is using it; wait for that one", file=path) from None
+        except OSError as error:
+            raise InputError(f"cannot be locked ({error.strerror})", file=path) from None
         yield
-    finally:
-        os.close(descriptor)
 
 
 def _refuse_another(path: Path, identity: dict[str, Any], repeats: int) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import shlex
 import subprocess
 import time
@@ -19,6 +20,8 @@ _EXIT_SECONDS = 5.0
 _SQUEUE_SECONDS = 30.0
 # A busy controller can fail to answer for a while.
 _SQUEUE_TRIES = 10
+# In the queue's folder: the cluster that sbatch chose, if it was given any.
+_CLUSTER = "cluster"
 
 
 class Pool(Protocol):
@@ -75,6 +78,7 @@ class SlurmPool:
     _ask_at: float = 0.0
     _pause_seconds: float = 0.5
     _unanswered: int = 0
+    _cluster: str = ""
 
     def start(self, queue: WorkQueue, runs: int) -> str:
         jobs = min(self.jobs, runs)
@@ -87,31 +91,42 @@ class SlurmPool:
         if done.returncode:
             raise InputError(f"Slurm refused the job: {_complaint(done)}", key="--slurm")
         self._ask_at, self._pause_seconds = 0.0, 0.5
-        return f"Slurm job {done.stdout.strip()}, up to {jobs:,} at a time"
+        job, _, cluster = done.stdout.strip().partition(";")
+        if cluster:
+            self._cluster = cluster
+            # Without the file, only this command can find the job.
+            with suppress(OSError):
+                (queue.path / _CLUSTER).write_text(cluster, encoding="utf-8")
+            job += f" on {cluster}"
+        return f"Slurm job {job}, up to {jobs:,} at a time"
 
     def busy(self, queue: WorkQueue) -> bool:
         if time.monotonic() < self._ask_at:
             return True
-        done = _call(["squeue", "--noheader", "--all", "--format=%i", *_ours(queue)])
+        done = _call(["squeue", "--noheader", "--all", "--format=%i", *self._ours(queue)])
         self._unanswered = self._unanswered + 1 if done.returncode else 0
         if self._unanswered >= _SQUEUE_TRIES:
             raise RunError(f"Slurm does not answer: {_complaint(done)}")
-        if not (done.returncode or done.stdout.strip()):
+        # For another cluster, squeue prints its name even where it has no job.
+        if not (done.returncode or re.search(r"^\s*\d", done.stdout, re.MULTILINE)):
             return False
         self._ask_at = time.monotonic() + self._pause_seconds
         self._pause_seconds = min(1.3 * self._pause_seconds, _SQUEUE_SECONDS)
         return True
 
     def stop(self, queue: WorkQueue) -> None:
-        _call(["scancel", *_ours(queue)])
+        _call(["scancel", *self._ours(queue)])
+
+    def _ours(self, queue: WorkQueue) -> list[str]:
+        """The options that select this queue's job."""
+        with suppress(OSError):
+            self._cluster = self._cluster or (queue.path / _CLUSTER).read_text(encoding="utf-8")
+        where = [f"--clusters={self._cluster}"] if self._cluster else []
+        return [f"--name={_name(queue)}", f"--user={os.getuid()}", *where]
 
 
 def _name(queue: WorkQueue) -> str:
     return f"dli-sweep-{hashlib.sha256(bytes(queue.path.resolve())).hexdigest()[:12]}"
-
-
-def _ours(queue: WorkQueue) -> list[str]:
-    return [f"--name={_name(queue)}", f"--user={os.getuid()}"]
 
 
 def _call(command: Sequence[str], text: str = "") -> "subprocess.CompletedProcess[str]":

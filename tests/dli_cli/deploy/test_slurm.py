@@ -65,7 +65,9 @@ def test_a_job_on_two_nodes_is_requeued_near_its_limit_and_ends_with_the_simulat
 def test_a_failed_run_fails_its_job_and_says_why(cluster, tmp_path):
     diverging = {"problem__lower": -math.inf, "problem__upper": math.inf, "control__eta": 1e30}
     write_slurm(scenario(control__steps=20, **diverging), tmp_path, workers=1)
-    facts = cluster.ended(cluster.call("sbatch", "--parsable", tmp_path / "job.sbatch"))
+    # As from a shell that is itself one of as many tasks.
+    inherited = "env", "PMI_RANK=0", "PMI_SIZE=2"
+    facts = cluster.ended(cluster.call(*inherited, "sbatch", "--parsable", tmp_path / "job.sbatch"))
     assert (facts["JobState"], facts["ExitCode"]) == ("FAILED", "1:0")
     assert (tmp_path / "job.log").read_text().count("non-finite") == 1
 
@@ -116,6 +118,8 @@ def test_an_interrupted_sweep_cancels_its_job(cluster, start, tmp_path):
     [
         ({"SLURM_PROCID": "2", "SLURM_STEP_NUM_TASKS": "3"}, 2),
         ({"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "1", "PMI_RANK": "1", "PMI_SIZE": "3"}, 1),
+        # Inherited from an interactive shell.
+        ({"SLURM_PROCID": "2", "SLURM_STEP_NUM_TASKS": "3", "PMI_RANK": "0", "PMI_SIZE": "1"}, 2),
         ({"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "3"}, 0),
         ({"PMI_RANK": "0", "PMI_SIZE": "2"}, "this job has 3 tasks, not 2"),
         # A batch script that calls the command without srun.
