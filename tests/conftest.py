@@ -16,6 +16,7 @@ _PROGRAMS = {
     "browser": ("chromium",),
     "systemd": ("systemd-analyze",),
     "prometheus": ("promtool",),
+    "kubernetes": ("etcd", "kube-apiserver", "kube-controller-manager", "kubectl"),
     "prlimit": (),
     "slurm": ("slurmctld", "slurmd", "munged", "unshare", "nsenter", "ip"),
     "unshare": ("unshare", "ip"),
