@@ -233,5 +233,5 @@ def _warnings(grid: Grid, wanted: Limits, after: Sequence[Reading]) -> Iterator[
         yield f"bus {nodes[outside.argmax()]} is {outside.max():.4f} p.u. outside the band{others}"
     limit = min(wanted.max_loading or 100, 100)
     if over := overloads(grid.layout, after, limit):
-        advice = "; import with --max-loading 100 to limit that" * (wanted.max_loading is None)
+        advice = "" if wanted.max_loading else "; import with --max-loading 100 to limit that"
         yield f"loaded above {limit:g}%: {over}{advice}"

@@ -146,11 +146,11 @@ def check(
     print(f"  reactive   {found.reactive_mvar:.4g} Mvar")
     best = "the AC optimum" if found.closed_loop else "the central optimum"
     above = f", above {best} of 0" if gap is None else f", {gap:.3%} from {best}"
-    print(f"  objective  {found.objective:.4g}{above * (found.objective_central is not None)}")
+    print(f"  objective  {found.objective:.4g}{'' if found.objective_central is None else above}")
     if found.steps_to_limits:
         print(f"  inside     from step {found.steps_to_limits} on")
     if scores := SCORES.read(run):
-        print("beside the baselines" + ", for one hour in the last state" * (found.periods == 1))
+        print("beside the baselines" + ("" if over else ", for one hour in the last state"))
         _print_table(score_rows(scores))
     print(f"next: dli report {shlex.quote(str(run))}")
 

@@ -78,7 +78,7 @@ def model_at(
     """The grid in that period, linearised where no agent acts."""
     reading = grid.solve(at)
     count, loaded = len(wanted.excess(reading)), wanted.max_loading is not None
-    if (1 + loaded) * count * 2 * len(table) > limits.ARRAY_NUMBERS:
+    if (2 if loaded else 1) * count * 2 * len(table) > limits.ARRAY_NUMBERS:
         raise InputError(
             f"{count:,} limits and {len(table):,} agents are too many for one model; import a "
             "part of the grid, or make fewer generators controllable"

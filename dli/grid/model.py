@@ -130,9 +130,9 @@ class Grid(ABC):
         try:
             return self._flow(period, changes)
         except InputError as error:
-            when = [f"in period {period + 1}"] * (self.periods > 1)
-            when += ["with the generators' decisions"] * bool(changes.any())
-            raise InputError(", ".join([*when, error.message])) from None
+            when = f"in period {period + 1}, " if self.periods > 1 else ""
+            how = "with the generators' decisions, " if changes.any() else ""
+            raise InputError(when + how + error.message) from None
 
     def read_to_earth(self) -> None:  # noqa: B027 (a balanced grid has no other way)
         """From now on, the nodes are each phase to earth, however the customers are connected."""

@@ -34,14 +34,15 @@ def feeder_maps(voltages: Columns, loadings: Columns, agents: Collection[str]) -
     pairs = np.array([[index[a], index[b]] for a, b in zip(starts, ends, strict=True)])
     places = _places(list(index), pairs)
     nodes = np.array([index[bus] for bus in owners])
-    phases = " A bus with several phases shows its worst." * (len(set(owners)) < len(owners))
+    note = "Squares have an inverter. Distances follow hops, not the map."
+    if len(set(owners)) < len(owners):
+        note += " A bus with several phases shows its worst."
     charts = {}
     for time in ("before", "after"):
         traces = [
             *_branches(places[pairs], loadings.labels["branch"], loadings.numbers[time]),
             *_buses(places, nodes, np.isin(owners, list(agents)), voltages, time),
         ]
-        note = f"Squares have an inverter. Distances follow hops, not the map.{phases}"
         chart = charts[f"feeder-{time}"] = figure(traces, f"The feeder {time}", note=note)
         chart["layout"] |= {
             "xaxis": {"visible": False},

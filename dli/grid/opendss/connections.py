@@ -68,7 +68,8 @@ class Connections:
             if zone := self._zones.get(bus := bus_of(engine.CktElement.BusNames()[0])):
                 zone.earthed = True
                 # On its own bus, and with no line from there, a source holds the star point.
-                zone.drawn += [Span(bus, self.phases[bus][0])] * (len(zone.buses) == 1)
+                if len(zone.buses) == 1:
+                    zone.drawn.append(Span(bus, self.phases[bus][0]))
 
     def spans(self) -> list[Span]:
         """All that are held inside the band, bus by bus."""
@@ -115,9 +116,9 @@ class Connections:
         if between and three_wire and not zone.legs:
             return between
         # The high leg of a four-wire delta serves only between phases.
-        high = [phase for phase in phases if zone.legs and phase not in zone.legs]
+        high = [phase for phase in phases if between and zone.legs and phase not in zone.legs]
         to_neutral = [Span(bus, phase, self.neutral(bus)) for phase in phases if phase not in high]
-        return to_neutral + between * bool(high) or [Span(bus, high[0])]
+        return to_neutral + between if high else to_neutral
 
     def _joins_phases(self, span: Span) -> bool:
         return span.other in self.phases[span.bus]
@@ -148,7 +149,8 @@ class Connections:
                 for span in self._across(number, transformer.IsDelta()):
                     zone = self._zones[span.bus]
                     # By convention the first winding is the primary.
-                    zone.drawn += [span] * (number == 0)
+                    if number == 0:
+                        zone.drawn.append(span)
                     if self._joins_phases(span):
                         continue
                     zone.earthed = True

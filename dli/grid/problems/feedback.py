@@ -90,9 +90,8 @@ class _MeasuredLimits(Coupling):
             return None
         band = float(np.maximum(voltages - model.v_max, model.v_min - voltages).max())
         over = float(np.abs(currents).max(initial=0)) - model.max_current
-        return max(
-            0.0, band * (band > BAND_MARGIN_PU), over * (100 * over > LOADING_MARGIN_PERCENT)
-        )
+        band = band if band > BAND_MARGIN_PU else 0.0
+        return max(band, over) if 100 * over > LOADING_MARGIN_PERCENT else band
 
     def readings(self, agent: int, conditions: Conditions) -> Vector:
         measured = conditions.measured
