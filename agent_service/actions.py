@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from dli.numerics.arrays import Vector
 from dli.schedules.asynchronous.flooding import Send
 from dli.schedules.asynchronous.machine import Compute, Saved
 from dli.schedules.asynchronous.schedule import Schedule
@@ -28,18 +27,18 @@ class SendFrames(NamedTuple):
 
 
 class Update(NamedTuple):
-    """Call `group.finish()`, which may take long, and answer with `updated` or `leave`."""
+    """Call `group.finish(late)`, which may take long, and answer with `updated` or `leave`."""
 
     group: Group
+    late: bool = False
 
 
 class Measure(NamedTuple):
-    """Give the plant the decisions and `group.measure` its answer. Then `measured`, or `leave`."""
+    """Give the plant `group.decisions`, and `group.measure` its answer; then `measured`."""
 
     group: Group
     run: str
     step: int
-    decisions: list[Vector]
     timeout_seconds: float
 
 

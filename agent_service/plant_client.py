@@ -41,14 +41,14 @@ class PlantClient:
         # Kept from one attempt to the next, so that other faults do not prolong the wait.
         self._down_since: tuple[str, float] | None = None
 
-    async def measure(self, asked: Measure) -> list[Vector]:
+    async def measure(self, asked: Measure, decisions: Sequence[Vector]) -> list[Vector]:
         """The members' measurements. Raises RunError."""
         graph = self._scenario.graph
         names = graph.names(asked.group.layout.members)
         request = pb.StepRequest(
             run=asked.run,
             step=asked.step,
-            decisions=_named(names, asked.decisions),
+            decisions=_named(names, decisions),
             absent=graph.names(sorted(asked.group.layout.topology.absent)),
             fingerprint=self._fingerprint,
         )
@@ -152,7 +152,7 @@ class PlantClient:
         for at, name in enumerate(names):
             if name not in given:
                 raise _failure(step, f"it gave no measurements for {name!r}")
-            if not np.isfinite(given[name]).all():
+            if self._scenario.problem.fallback is None and not np.isfinite(given[name]).all():
                 raise _failure(step, f"a measurement of {name!r} is not finite")
             if step and self._sizes and len(given[name]) != self._sizes[at]:
                 count = f"{len(given[name])} values, and earlier {self._sizes[at]}"

@@ -67,7 +67,7 @@ class AgentService:
         say: Callable[[str], None],
         main: MainThread | None,
     ) -> None:
-        self.scenario = scenario
+        self.scenario = scenario = scenario.with_likely_solver()
         self.members = _members(scenario, options.ids)
         require_messages_fit(scenario, [self.members])
         require_memory(scenario, len(self.members))

@@ -59,7 +59,7 @@ class StateStore:
             "replicas": state.replicas,
             "memory": state.memory,
         }
-        facts: dict[str, object] = {"kept": state.kept}
+        facts: dict[str, object] = {"kept": state.kept, "solver": state.solver}
         if any(state.private):
             facts["private"], private = pack_states(state.private)
             arrays |= private
@@ -77,7 +77,18 @@ class StateStore:
         private = unpack_states(facts.get("private", [{}] * len(self._members)), arrays)
         measured = [arrays[name].copy() for name in arrays if name.startswith("measured")]
         kept = tuple(facts["kept"])
-        return State(steps, kept, blocks, next_blocks, replicas, memory, private, None, measured)
+        return State(
+            steps,
+            kept,
+            blocks,
+            next_blocks,
+            replicas,
+            memory,
+            private,
+            None,
+            measured,
+            facts.get("solver", {}),
+        )
 
     def conclude(self, steps: int, folder: Path | None, for_good: bool) -> Path | None:
         """Write the result into `folder`, if any. The state goes if the run is over `for_good`.
@@ -101,7 +112,7 @@ class StateStore:
         self._aside.close()
 
     def _write_result(self, state: State, path: Path) -> None:
-        scenario = self._scenario
+        scenario = self._scenario.with_solver(state.solver)
         packing, places = scenario.packing, scenario.partition.places(state.kept)
         blocks = [
             packing.decision(agent, state.next_blocks[places[agent]]) for agent in self._members

@@ -29,6 +29,10 @@ class Unsolvable(RunError):
     """The problem as a whole has no solution or cannot be stated. No single agent is at fault."""
 
 
+class SolverFailure(Exception):
+    """An agent's own problem has no answer. It is reported with this text and the agent's name."""
+
+
 class PeerError(RuntimeError):
     """Another process broke the protocol."""
 

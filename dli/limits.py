@@ -25,3 +25,5 @@ TABLE_LINES = 2_500_000
 TABLE_CELLS = 10_000_000
 # One gibibyte as float64, which holds an AGENTS by AGENTS matrix.
 ARRAY_NUMBERS = 2**27
+# Of a solver in one sample. With the rounds of each, they must fit a frame's round number.
+ITERATIONS = 100_000

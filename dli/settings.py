@@ -32,3 +32,11 @@ class Settings:
     solver: str = ""
     # Whether it runs in its form for exact sums.
     sums: bool = False
+    # With `control.iterations`: the most per sample, and the period that a sample must fit in.
+    iterations: int = 0
+    sample_seconds: float = 0.0
+
+    @property
+    def of_solver(self) -> dict[str, object]:
+        """Those that decide which solver runs."""
+        return {"solver": self.solver, "sums": self.sums, "iterations": self.iterations}

@@ -22,8 +22,6 @@ from orchestrator.checkpoint import Checkpoint
 
 # The settings that decide a run's numbers. The others may change when it is resumed.
 _FIXED = ("method", "alpha", "rounds", "steps", "eta", "substitute_own", "telemetry", "reach")
-# Fixed too. Runs of the first two releases lack them, and `as_begun` makes up for that.
-_SOLVER = ("solver", "sums")
 
 
 class RunStore:
@@ -67,9 +65,14 @@ class RunStore:
                 "holds a simulation, which can't be resumed; name a new folder", file=self.folder
             )
         if "solver" not in description["settings"]:
-            released = {"solver": "".join(scenario.problem.solvers[-1:]), "sums": False}
+            # The first two releases had one solver for each problem.
+            released = {
+                "solver": "".join(scenario.problem.solvers[-1:]),
+                "sums": False,
+                "iterations": 0,
+            }
             description["settings"] |= released
-            description.get("schedule", {}).get("settings", {}).update(released)
+            description.get("schedule", {}).get("settings", {}).update(released, sample_seconds=0.0)
         for section, values in _identity(scenario, plan).items():
             for key, value in values.items():
                 if description[section].get(key) != value:
@@ -142,7 +145,7 @@ def as_begun(scenario: Scenario, folder: Path) -> Scenario:
     """With the solver of the run in `folder`, since `auto` may choose another in a later dli."""
     try:
         stored = json.loads((folder / files.RUN).read_bytes())["settings"]
-        begun = scenario.with_solver(stored.get("solver", ""), stored.get("sums", False))
+        begun = scenario.with_solver(stored)
     except (OSError, ValueError, LookupError, AttributeError, TypeError):
         # Taking the run up says what is wrong with the folder.
         return scenario
@@ -157,11 +160,8 @@ def began_with_exact_spectrum(folder: Path) -> bool:
 
 
 def _identity(scenario: Scenario, plan: Plan) -> dict[str, dict[str, Any]]:
-    settings = asdict(plan.settings)
-    return {
-        "fingerprint": scenario.fingerprint,
-        "settings": {key: settings[key] for key in (*_FIXED, *_SOLVER)},
-    }
+    settings = {key: getattr(plan.settings, key) for key in _FIXED} | plan.settings.of_solver
+    return {"fingerprint": scenario.fingerprint, "settings": settings}
 
 
 def _has_rows(table: Path) -> bool:

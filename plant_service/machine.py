@@ -87,7 +87,13 @@ class PlantMachine:
 
     def decisions(self) -> Vector:
         """What the plant is to act on, once it is `ready`."""
-        decisions, blocks = self.history.decisions.copy(), self._scenario.problem.partition.blocks
+        problem = self._scenario.problem
+        # With fallbacks, a missing agent is at its own. The others' decisions may have counted on
+        # one that an agent has lost, so then all are.
+        if problem.fallback is not None and any(each is None for each in self._offered.values()):
+            return problem.fallback
+        held = self.history.decisions if problem.fallback is None else problem.fallback
+        decisions, blocks = held.copy(), problem.partition.blocks
         for agent, values in self._offered.items():
             if values is not None:
                 decisions[blocks[agent]] = values

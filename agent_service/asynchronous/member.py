@@ -138,6 +138,10 @@ class AsynchronousMember(Member):
             return []
         if not start.period_seconds:  # from a release that knows only barriers
             return [do.Exit("refused", OTHER_SCHEDULE)]
+        if settings.solver not in ("", self.scenario.choice.name):
+            return self.leave(
+                f"the run's solver is `{settings.solver}`; give every process that one"
+            )
         schedule = Schedule(settings, start.period_seconds)
         return self._begin(schedule, self._load(self.run), start.step)
 

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +31,7 @@ class AsynchronousSession(Session):
     peers: AsynchronousPeers
 
     def __init__(self, host: Host) -> None:
+        host = replace(host, scenario=host.scenario.with_asynchronous_solver())
         super().__init__(host)
         self._store = AsynchronousStore(
             host.store.folder, host.store.name, host.scenario, host.members

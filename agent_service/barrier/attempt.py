@@ -1,8 +1,9 @@
 """One attempt at the run, as a group lives it: rounds, the barrier, and reports. No I/O.
 
-Rounds are counted through the steps, so `position` is step × rounds + round. The group sends its
+Rounds are counted through the steps, so `position` is step × span + round. The group sends its
 frame for a round as soon as it has computed the one before, and computes the round once it has
-every peer's frame and the orchestrator's release.
+every peer's frame and the orchestrator's release. With `control.iterations`, a step goes on for as
+many more rounds as its solve takes, and those wait for no release.
 """
 
 from collections import deque
@@ -16,6 +17,7 @@ from dli.errors import PeerError
 from dli.methods import Payload
 from dli.numerics.arrays import Matrix, Vector
 from dli.runtime.timeouts import TICK_SECONDS
+from dli.schedules.barrier.budget import Budget
 from dli.schedules.barrier.kernel import Group, State
 from dli.settings import Settings
 from dli.wire import frames
@@ -24,6 +26,8 @@ from dli.wire.v1 import orchestrator_pb2 as pb
 
 # A report larger than this would keep the barrier waiting, so an arrival goes ahead of it.
 EARLY_ARRIVAL_BYTES = 2**16
+# A frame numbers its round in 32 bits.
+_MOST_ROUNDS = 2**32
 
 
 class Neighbour(NamedTuple):
@@ -62,14 +66,28 @@ class Attempt:
         self._counters = counters
         self._clock = clock
         self._cold = cold
-        self._position = self._released = start.step * settings.rounds
+        self.solves_samples = bool(settings.iterations)
+        self._span = _MOST_ROUNDS if self.solves_samples else settings.rounds
+        self._position = self._released = start.step * self._span
+        self.committed_steps = start.step
+        self._budget = Budget(settings.sample_seconds, clock())
         # A peer is never more than one round ahead, so each inbox holds two frames at most.
         self._inboxes: list[deque[Payload]] = [deque() for _ in neighbours]
         self._idle_since = self._heard_at = self._released_at = self._round_began = clock()
 
     @property
     def step(self) -> int:
-        return self._position // self._settings.rounds
+        return self._position // self._span
+
+    def may_begin(self) -> bool:
+        """A solve may end sooner when it is repeated, so its result is applied only once committed.
+
+        Its measurements also wait for the step's release, so that they are fresh.
+        """
+        if not self.solves_samples:
+            return True
+        self._budget = Budget(self._settings.sample_seconds, self._clock())
+        return self.committed_steps >= self.step and self._released >= self._position
 
     def begin(self, offered: Mapping[int, Vector] | None = None) -> list[Action]:
         """Start the step that is due."""
@@ -85,13 +103,13 @@ class Attempt:
         if place is None:
             return []
         inbox = self._inboxes[place]
-        position = frame.step * self._settings.rounds + frame.round
+        position = frame.step * self._span + frame.round
         if position < self._position + len(inbox):
             return []
-        due = position == self._position + len(inbox) and frame.round < self._settings.rounds
+        due = position == self._position + len(inbox) and frame.round < self._span
         if not due or len(inbox) == 2:
             raise PeerError(f"a frame from the future (step {frame.step}, round {frame.round})")
-        self.group.method.check(place, frame.step, frame.payload)
+        self.group.check(place, frame.step, frame.round >= self._settings.rounds, frame.payload)
         inbox.append(frame.payload)
         if len(inbox) > 1 or not all(self._inboxes):
             return []
@@ -99,7 +117,7 @@ class Attempt:
         return self.advance()
 
     def on_release(self, step: int, round_: int, paced_seconds: float = 0.0) -> list[Action]:
-        position = step * self._settings.rounds + round_
+        position = step * self._span + round_
         if position <= self._released:
             return []
         self._released, self._released_at = position, self._clock()
@@ -110,8 +128,14 @@ class Attempt:
         self._counters.barrier_wait.observe(self._released_at - self._idle_since)
         return self.advance()
 
-    def updated(self, state: State, norms: Matrix) -> list[Action]:
-        """The step's update is done: save it, and only then say so."""
+    def updated(self, result: tuple[State, Matrix] | None) -> list[Action]:
+        """The step's update is done: save it, and only then say so. None asks for an exchange."""
+        if result is None:
+            self._phases.on(Event.ITERATED)
+            self._worked_until(self._clock())
+            return [self._frames(), *self.advance()]
+        state, norms = result
+        self._position = state.steps * self._span
         request = pb.JoinRequest()
         report = request.report
         report.attempt, report.step, report.cold = self.number, state.steps - 1, self._cold
@@ -137,15 +161,17 @@ class Attempt:
         rounds, every_round = self._settings.rounds, self._settings.barrier == "round"
         began = self._clock()
         while self._phases.state is Phase.ROUNDS and all(self._inboxes):
-            if self._position > self._released and (every_round or not self._position % rounds):
+            round_ = self._position % self._span
+            gated = every_round and round_ < rounds
+            if self._position > self._released and (gated or not round_):
                 break
             self._count_waiting()
             self.group.advance([inbox.popleft() for inbox in self._inboxes])
             self._position += 1
-            if not self._position % rounds:
+            if not (round_ + 1) % rounds:
                 self._phases.on(Event.ROUNDS_DONE)
-                actions.append(Update(self.group))
-            elif every_round:
+                actions.append(Update(self.group, self._budget.is_spent(self._clock())))
+            elif gated:
                 actions += (self._arrival(), self._frames())
             else:
                 actions.append(self._frames())
@@ -174,14 +200,14 @@ class Attempt:
         request = pb.JoinRequest()
         arrival = request.arrival
         arrival.attempt = self.number
-        arrival.step, arrival.round = divmod(self._position, self._settings.rounds)
+        arrival.step, arrival.round = divmod(self._position, self._span)
         return SendToOrchestrator(request.SerializeToString())
 
     def _frames(self) -> SendFrames:
-        step, round_ = divmod(self._position, self._settings.rounds)
+        step, round_ = divmod(self._position, self._span)
         outgoing = []
         for rows, audience in self._audiences.items():
-            frame = frames.encode(self.number, step, round_, self.group.method.payload(rows))
+            frame = frames.encode(self.number, step, round_, self.group.carrier.payload(rows))
             size = sum(map(len, frame))
             for peer, traffic in audience:
                 traffic.sent_bytes += size

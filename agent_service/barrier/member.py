@@ -11,7 +11,7 @@ from agent_service.actions import Action
 from agent_service.barrier.attempt import Attempt, Neighbour
 from agent_service.barrier.states import BUSY_WITH, TRANSITIONS, Event, Phase, Phases
 from agent_service.member import Member, Peer, Process
-from dli.errors import PeerError
+from dli.errors import InputError, PeerError
 from dli.graphs.topology import Topology
 from dli.numerics.arrays import Matrix, Vector
 from dli.schedules.barrier.kernel import Group, SavedStep, State
@@ -45,6 +45,7 @@ class BarrierMember(Member):
         self._awaited = self.members if self.scenario.has_controllers else ()
         self._offered: dict[int, Vector] = {}
         self._offered_in: int | None = None
+        self._solver_settings: dict[str, object] = {}
 
     @property
     def next_step(self) -> int | None:
@@ -66,11 +67,11 @@ class BarrierMember(Member):
             known.early = frame
         return []
 
-    def updated(self, group: Group, state: State, norms: Matrix) -> list[Action]:
+    def updated(self, group: Group, result: tuple[State, Matrix] | None) -> list[Action]:
         """The `Update` that was asked for is done. That of an abandoned attempt is ignored."""
         if not self._attempt or self._attempt.group is not group:
             return []
-        return self._attempt.updated(state, norms) + self._begin()
+        return self._attempt.updated(result) + self._begin()
 
     def measured(self, group: Group) -> list[Action]:
         """The `Measure` that was asked for is done. That of an abandoned attempt is ignored."""
@@ -89,7 +90,8 @@ class BarrierMember(Member):
         attempt = self._attempt
         if kind == "release" and attempt and attempt.number == response.release.attempt:
             release = response.release
-            return attempt.on_release(release.step, release.round, release.paced_seconds)
+            actions = attempt.on_release(release.step, release.round, release.paced_seconds)
+            return actions + self._begin() if attempt.solves_samples else actions
         return self._on_commit(response.commit) if kind == "commit" else []
 
     def _on_end(self, progress: pb.Progress, exit_: do.Exit) -> list[Action]:
@@ -118,6 +120,12 @@ class BarrierMember(Member):
             return []
         self._stop()
         self._latest_attempt = start.attempt
+        if settings.of_solver != self._solver_settings:
+            try:
+                self.scenario = self.scenario.with_solver(settings.of_solver)
+            except InputError as error:
+                return self.leave(str(error))
+            self._solver_settings = settings.of_solver
         actions = self._deliver(start.progress)
         self._next_step = start.step
         if start.progress.steps < start.step:
@@ -193,10 +201,12 @@ class BarrierMember(Member):
         attempt = self._attempt
         if not attempt or self._phases.state is not Phase.AWAITING_BLOCKS:
             return []
+        if not attempt.may_begin():
+            return []
         if self.scenario.plant:
             self._phases.on(Event.PLANT_CALLED)
             group, step, timeout = attempt.group, attempt.step, self._timeouts.timeout_seconds
-            return [do.Measure(group, self.run, step, group.decisions(step), timeout)]
+            return [do.Measure(group, self.run, step, timeout)]
         if not self._awaited:
             return attempt.begin()
         if attempt.step != self.next_step or len(self._offered) < len(self._awaited):
@@ -206,8 +216,12 @@ class BarrierMember(Member):
 
     def _on_commit(self, commit: pb.Commit) -> list[Action]:
         actions = self._deliver(commit.progress)
-        if commit.release and self._attempt and self._attempt.number == commit.attempt:
-            actions += self._attempt.on_release(commit.progress.steps, 0)
+        if self._attempt and self._attempt.number == commit.attempt:
+            self._attempt.committed_steps = commit.progress.steps
+            if commit.release:
+                actions += self._attempt.on_release(commit.progress.steps, 0)
+            if self._attempt.solves_samples:
+                actions += self._begin()
         return actions
 
     def _deliver(self, progress: pb.Progress) -> list[Action]:

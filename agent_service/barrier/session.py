@@ -8,6 +8,7 @@ from agent_service.barrier.member import BarrierMember
 from agent_service.barrier.peers import BarrierPeers
 from agent_service.session import Host, Session
 from dli.errors import RunError
+from dli.numerics.arrays import Vector
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 
@@ -31,13 +32,13 @@ class BarrierSession(Session):
         match action:
             case do.SendFrames():
                 self.peers.send(action.frames)
-            case do.Update(group):
-                self._compute(group.finish, lambda result: self.member.updated(group, *result))
-            case do.Measure():
-                if self._measuring:
-                    self._measuring.cancel()
-                self._measuring = asyncio.create_task(self._measure(action))
-                self.watch(self._measuring)
+            case do.Update(group, late):
+                self._compute(partial(group.finish, late), partial(self.member.updated, group))
+            case do.Measure(group, _, 0):
+                # The first decisions come from the user's code, which may take long.
+                self._compute(partial(group.decisions, 0), partial(self._call_plant, action))
+            case do.Measure(group, _, step):
+                self._call_plant(action, group.decisions(step))
             case do.Save(state, aside):
                 try:
                     host.store.save(state, aside)
@@ -52,10 +53,17 @@ class BarrierSession(Session):
             case _:
                 super()._carry_out(action)
 
-    async def _measure(self, asked: do.Measure) -> None:
+    def _call_plant(self, asked: do.Measure, decisions: list[Vector]) -> list[do.Action]:
+        if self._measuring:
+            self._measuring.cancel()
+        self._measuring = asyncio.create_task(self._measure(asked, decisions))
+        self.watch(self._measuring)
+        return []
+
+    async def _measure(self, asked: do.Measure, decisions: list[Vector]) -> None:
         assert self._host.plant
         try:
-            measurements = await self._host.plant.measure(asked)
+            measurements = await self._host.plant.measure(asked, decisions)
         except RunError as error:
             self.feed(self.member.leave, str(error))
         else:

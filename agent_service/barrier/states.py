@@ -26,6 +26,7 @@ class Event(Enum):
     PLANT_CALLED = "there is a plant"
     BLOCKS_READY = "the blocks are ready"
     ROUNDS_DONE = "the step's last round"
+    ITERATED = "the solver needs another exchange"
     STEP_DONE = "saved and reported"
     LAST_STEP_DONE = "the last step saved and reported"
     ABANDONED = "a stream ends, a newer Start, or Leave"
@@ -37,6 +38,7 @@ TRANSITIONS: dict[Event, tuple[tuple[Phase, ...], Phase]] = {
     Event.PLANT_CALLED: ((Phase.AWAITING_BLOCKS,), Phase.MEASURING),
     Event.BLOCKS_READY: ((Phase.AWAITING_BLOCKS, Phase.MEASURING), Phase.ROUNDS),
     Event.ROUNDS_DONE: ((Phase.ROUNDS,), Phase.UPDATING),
+    Event.ITERATED: ((Phase.UPDATING,), Phase.ROUNDS),
     Event.STEP_DONE: ((Phase.UPDATING,), Phase.AWAITING_BLOCKS),
     Event.LAST_STEP_DONE: ((Phase.UPDATING,), Phase.DONE),
     Event.ABANDONED: (_IN_ATTEMPT, Phase.IDLE),

@@ -21,6 +21,8 @@ TOLERANCE = 1e-6
 GAIN = 0.5
 # A round that moves less than this share of the error is lost in its own rounding.
 _LEAST_PROGRESS = 1e-13
+# `iterations: auto` gives a sample up after this many.
+_AUTO_ITERATIONS = 2000
 # Flooding's plan needs the spectrum only to compare the methods, which is worth less time.
 _DENSE_AGENTS_TO_COMPARE = 500
 
@@ -79,7 +81,7 @@ def settle(
         scenario.spec.control,
         scenario.spec.runtime,
     )
-    if control.tolerance is not None and scenario.problem.steady_from is None:
+    if control.tolerance and scenario.problem.steady_from is None and not control.iterations:
         raise InputError(
             "cannot end this run, because the problem keeps changing (it has a row for each step "
             "or period, or a function that takes `step`); remove it, and give control.steps",
@@ -106,6 +108,8 @@ def settle(
         reach=assembly.reach,
         tolerance=control.tolerance,
         solver=scenario.choice.name,
+        iterations=_AUTO_ITERATIONS if control.iterations == "auto" else control.iterations or 0,
+        sample_seconds=control.period if control.iterations else 0.0,
         sums=scenario.solver.exchange is Exchange.SUM,
     )
 

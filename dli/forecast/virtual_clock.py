@@ -71,8 +71,13 @@ class VirtualClock:
         self.overran = False
         self._step_began = self._committed = 0.0
 
-    def round(self, frame_bytes: Indices | int) -> None:
-        if self._mid_step and self._every_round:
+    @property
+    def seconds_in_step(self) -> float:
+        return float(self._done.max()) - self._step_began
+
+    def round(self, frame_bytes: Indices | int, gated: bool = True) -> None:
+        """A round that is not `gated` waits for no barrier."""
+        if self._mid_step and self._every_round and gated:
             gathered = self._up.arrivals(self._done, _SIGNAL_BYTES).max()
             self._released = self._down.arrivals(gathered, _SIGNAL_BYTES)
         self._mid_step = True

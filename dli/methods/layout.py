@@ -1,11 +1,13 @@
 """Where a group finds each replica that its agents read."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from dli.graphs.reach import Reach
 from dli.graphs.topology import Topology
+from dli.numerics.arrays import Indices
 
 
 class Layout:
@@ -55,3 +57,13 @@ class Layout:
             else np.repeat(self.anchor_rows, self.kept_sizes) * self.dimension
             + topology.partition.coordinates(self.kept)
         )
+
+    @cached_property
+    def hops(self) -> Indices:
+        """How many rounds each agent's values (columns) take to get to each agent (rows)."""
+        graph = self.topology.whole
+        hops = np.empty((len(graph), len(graph)), np.int64)
+        for source in range(len(graph)):
+            reached = graph.downstream(source)
+            hops[list(reached), source] = list(reached.values())
+        return hops

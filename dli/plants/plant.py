@@ -38,6 +38,8 @@ class Plant:
     def __init__(self, respond: Call, state: object) -> None:
         self._respond = respond
         self._modules = current_folder()
+        # Whether the agents can cope with a measurement that is not finite.
+        self.may_misread = False
         try:
             self.first_state = self._packed(state)
         except TypeError as error:
@@ -56,7 +58,11 @@ class Plant:
             result = self._respond(step, [each.copy() for each in decisions.values()], unpacked)
             if not (isinstance(result, tuple) and len(result) == 2):
                 raise TypeError(f"{self._respond.name} must return (measurements, state)")
-            return _measurements(result[0], list(decisions), sizes), self._packed(result[1])
+            measurements = _measurements(result[0], list(decisions), sizes)
+            for name, values in zip(decisions, measurements, strict=True):
+                if not (self.may_misread or np.isfinite(values).all()):
+                    raise ValueError(f"agent {name!r} measures {values[~np.isfinite(values)][0]}")
+            return measurements, self._packed(result[1])
         except Exception as error:
             raise RunError(f"the plant failed at step {step}: {describe(error)}") from error
 
@@ -103,6 +109,4 @@ def _vector(entry: object, name: str) -> Vector:
         array = None
     if array is None or lost_in_conversion(entry) or sum(side > 1 for side in array.shape) > 1:
         raise ValueError(f"agent {name!r} measures {entry!r:.60}; give a number or a flat array")
-    if not np.isfinite(array).all():
-        raise ValueError(f"agent {name!r} measures {array[~np.isfinite(array)].flat[0]}")
     return array.reshape(-1)

@@ -1,5 +1,6 @@
 """The scenario's key `plant`. Its code runs only in the processes that need the plant itself."""
 
+from copy import copy
 from functools import cached_property
 from typing import Annotated, Any, Self
 
@@ -46,7 +47,8 @@ class PlantSpec(Section):
 class PlantSource:
     """A scenario's plant. Agents and the orchestrator compare its code, and never run it."""
 
-    def __init__(self, spec: PlantSpec, context: BuildContext) -> None:
+    def __init__(self, spec: PlantSpec, context: BuildContext, may_misread: bool) -> None:
+        self._may_misread = may_misread
         # Once the plant is built, its `files` also name those that were read to build it.
         self.spec = spec
         self._context = context
@@ -70,6 +72,11 @@ class PlantSource:
     @cached_property
     def plant(self) -> Plant:
         """Raises InputError."""
+        plant = copy(self._built())
+        plant.may_misread = self._may_misread
+        return plant
+
+    def _built(self) -> Plant:
         spec, code, sources = self.spec, self._code, self._context.sources
         if self.is_outside:
             raise InputError(

@@ -57,6 +57,10 @@ class Problem:
     reading_sizes: Sequence[int] = ()
     # Whether a process may lack what other agents' functions need, and so must not call them.
     private = False
+    # Each agent's safe decision, as one vector. Together they meet the shared limits.
+    fallback: Vector | None = None
+    # Whether its statement could have given one.
+    takes_fallback = False
     gauges: tuple[Gauge, ...] = ()
 
     def __init__(
@@ -78,6 +82,10 @@ class Problem:
 
     def project(self, u: Vector) -> Vector:
         return self.feasible.project_rows(u[np.newaxis])[0] if self.feasible else u
+
+    def own_start(self, agent: int) -> Vector:
+        """The first decision that a plant gets. Only that agent calls this."""
+        return self.start[self.partition.blocks[agent]]
 
     def given(self, step: int) -> Vector:
         """The vector of this step, where its `source` is the problem's data."""

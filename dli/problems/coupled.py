@@ -1,12 +1,14 @@
 """Private costs under hard shared limits: min Σ f_i(x_i), with x_i in U_i and x in a shared set."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from dli.graphs.blocks import Partition
 from dli.numerics.arrays import Vector
 from dli.problems.base import Constants, Problem
 from dli.problems.conditions import Conditions
 from dli.problems.coupling import Coupling
+from dli.problems.own_constraints import nearest_feasible
 from dli.problems.parts import Part
 
 # A run that has not converged by then ends as `completed`, and says how far it got.
@@ -31,14 +33,26 @@ class Coupled(Problem):
         steady: bool = True,
         uses_ages: bool = False,
         start: Vector | None = None,
+        fallback: Vector | None = None,
     ) -> None:
         super().__init__(partition, start=start)
         self.parts, self.limits, self.uses_ages = parts, limits, uses_ages
+        self.fallback = fallback
         self.reading_sizes = limits.reading_sizes
         if steady:
             self.default_steps = _MOST_STEPS
         else:
             self.steady_from = None
+
+    def own_start(self, agent: int) -> Vector:
+        own = self.partition.blocks[agent]
+        if self.fallback is not None:
+            return self.fallback[own]
+        # Nothing has been measured yet, and a part that needs measurements may fail without them.
+        with suppress(Exception):
+            nothing_yet = Conditions.neutral(0, len(self.parts))
+            return nearest_feasible(self.parts[agent], self.start[own], nothing_yet)
+        return self.start[own]
 
     def violation(self, u: Vector, step: int) -> float | None:
         if self.reading_sizes:

@@ -40,6 +40,13 @@ class Coupling:
     def readings(self, agent: int, conditions: Conditions) -> Vector:
         raise NotImplementedError
 
+    def is_unsure(self, limits: SharedSet, held: Vector) -> bool:
+        """Whether `limits` may lack something that only a missing agent could have told.
+
+        `held` has the decisions of the missing agents.
+        """
+        return False
+
     def measured_violation(self, u: Vector, readings: Vector, step: int) -> float | None:
         """For the record: by how much the next decisions violate limits built from readings."""
         return None

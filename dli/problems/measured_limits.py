@@ -12,7 +12,7 @@ from dli.problems.calls import Call
 from dli.problems.conditions import Conditions
 from dli.problems.coupling import Coupling
 from dli.problems.usage import shared_limits
-from dli.sets.shared import SharedLimits
+from dli.sets.shared import SharedLimits, SharedSet
 
 
 class MeasuredLimits(Coupling):
@@ -43,7 +43,12 @@ class MeasuredLimits(Coupling):
     def measured_violation(self, u: Vector, readings: Vector, step: int) -> float:
         return self._read(readings, step).violation(u)
 
+    def is_unsure(self, limits: SharedSet, held: Vector) -> bool:
+        return has_unstated_row(limits)
+
     def _read(self, readings: Vector, step: int) -> SharedLimits:
+        if not self._calls:
+            return self._from(np.empty((0, 0, self._rows)))
         values, flags = readings.reshape(-1, 2, len(self._calls), self._rows).swapaxes(0, 1)
         try:
             return self._from(np.where(flags > 0.5, values, np.nan))
@@ -78,3 +83,8 @@ class MeasuredLimits(Coupling):
             limits["at_least"] = np.where(given.any(axis=0), mean, -math.inf)
             limits["at_most"] = np.where(given.any(axis=0), mean, math.inf)
         return shared_limits(self._matrix, limits)
+
+
+def has_unstated_row(limits: SharedSet) -> bool:
+    assert isinstance(limits, SharedLimits)
+    return bool((np.isinf(limits.lower) & np.isinf(limits.upper)).any())

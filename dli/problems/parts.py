@@ -1,7 +1,7 @@
 """The ways to state one agent's cost f_i and set U_i. Only that agent calls their functions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from dli.numerics.arrays import Vector
@@ -50,3 +50,17 @@ class PlayerPart:
 
 
 Part: TypeAlias = SmoothPart | ProximalPart | ModelPart | PlayerPart
+
+
+def bound_to(part: Part, conditions: Callable[[], Conditions]) -> Part:
+    """The part as a constant one, whose functions always get these conditions."""
+
+    def bound(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *arguments: function(*arguments[:-1], conditions())
+
+    changes: dict[str, Any] = {
+        name: bound(each) for name, each in vars(part).items() if callable(each)
+    }
+    if isinstance(part, SmoothPart | ModelPart):
+        changes["constant"] = True
+    return replace(part, **changes)

@@ -1,7 +1,7 @@
 """`dli.coupled` and `dli.consensus`: problems in which agents share limits, or one decision."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,10 @@ from dli.problems.conditions import Conditions
 from dli.problems.coupled import Coupled
 from dli.problems.coupling import Coupling, by_step
 from dli.problems.definition import Definition, for_each, listed, read_sizes
+from dli.problems.fallback import require_safe
 from dli.problems.measured_limits import MeasuredLimits
 from dli.problems.own_parts import OwnParts
+from dli.problems.own_usage import OwnUsage
 from dli.problems.spec import BuildContext
 from dli.problems.usage import (
     LIMITS,
@@ -29,6 +31,7 @@ from dli.problems.usage import (
     shared_limits,
 )
 from dli.sets import Box, FeasibleSet
+from dli.sets.parameters import numbers
 from dli.sets.product import Product
 from dli.sets.shared import Agreement, SharedSet
 
@@ -41,10 +44,12 @@ def coupled(
     model: Function | None = None,
     sets: FeasibleSet | Sequence[FeasibleSet] | None = None,
     sizes: int | Sequence[int] | None = None,
-    usage: ArrayLike | Sequence[ArrayLike] | None = None,
+    usage: ArrayLike | Sequence[ArrayLike] | Function | None = None,
     at_most: ArrayLike | Function | None = None,
     at_least: ArrayLike | Function | None = None,
     equal_to: ArrayLike | Function | None = None,
+    start: ArrayLike | Function | None = None,
+    fallback: ArrayLike | Function | None = None,
 ) -> Definition:
     """The problem min Σ f_i(x_i), with x_i in U_i and at_least ≤ Σ A_i x_i ≤ at_most.
 
@@ -65,7 +70,11 @@ def coupled(
 
     sizes: the values in each block, where no set, usage, limit or model shows it.
     usage: A_i, as a list with one for each agent, or one for all. By default the blocks add up.
+        Or `usage(i)`, which with `control.iterations` may also take `step` and `measured`.
     at_most, at_least, equal_to: one value per row of the usage, or one for all.
+    start: the first guess, as the whole vector, one value for all of it, or `start(i)`.
+    fallback: `fallback(i)` is agent i's safe decision, and together these meet the limits. What
+        is applied then never breaks an inequality. Every process calls it for every agent.
 
     A function may also take `step` and `measured`, and a limit may be a function of those two.
     Each agent then computes the limit from its own measurements, and the tightest applies.
@@ -81,7 +90,8 @@ def coupled(
     }
     require_limits(list(limits))
     labels = {"sets": labels_of(sets), "sizes": labels_of(sizes)}
-    return _Sharing(parts, _sets(sets), read_sizes(sizes), usage, limits, labels)
+    usage = Call(usage, "usage(i)", AGENT_OFFERS) if callable(usage) else usage
+    return _Sharing(parts, _sets(sets), read_sizes(sizes), usage, limits, labels, start, fallback)
 
 
 def consensus(
@@ -121,11 +131,16 @@ class _Sharing(Definition):
     # None for a consensus.
     limits: dict[str, Vector | Call] | None
     labels: dict[str, Labels]
+    start: Any = None
+    fallback: Any = None
 
     def bound_to(self, context: BuildContext) -> Problem:
         context.sources.labels |= {name: each for name, each in self.labels.items() if each}
-        require_plant([*self.parts.calls, *self._limit_calls], context.has_plant)
         count = self._count(context)
+        if isinstance(self.usage, Call) and not context.iterated:
+            return replace(self, usage=_usage_of_all(self.usage, count, context)).bound_to(context)
+        usage_calls = [self.usage] if isinstance(self.usage, Call) else []
+        require_plant([*self.parts.calls, *self._limit_calls, *usage_calls], context.has_plant)
         sets = for_each(self.sets, count, "sets")
         sizes: Sequence[int | None] = list(map(_size_of, sets))
         if self.sizes is not None:
@@ -139,11 +154,23 @@ class _Sharing(Definition):
         if not feasible.convex:
             raise InputError("the sets must be convex; for on-off decisions, use dli.problem")
         parts = list(map(self.parts.for_agent, range(count), partition.sizes, sets))
-        steady = not (self._limit_calls or self.parts.takes)
-        start = feasible.project(np.zeros(partition.dimension))
-        return Coupled(
-            partition, parts, limits, steady=steady, uses_ages=self.parts.uses_ages, start=start
+        steady = not (self._limit_calls or self.parts.takes or any(c.takes for c in usage_calls))
+        fallback, start = None, _vector(self.start, "start", partition)
+        if self.fallback is not None:
+            fallback = _vector(self.fallback, "fallback", partition)
+            require_safe(fallback, feasible, limits.nominal())
+            start = fallback if self.start is None else start
+        problem = Coupled(
+            partition,
+            parts,
+            limits,
+            steady=steady,
+            uses_ages=self.parts.uses_ages,
+            start=feasible.project(start),
+            fallback=fallback,
         )
+        problem.takes_fallback = self.limits is not None
+        return problem
 
     @property
     def _limit_calls(self) -> list[Call]:
@@ -151,6 +178,8 @@ class _Sharing(Definition):
 
     def _size_is_unknown(self, count: int) -> bool:
         """Whether the usage and the limits are single numbers, which fit blocks of any one size."""
+        if isinstance(self.usage, Call):
+            return True
         usage = self.usage if isinstance(self.usage, list | tuple) else [self.usage]
         if any(np.ndim(each) for each in usage) or len(usage) not in (1, count):
             return False
@@ -170,6 +199,9 @@ class _Sharing(Definition):
             if len(known) > 1:
                 raise InputError(f"all copies must have one size, not {sorted(known)}")
             return Partition((known.pop(),) * count), Coupling(Agreement(count))
+        if isinstance(self.usage, Call):
+            partition = Partition(tuple(size or 1 for size in sizes))
+            return partition, OwnUsage(self.usage, self.limits, partition)
         if has_plant and any("measured" in call.takes for call in self._limit_calls):
             fixed = {n: limit for n, limit in self.limits.items() if not isinstance(limit, Call)}
             usage = read_usage(self.usage, sizes, count_rows(fixed))
@@ -197,6 +229,35 @@ class _Sharing(Definition):
             name: limit_values(limit(at=at), name) if isinstance(limit, Call) else limit
             for name, limit in (self.limits or {}).items()
         }
+
+
+def _usage_of_all(usage: Call, count: int, context: BuildContext) -> list[Any]:
+    """Without `control.iterations`, all agents must know every A_i from the start."""
+    if usage.takes or context.private:
+        why = f"takes `{usage.takes[0]}`" if usage.takes else "is private"
+        raise InputError(f"{usage.name} {why}, which needs control.iterations; set it to `auto`")
+    return [usage(agent) for agent in range(count)]
+
+
+def _vector(given: Any, name: str, partition: Partition) -> Vector:
+    """From a function of the agent, a list of blocks, the whole vector, or one value."""
+    if callable(given):
+        call = Call(given, f"{name}(i)", ())
+        given = [call(agent) for agent in range(len(partition.sizes))]
+    if not (isinstance(given, list | tuple) and len(given) == len(partition.sizes)):
+        whole = numbers(0.0 if given is None else given, f"`{name}`", most_axes=2).ravel()
+        if whole.size not in (1, partition.dimension):
+            raise InputError(
+                f"`{name}` has {whole.size} values, but the blocks add up to {partition.dimension}"
+            )
+        return np.full(partition.dimension, whole)
+    blocks = [numbers(each, f"`{name}`", most_axes=2).ravel() for each in given]
+    for agent, (block, size) in enumerate(zip(blocks, partition.sizes, strict=True)):
+        if block.size not in (1, size):
+            raise InputError(
+                f"`{name}` has {block.size} values for agent {agent}, and its block {size}"
+            )
+    return np.concatenate(list(map(np.full, partition.sizes, blocks)))
 
 
 def _size_of(feasible: object) -> int | None:

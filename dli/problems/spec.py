@@ -37,6 +37,8 @@ class BuildContext:
     has_plant: bool = False
     # As `Problem.private`.
     private: bool = False
+    # Whether the scenario gives `control.iterations`.
+    iterated: bool = False
 
     @property
     def partition(self) -> Partition:

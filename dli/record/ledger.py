@@ -50,6 +50,8 @@ class Ledger:
         self.collator = Collator(plan, self.usage) if scenario.asynchronous else None
         # The vector after the last update, and each agent's last error, where they are known.
         self.u: Vector | None = None
+        # What the plant was given in step 0, once that step has been entered.
+        self.first_input: Vector | None = None
         # The multipliers of the shared limits, for a problem that has them.
         self.prices: Vector | None = None
         # By agent, what those that took part in the last step measured, under full telemetry.
@@ -68,7 +70,8 @@ class Ledger:
 
     @property
     def finished(self) -> bool:
-        return self.totals.converged or self.totals.steps == self.settings.steps
+        totals = self.totals
+        return totals.converged or totals.stalled or totals.steps == self.settings.steps
 
     @property
     def absent(self) -> Collection[int]:
@@ -135,6 +138,7 @@ class Ledger:
         delta_u = norms[Norm.BLOCK_ARRIVAL if self.scenario.has_controllers else Norm.BLOCK_CHANGE]
         error_bound = collated.error_bound if collated else self._bound.after(norms, totals.bound)
         residual, total_cost = self._note_progress(reports, error_bound)
+        told_violation = reports[0].progress.violation if reports[0].progress else None
         delta_s = norms[Norm.REPLICA_CHANGE]
         row = Row(
             step=totals.steps,
@@ -142,7 +146,7 @@ class Ledger:
             error_bound=error_bound,
             delta_u=delta_u,
             objective=total_cost if observed.objective is None else observed.objective,
-            violation=observed.violation,
+            violation=observed.violation if told_violation is None else told_violation,
             seconds=seconds,
             elapsed_seconds=seconds + (last.elapsed_seconds if last else 0.0),
             bytes_sent=self.usage.total_bytes,
@@ -160,6 +164,7 @@ class Ledger:
                 block_age_seconds=collated.block_age_seconds,
                 missed_deadlines=collated.missed_deadlines,
             )
+        self._note_applied(reports, observed, row, norms[Norm.BLOCK])
         totals.steps += 1
         totals.last = row
         totals.late_steps += late
@@ -233,9 +238,13 @@ class Ledger:
             u[vectors.coordinates] = vectors.next_blocks
         decisions = packing.decisions(u)
         objective, violation, potential = self._evaluate(decisions)
+        first = None if self.totals.steps or not self.scenario.plant else packing.decisions(target)
+        first_violation = None if first is None else self._evaluate(first)[1]
         if problem.reading_sizes:
             readings = packing.readings(u)
             violation = problem.measured_violation(decisions, readings, self.totals.steps)
+            if first is not None:
+                first_violation = problem.measured_violation(first, readings, 0)
         squares = self._squared_distances(shown, target)
         lyapunov = None
         if potential is not None and self._kappa_s is not None:
@@ -246,7 +255,9 @@ class Ledger:
             errors[list(self.absent)] = np.nan
         # A replica holds NaN where an asynchronous record lacks the version that it used.
         known = None if self.collator and math.isnan(error) else error
-        return Observation(known, objective, violation, lyapunov, decisions, errors)
+        return Observation(
+            known, objective, violation, lyapunov, decisions, errors, first, first_violation
+        )
 
     @np.errstate(all="ignore")
     def _evaluate(self, u: Vector) -> tuple[float | None, float | None, float | None]:
@@ -282,7 +293,7 @@ class Ledger:
     def _note_progress(
         self, reports: Sequence[Report], error_bound: float | None
     ) -> tuple[float | None, float | None]:
-        """The residual and the sum of the agents' costs, where the rule reports them."""
+        """The residual and the sum of the agents' costs, where the solver reports them."""
         told = [(report.members, report.progress) for report in reports if report.progress]
         if len(told) < len(reports):
             return None, None
@@ -291,11 +302,41 @@ class Ledger:
         for members, progress in told:
             costs[members] = progress.costs
         total_cost = None if np.isnan(costs).any() else float(costs.sum())
+        self.totals.duality_gap = min(told, key=lambda each: each[0][0])[1].gap
+        may_end = self.settings.tolerance and self.scenario.problem.steady_from is not None
+        self.totals.stalled = bool(may_end) and all(progress.stalled for _, progress in told)
         # Each agent judges its own replica, so its word holds only as far as that replica does.
         self.totals.residual_scale = scale = min(progress.scale for _, progress in told)
         doubt = math.inf if error_bound is None else error_bound / scale
         residual = max(doubt, *(progress.residual for _, progress in told))
         return min(residual, 1.0), total_cost
+
+    def _note_applied(
+        self, reports: Sequence[Report], observed: Observation, row: Row, size: float
+    ) -> None:
+        """`size` is the length of the blocks that the step began with."""
+        applied, ids = self.totals.applied, self.scenario.ids
+        if observed.first is not None:
+            self.first_input, violation = observed.first, observed.first_violation
+            size = float(np.linalg.norm(observed.first))
+            applied.pending = None if violation is None else (violation, size)
+        if applied.pending and self.scenario.plant:
+            applied.count(row.step, *applied.pending)
+        size = size + row.delta_u if observed.u is None else float(np.linalg.norm(observed.u))
+        applied.pending = None if row.violation is None else (row.violation, size)
+        if applied.pending and not self.scenario.plant:
+            applied.count(row.step, *applied.pending)
+        told = [(report.members, report.progress) for report in reports if report.progress]
+        applied.fallback_steps += any(progress.fell_back for _, progress in told)
+        for members, progress in told:
+            for agent, trouble in zip(members.tolist(), progress.troubles, strict=False):
+                if trouble:
+                    applied.note_trouble(ids[agent], row.step, trouble)
+        if self.settings.iterations and row.residual is not None:
+            iterations = told[0][1].iterations
+            applied.iterations += iterations
+            applied.iterations_max = max(applied.iterations_max, iterations)
+            applied.unsolved_steps += row.residual > (self.settings.tolerance or 0.0)
 
     def _note_faults(self, reports: Sequence[Report]) -> None:
         totals, graph = self.totals, self.scenario.graph
@@ -331,7 +372,7 @@ class Ledger:
 
     def summary(self, status: str, reason: str) -> dict[str, Any]:
         totals, last = self.totals, self.totals.last
-        rounds = totals.steps * self.settings.rounds
+        rounds = (totals.steps + totals.applied.iterations) * self.settings.rounds
         verdict = self.verdict
         findings = verdict.findings
         shown = self.u is not None and len(self.u) <= 10_000
@@ -353,6 +394,8 @@ class Ledger:
             "objective": last and last.objective,
             "violation": last and last.violation,
             "residual": last and last.residual,
+            "duality_gap": totals.duality_gap,
+            **verdict.of_what_was_applied(),
             "prices": None if self.prices is None else self.prices.tolist(),
             "error_final": last and last.error,
             "error_max": totals.error_max,

@@ -40,3 +40,6 @@ class Observation(NamedTuple):
     lyapunov: float | None = None
     u: Vector | None = None
     errors: Vector | None = None
+    # In step 0 of a closed loop: what the plant was given, and its violation.
+    first: Vector | None = None
+    first_violation: float | None = None

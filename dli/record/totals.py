@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from dli.certificate.running import BoundMemory
+from dli.record.applied import Applied
 from dli.record.convergence import ConvergenceState
 
 # The key of `Totals.convergence` in a checkpoint. The first release stored none.
@@ -27,7 +28,7 @@ class Row(NamedTuple):
     path_length: float
     absent_agents: int
     cut_edges: int
-    # From a rule that judges its own answer: the relative residual of the assembled vector.
+    # From a solver that judges its own answer: the relative residual of the assembled vector.
     residual: float | None = None
     # In the asynchronous mode: the oldest block that was used, and how many missed the step.
     block_age_seconds: float | None = None
@@ -53,9 +54,13 @@ class Totals:
     late_steps: int = 0
     # The agents that computed a step again after a fault, and got another result.
     unrepeatable: list[str] = field(default_factory=list)
+    # Whether the solver has said that it cannot get nearer, and its last duality gap.
+    stalled: bool = False
+    duality_gap: float | None = None
+    applied: Applied = field(default_factory=Applied)
 
     def to_dict(self) -> dict[str, Any]:
-        saved = {**vars(self), "bound": vars(self.bound)}
+        saved = {**vars(self), "bound": vars(self.bound), "applied": vars(self.applied)}
         saved[_CONVERGENCE] = saved.pop("convergence").to_dict()
         return saved
 
@@ -64,6 +69,7 @@ class Totals:
         parts: dict[str, Any] = saved | {
             "last": saved["last"] and Row(*saved["last"]),
             "bound": BoundMemory(**saved["bound"]),
+            "applied": Applied(**saved.get("applied", {})),
         }
         if _CONVERGENCE in parts:
             parts["convergence"] = ConvergenceState.from_dict(parts.pop(_CONVERGENCE))

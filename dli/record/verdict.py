@@ -39,6 +39,12 @@ class Verdict:
         self._collator = collator
         self._plan, self._totals, self._topology, self._over = plan, totals, topology, over
         self._tolerance, self._convergence = plan.settings.tolerance, totals.convergence
+        scenario = plan.scenario
+        # Whether each step's decisions count, and not only the last.
+        self._acts = (
+            bool(scenario.plant or plan.settings.iterations)
+            or scenario.problem.fallback is not None
+        )
         self._solves = plan.scenario.problem.source == "agents"
         # Without an agent, the others solve another problem than the one that was stated.
         known = self._solves and not topology.absent
@@ -48,11 +54,28 @@ class Verdict:
 
     @property
     def tolerance_met(self) -> bool | None:
+        if self._plan.settings.iterations and self._plan.scenario.problem.steady_from is None:
+            return not self._totals.applied.unsolved_steps
         return None if self._tolerance is None else self._totals.converged
+
+    def of_what_was_applied(self) -> dict[str, object]:
+        """The summary's keys on a closed loop's whole course. None for another run."""
+        applied, iterated = self._totals.applied, bool(self._plan.settings.iterations)
+        judged = applied.violation_max is not None
+        keys: dict[str, object] = {
+            "violation_max": applied.violation_max,
+            "violated_steps": applied.violated_steps if judged else None,
+            "violated_steps_in_a_row": applied.longest_stretch if judged else None,
+            "fallback_steps": applied.fallback_steps,
+            "troubled_steps": applied.troubled_steps,
+            "unsolved_steps": applied.unsolved_steps if iterated else None,
+            "iterations_max": applied.iterations_max if iterated else None,
+        }
+        return keys if self._acts else dict.fromkeys(keys)
 
     @property
     def findings(self) -> list[Finding]:
-        return [*self._of_the_result(), *self._of_the_run()]
+        return [*self._of_the_course(), *self._of_the_result(), *self._of_the_run()]
 
     def ending(self) -> tuple[str, str]:
         """The status and reason of a run that is over."""
@@ -60,6 +83,8 @@ class Verdict:
         distance = distance_in_words(self.bound, self.estimate)
         if not self._totals.converged:
             status, reason = "completed", f"took all {self._totals.steps:,} steps"
+            if self._totals.stalled:
+                reason = f"took {counted(self._totals.steps, 'step')}"
         elif last and last.residual is not None:
             reason = f"the relative residual fell below {self._tolerance:g}"
         elif distance:
@@ -71,24 +96,64 @@ class Verdict:
         advice = " ".join(finding.advice for finding in findings if finding.advice)
         return status, f"{reason}. {advice}" if advice else reason
 
+    def _of_the_course(self) -> Iterator[Finding]:
+        applied, scenario = self._totals.applied, self._plan.scenario
+        steps, period = counted(self._totals.steps, "step"), scenario.spec.control.period
+        if self._acts and applied.violated_steps:
+            stretch = counted(applied.longest_stretch, "step")
+            stretch += f", {duration(applied.longest_stretch * period)}" if period else ""
+            yield Finding(
+                f"what was applied broke a limit by up to {applied.violation_max:.4g}, in "
+                f"{applied.violated_steps:,} of {steps} (at most {stretch} in a row)",
+                f"The worst was in step {applied.worst_step:,}.{self._way_to_keep_limits()}",
+            )
+        if applied.unsolved_steps and self._over:
+            yield Finding(
+                f"{applied.unsolved_steps:,} of {steps} ended without a solution",
+                "Raise control.iterations or control.period, if one of them cut the solve short.",
+            )
+        if names := list(applied.troubles):
+            count = counted(max(applied.troubled_steps.values()), "step")
+            yield Finding(
+                f"agent{'s' * (len(names) > 1)} {listing(names, 4)} could not solve in "
+                f"{'up to ' * (len(names) > 1)}{count}",
+                f"It then takes its fallback. For {names[0]!r}, {applied.troubles[names[0]]}.",
+            )
+
+    def _way_to_keep_limits(self) -> str:
+        problem = self._plan.scenario.problem
+        if not problem.takes_fallback:
+            return ""
+        if problem.fallback is not None:
+            return " Fallbacks do not cover equations, or a limit that has just fallen."
+        return " To keep to the limits in every step, give dli.coupled a `fallback`."
+
     def _of_the_result(self) -> Iterator[Finding]:
         last, trouble = self._totals.last, self._trouble()
         if last is None:
             return
-        if self._over and self.tolerance_met is False:
+        if self._totals.stalled and not self._totals.converged:
+            yield Finding(
+                f"the solver stalled ({self._shortfall()})",
+                "It has proven neither a solution nor that there is none. If that residual is "
+                "small enough, raise control.tolerance to it.",
+            )
+        elif self._over and self.tolerance_met is False and not self._plan.settings.iterations:
             warning = f"the tolerance of {self._tolerance:g} was not met ({self._shortfall()})"
             yield Finding(warning, "" if trouble else self._way_to_tolerance())
         if trouble:
             yield trouble
         allowed = (self._tolerance or _NEGLIGIBLE) * max(self._totals.residual_scale, 1.0)
-        if self._over and last.violation is not None and last.violation > allowed:
+        # A solver that judges its own answer has checked each limit in its own units.
+        judged = self._acts or (self._totals.converged and last.residual is not None)
+        if self._over and not judged and last.violation is not None and last.violation > allowed:
             advice = (
                 "A penalty always leaves some violation: raise it for less. If that does not help, "
                 "the constraints cannot all be met."
             )
-            at_rest = self._totals.converged and last.residual is None
             yield Finding(
-                f"a constraint is violated by {last.violation:.4g}", advice if at_rest else ""
+                f"a constraint is violated by {last.violation:.4g}",
+                advice if self._totals.converged else "",
             )
         if disproof := self._convergence.disproof:
             blame = disproof.rpartition(", so ")[2]
@@ -178,9 +243,7 @@ class Verdict:
         assert last
         assert tolerance
         if last.residual is not None:
-            return (
-                "Raise control.steps. If the residual does not fall, the limits cannot all be met."
-            )
+            return "Raise control.steps."
         if self._replicas_lag() and not self._plan.scenario.asynchronous:
             return "Raise control.steps or assembly.rounds."
         if convergence.bound is not None and convergence.trend.at_rest:

@@ -89,6 +89,8 @@ class RunWriter:
             if self._final_is_old:
                 (self.folder / files.FINAL).unlink(missing_ok=True)
                 self._final_is_old = False
+            if self._trajectory and self._ledger.first_input is not None and not row.step:
+                self._trajectory.append(0, self._ledger.first_input)
             if self._trajectory and self._ledger.u is not None:
                 self._trajectory.append(row.step + 1, self._ledger.u)
             if self._ledger.measured:

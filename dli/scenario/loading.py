@@ -66,7 +66,13 @@ def assemble(
     graph_of = cache(lambda ids: build_graph(spec.graph, ids, feeder, sources))
     sizes = tuple(agent.size for agent in agents)
     context = BuildContext(
-        sources, ids, sizes, feeder, lambda: graph_of(ids), spec.plant is not None
+        sources,
+        ids,
+        sizes,
+        feeder,
+        lambda: graph_of(ids),
+        spec.plant is not None,
+        iterated=spec.control.iterations is not None,
     )
     problem = problem_spec.build(context)
     spec = with_defaults(for_schedule(spec), last_resort(spec, problem).solver)
@@ -97,7 +103,7 @@ def _plant(spec: ScenarioSpec, problem: Problem, context: BuildContext) -> Plant
             "cannot go with external controllers, which act and measure by themselves; remove it",
             key="plant",
         )
-    return PlantSource(spec.plant, context)
+    return PlantSource(spec.plant, context, may_misread=problem.fallback is not None)
 
 
 def _refuse_other_versions(document: Mapping[str, object]) -> None:

@@ -2,9 +2,11 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from dli.errors import blamed_on, escaped
 from dli.graphs.blocks import Partition
@@ -16,10 +18,10 @@ from dli.numerics.arrays import Matrix
 from dli.plants.source import PlantSource
 from dli.problems import Problem, ProblemSpec
 from dli.scenario.saving import save
-from dli.scenario.solvers import Choice, choose, solver_named
+from dli.scenario.solvers import Choice, choose, sampled, solver_named
 from dli.scenario.spec import AgentSpec, ScenarioSpec
 from dli.solvers import SOLVERS
-from dli.solvers.contract import Exchange, Solver
+from dli.solvers.contract import Solver
 from dli.solvers.packing import Packing
 
 
@@ -64,12 +66,17 @@ class Scenario:
     def solver(self) -> Solver:
         return self.choice.solver
 
-    def with_solver(self, name: str, sums: bool) -> "Scenario":
-        """With the solver that a run's settings name."""
-        known = self.given_choice
-        if known and (known.name, known.solver.exchange is Exchange.SUM) == (name, sums):
-            return self
+    def with_solver(self, settings: Mapping[str, Any]) -> "Scenario":
+        """With the solver that a run's settings name, whichever release has stored them."""
+        name, sums = settings.get("solver", ""), settings.get("sums", False)
+        if settings.get("iterations"):
+            return replace(self, given_choice=sampled(self.spec, self.problem, name))
         return replace(self, given_choice=solver_named(name, self.problem, sums))
+
+    def with_asynchronous_solver(self) -> "Scenario":
+        """For an agent of an asynchronous run, which may have to go on with no orchestrator."""
+        named = self.spec.control.solver
+        return self.with_solver({"solver": "" if named == "auto" else named})
 
     def with_likely_solver(self) -> "Scenario":
         """For an agent until it is told the run's solver. This reads no other agent's model."""

@@ -34,8 +34,35 @@ def solver_named(name: str, problem: Problem, sums: bool) -> Choice:
     return Choice(name, solver if sums else solver.without_sums())
 
 
+def sampled(spec: ScenarioSpec, problem: Problem, name: str = "auto") -> Choice:
+    """For `control.iterations`: the solver of this name, or each that `auto` may come to."""
+    from dli.solvers.sampled import Sampled, steady_form
+
+    named = name if name != "auto" else spec.control.solver
+    try:
+        steady = steady_form(problem)
+    except InputError as error:
+        raise InputError(f"{error.message}; remove it", key="control.iterations") from None
+    names, reasons = [*problem.solvers], ""
+    if named != "auto":
+        later = names[names.index(named) :] if named in names else [named]
+        names = later if spec.control.solver == "auto" else [named]
+    while len(names) > 1:
+        try:
+            SOLVERS[names[0]](steady)
+            break
+        except InputError as error:
+            reasons += f" `{names.pop(0)}` does not suit: {error.message}."
+    solver_named(names[0], steady, sums=True)
+    if len(names) > 1:
+        reasons += f" A sample in which some model does not suit it is left to `{names[1]}`."
+    return Choice(names[0], Sampled(problem, [SOLVERS[each] for each in names]), reasons)
+
+
 def last_resort(spec: ScenarioSpec, problem: Problem) -> Choice:
     """The solver that the scenario names, or else the problem's most general one."""
+    if spec.control.iterations:
+        return sampled(spec, problem)
     if spec.control.solver != "auto":
         return solver_named(spec.control.solver, problem, sums=True)
     if not problem.solvers:
@@ -48,6 +75,12 @@ def choose(spec: ScenarioSpec, graph: Graph, problem: Problem, inspect: bool) ->
 
     Only with `inspect` may this call the functions of all agents, to see what their models need.
     """
+    if spec.control.iterations:
+        if why := _why_no_sums(spec, graph):
+            raise InputError(f"needs exact sums, {why}", key="control.iterations")
+        return sampled(spec, problem)
+    if problem.fallback is not None:
+        raise InputError("is missing, and a `fallback` needs it", key="control.iterations")
     reasons = ""
     for name in problem.solvers[:-1] if spec.control.solver == "auto" else ():
         try:
@@ -68,7 +101,7 @@ def with_defaults(spec: ScenarioSpec, solver: Solver) -> ScenarioSpec:
     if "method" not in assembly.model_fields_set:
         assembly = assembly.model_copy(update={"method": solver.traits.method})
     runs_on = control.steps == "forever" or solver.problem.steady_from is None
-    if control.tolerance is None and not runs_on:
+    if control.tolerance is None and (control.iterations or not runs_on):
         control = control.model_copy(update={"tolerance": solver.traits.tolerance})
     return spec.model_copy(update={"assembly": assembly, "control": control})
 

@@ -137,6 +137,9 @@ class ControlSpec(Section):
         Field(None, description="By default 100, a row of `values` each, or forever if `external`.")
     )
     solver: Keyword = Field("auto", description="splitting, interior, or one from a plug-in.")
+    iterations: Annotated[Count, Field(le=limits.ITERATIONS)] | Auto | None = Field(
+        None, description="Solve each step's problem before acting, in at most so many iterations."
+    )
     eta: Positive | Auto = Field("auto", description="The step size η.")
     substitute_own: bool = Field(True, description="Put the exact own block into the replica.")
     tolerance: Positive | None = Field(

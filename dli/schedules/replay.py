@@ -58,7 +58,7 @@ def replay(
     scenario = scenario or load(run.folder / saving.FILE)
     settings = run.summary.get("settings", {})
     if settings and scenario.spec.control.solver == "auto":
-        scenario = scenario.with_solver(settings.get("solver", ""), settings.get("sums", False))
+        scenario = scenario.with_solver(settings)
     if not scenario.asynchronous:
         return _simulated_again(run, scenario)
     if "schedule" not in run.description or list(scenario.ids) != run.ids:

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -16,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dli.errors import InputError
+from dli.errors import SolverFailure as SolverFailure
 from dli.numerics.arrays import Indices, Vector
 from dli.problems.base import Problem
 from dli.problems.conditions import Conditions
@@ -121,6 +123,13 @@ class Progress(NamedTuple):
     gap: float = math.nan
     # Whether further steps cannot lower the residual. The run ends when all agents say so.
     stalled: bool = False
+    # With `control.iterations`: how many this sample took, and by how much the decisions of all
+    # agents together break a limit.
+    iterations: int = 0
+    violation: float = math.nan
+    # Whether the decision is the fallback or was drawn toward it, and what trouble caused that.
+    fell_back: bool = False
+    trouble: str = ""
 
 
 class Outcome(NamedTuple):
@@ -138,8 +147,8 @@ class Outcome(NamedTuple):
     progress: Progress | None = None
 
 
-class SolverFailure(Exception):
-    """An agent's own problem has no answer. The run fails with this text and the agent's name."""
+class Unsuited(SolverFailure):
+    """The agent's model needs another solver."""
 
 
 class Solver(ABC):
@@ -164,6 +173,14 @@ class Solver(ABC):
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+
+    @cached_property
+    def places_in_sum(self) -> Sequence[Indices]:
+        return self.sum_places or list(map(np.arange, self.message_sizes))
+
+    @cached_property
+    def sum_size(self) -> int:
+        return 1 + max((int(places.max(initial=-1)) for places in self.places_in_sum), default=-1)
 
     def init(self, agent: int) -> State:
         """The agent's state before its first step, and after it has lost its saved state."""

@@ -2,16 +2,17 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from enum import IntEnum
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dli.errors import RunError, Unsolvable, describe, no_exit
 from dli.methods.layout import Layout
+from dli.methods.terms import Terms
 from dli.numerics.arrays import Matrix, Vector, is_repeated
 from dli.problems.conditions import Conditions
 from dli.problems.state import checked_state
@@ -68,9 +69,15 @@ class GroupProgress(NamedTuple):
     prices: Vector
     gap: float | None = None
     stalled: bool = False
+    iterations: int = 0
+    violation: float | None = None
+    fell_back: bool = False
+    # For each member, or empty if none is in trouble.
+    troubles: Sequence[str] = ()
 
     @classmethod
     def of(cls, each: Sequence[Progress]) -> "GroupProgress":
+        troubles = [progress.trouble for progress in each]
         return cls(
             float(np.max([progress.residual for progress in each])),
             float(min(progress.scale for progress in each)),
@@ -78,6 +85,10 @@ class GroupProgress(NamedTuple):
             np.asarray(each[0].prices, np.float64),
             None if math.isnan(each[0].gap) else float(each[0].gap),
             all(progress.stalled for progress in each),
+            each[0].iterations,
+            None if math.isnan(each[0].violation) else float(each[0].violation),
+            any(progress.fell_back for progress in each),
+            troubles if any(troubles) else (),
         )
 
 
@@ -114,6 +125,39 @@ class BatchedSolver(Solver):
         """The next decisions, bitwise as `step` gives them. Raises `AgentFailure`."""
 
 
+class Addend(NamedTuple):
+    """An agent's terms of a sum that has `size` values."""
+
+    terms: Terms
+    size: int
+
+
+class Total(NamedTuple):
+    values: Vector
+    # Whether this process finds that the period leaves no time for more exchanges.
+    late: bool
+    # As in `Context`.
+    shared_result: list[Any]
+
+
+Exchanges: TypeAlias = Generator[Addend, Total, Outcome]
+
+
+class IteratedSolver(Solver):
+    """A solver whose step takes several exchanges, of which all agents take the same number."""
+
+    @abstractmethod
+    def exchanges(self, context: Context, state: State) -> Exchanges:
+        """One agent's step. It yields its terms of each sum, and is sent that sum."""
+
+    @abstractmethod
+    def stands(self, state: State, step: int, present: NDArray[np.bool_]) -> bool:
+        """Whether the decision that came with `state` may be applied in this step."""
+
+    def step(self, context: Context, state: State) -> Outcome:
+        raise NotImplementedError
+
+
 class _Received(NamedTuple):
     messages: Vector
     readings: Vector
@@ -142,12 +186,60 @@ class Stepper:
         except AgentFailure as error:
             raise self._failure(error.agent, inputs.step, str(error)) from error
 
+    def apply_iterated(self, inputs: StepInputs) -> Generator[dict[int, Addend], Total, StepResult]:
+        """As `apply`, for an `IteratedSolver`. Yields the members' terms of each sum."""
+        solver, layout = self._solver, self._layout
+        assert isinstance(solver, IteratedSolver)
+        states = inputs.states or [{}] * len(layout.members)
+        running = list(map(solver.exchanges, self._contexts(inputs), states))
+        total: Any = None
+        outcomes: list[Outcome] = []
+        while not outcomes:
+            addends = {}
+            for agent, exchanges in zip(layout.members, running, strict=True):
+                try:
+                    with no_exit():
+                        addends[agent] = exchanges.send(total)
+                except StopIteration as finished:
+                    outcomes.append(finished.value)
+                except Unsolvable as error:
+                    raise Unsolvable(f"{error} (in the sample of step {inputs.step})") from error
+                except Exception as error:
+                    raise self._failure(
+                        agent, inputs.step, str(AgentFailure(agent, error))
+                    ) from error
+            if addends:
+                total = yield addends
+        blocks = self._with_absent_fallen_back(inputs.blocks)
+        for agent, outcome in zip(layout.members, outcomes, strict=True):
+            self._packing.decision(agent, blocks[layout.places[agent]])[:] = outcome.decision
+        progress = GroupProgress.of([each.progress for each in outcomes if each.progress])
+        return StepResult(blocks, [each.state for each in outcomes], progress)
+
+    def stands(self, states: Sequence[State], step: int) -> bool:
+        """Whether the decisions that came with these states may be applied in this step."""
+        solver = self._solver
+        if not (step and isinstance(solver, IteratedSolver)):
+            return True
+        return all(solver.stands(state, step, self._taking_part) for state in states or [{}])
+
+    def with_own_starts(self, blocks: Vector) -> Vector:
+        """The first blocks, with decisions that meet each member's own constraints."""
+        blocks = blocks.copy()
+        for agent in self._layout.members:
+            decision = self._packing.decision(agent, blocks[self._layout.places[agent]])
+            decision[:] = self._problem.own_start(agent)
+        return blocks
+
     def with_readings(self, blocks: Vector, conditions: Sequence[Conditions]) -> Vector:
         """The blocks with what each member tells the others of its measurements."""
         if not self._problem.reading_sizes:
             return blocks
         blocks = blocks.copy()
         for agent, own in zip(self._layout.members, conditions, strict=True):
+            if own.measured is not None and not np.isfinite(own.measured).all():
+                # Its last readings stand.
+                continue
             readings = self._packing.unpacked(agent, blocks[self._layout.places[agent]])[2]
             try:
                 with no_exit():
@@ -173,7 +265,7 @@ class Stepper:
             known = inputs.blocks, self._replicas(inputs), conditions, self._settings.eta
             decisions = solver.step_together(layout.members, *known)
             return StepResult(decisions, [{}] * len(layout.members))
-        blocks, states, progress = inputs.blocks.copy(), [], []
+        blocks, states, progress = self._with_absent_fallen_back(inputs.blocks), [], []
         for context, state in zip(
             self._contexts(inputs), inputs.states or repeat(None), strict=False
         ):
@@ -183,6 +275,15 @@ class Stepper:
                 progress.append(outcome.progress)
         judged = len(progress) == len(states)
         return StepResult(blocks, states, GroupProgress.of(progress) if judged else None)
+
+    def _with_absent_fallen_back(self, blocks: Vector) -> Vector:
+        """A copy of the blocks. The plant applies an absent agent's fallback, if it has one."""
+        blocks, problem, layout = blocks.copy(), self._problem, self._layout
+        if problem.fallback is not None:
+            for owner in set(layout.kept).difference(layout.members):
+                decision = self._packing.decision(owner, blocks[layout.places[owner]])
+                decision[:] = problem.fallback[problem.partition.blocks[owner]]
+        return blocks
 
     def _step(self, context: Context, state: State | None, block: Vector) -> Outcome:
         """Writes the agent's decision and message into `block`."""
@@ -238,14 +339,14 @@ class Stepper:
         if layout.reach:
             blocks = layout.reach.masked(row, blocks)
         messages = packing.messages(blocks)
-        if self._solver.exchange is Exchange.SUM:
+        if self._solver.exchange is Exchange.SUM and len(messages):
             messages = self._sum(messages * np.repeat(present, packing.message_sizes))
         return _Received(messages, packing.readings(blocks), [])
 
     def _sum(self, messages: Vector) -> Vector:
         """Added in agent order, so that every agent gets the same bits."""
-        places = self._solver.sum_places or list(map(np.arange, self._packing.message_sizes))
-        return np.asarray(np.bincount(np.concatenate(places), messages), np.float64)
+        places = np.concatenate(self._solver.places_in_sum)
+        return np.asarray(np.bincount(places, messages), np.float64)
 
     def _replicas(self, inputs: StepInputs) -> Iterable[Vector]:
         """Each member's u: projected on U, with its own decision, and NaN beyond the reach."""

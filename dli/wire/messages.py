@@ -4,7 +4,7 @@ import math
 import struct
 from dataclasses import asdict, fields
 from functools import lru_cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from google.protobuf.message import DecodeError, Message
@@ -74,23 +74,23 @@ def to_settings(message: pb.Settings) -> Settings:
 
 
 def from_progress(progress: GroupProgress) -> pb.SolverProgress:
-    residual, scale, costs, prices, gap, stalled = progress
-    return pb.SolverProgress(
-        residual=residual,
-        scale=scale,
-        costs=costs.tobytes(),
-        prices=prices.tobytes(),
-        gap=gap,
-        stalled=stalled,
-    )
+    arrays: dict[str, Any] = {
+        "costs": progress.costs.tobytes(),
+        "prices": progress.prices.tobytes(),
+    }
+    return pb.SolverProgress(**progress._asdict() | arrays)
 
 
 def to_progress(message: pb.SolverProgress, agents: int) -> GroupProgress:
     if len(message.costs) != 8 * agents or len(message.prices) % 8:
         raise PeerError("a report whose costs or prices are cut short")
-    costs, prices = np.frombuffer(message.costs, "<f8"), np.frombuffer(message.prices, "<f8")
-    gap = message.gap if message.HasField("gap") else None
-    return GroupProgress(message.residual, message.scale, costs, prices, gap, message.stalled)
+    if len(message.troubles) not in (0, agents):
+        raise PeerError("a report with the troubles of other agents")
+    values: dict[str, Any] = {name: getattr(message, name) for name in GroupProgress._fields}
+    values["troubles"] = list(message.troubles)
+    values |= {name: np.frombuffer(values[name], "<f8") for name in ("costs", "prices")}
+    values |= {name: None for name in ("gap", "violation") if not message.HasField(name)}
+    return GroupProgress(**values)
 
 
 def from_link(link: Link, seed: int) -> pb.Link:

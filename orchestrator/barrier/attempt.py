@@ -46,7 +46,7 @@ class _Seat:
                 _sized(message.blocks, len(self.coordinates)),
                 _sized(message.next_blocks, len(self.coordinates)),
                 _sized(replicas, count * self.dimension).reshape(count, -1),
-                [_sized(each, len(each) // 8) for each in message.measured],
+                list(map(_measurements, message.measured)),
             )
             if len(vectors.measured) not in (0, count):
                 raise PeerError("a report without all its agents' measurements")
@@ -124,3 +124,10 @@ def _sized(data: bytes, count: int) -> np.ndarray:
     if len(data) != 8 * count:
         raise PeerError(f"a report with {len(data)} bytes where {8 * count} are due")
     return floats(data)
+
+
+def _measurements(data: bytes) -> np.ndarray:
+    """A faulty meter may give NaN."""
+    if len(data) % 8:
+        raise PeerError("measurements that are not whole float64s")
+    return np.frombuffer(data, "<f8")

@@ -149,8 +149,8 @@ def test_a_death_before_any_single_action_changes_nothing(barrier):
 def test_the_schedules_catch_an_agent_that_reports_before_it_saves(monkeypatch):
     updated = attempt.Attempt.updated
 
-    def report_first(self, state, norms):
-        return sorted(updated(self, state, norms), key=lambda action: isinstance(action, Save))
+    def report_first(self, result):
+        return sorted(updated(self, result), key=lambda action: isinstance(action, Save))
 
     monkeypatch.setattr(attempt.Attempt, "updated", report_first)
     with pytest.raises(AssertionError, match=r"error|lost a committed step"):

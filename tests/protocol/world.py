@@ -164,7 +164,9 @@ class Plant(Process):
             asked.group.measure(asked.step, [answer[member] for member in agent.members])
             return agent.feed(agent.machine.measured, asked.group)
         self.callers.append(asked)
-        decisions = [values if len(values) else None for values in asked.decisions]
+        decisions = [
+            values if len(values) else None for values in asked.group.decisions(asked.step)
+        ]
         self.machine.offer(dict(zip(agent.members, decisions, strict=True)), layout.topology.absent)
         if self.machine.ready:
             self.machine.acted(self.machine.act(self.machine.decisions()))
@@ -208,7 +210,7 @@ class Agent(Process):
     def update(self):
         group, self.updating = self.updating, None
         try:
-            self.feed(self.machine.updated, group, *group.finish())
+            self.feed(self.machine.updated, group, group.finish())
         except RunError as error:
             self.feed(self.machine.leave, str(error))
 

@@ -5,16 +5,17 @@ between. Each row is computed from the same values in the same order wherever it
 placement gives bitwise identical results.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dli.errors import RunError
 from dli.graphs.topology import Topology
-from dli.methods import Payload, method_named
+from dli.methods import Method, Payload, method_named
 from dli.methods.layout import Layout
+from dli.methods.terms import FloodedTerms
 from dli.numerics.arrays import Indices, Matrix, Vector, is_repeated
 from dli.numerics.norms import squared_distances
 from dli.problems.conditions import Conditions
@@ -22,7 +23,7 @@ from dli.problems.state import State as SolverState
 from dli.problems.state import same_states
 from dli.scenario import Scenario
 from dli.settings import Settings
-from dli.solvers.stepping import GroupProgress, StepInputs, Stepper, StepResult
+from dli.solvers.stepping import Addend, GroupProgress, StepInputs, Stepper, StepResult, Total
 
 _LARGEST_SQUARE = 1e300
 
@@ -45,6 +46,8 @@ class State:
     progress: GroupProgress | None = None
     # What each member measured for the last step, where there is a plant.
     measured: Sequence[Vector] = ()
+    # The settings that name the solver, which decides what the blocks hold.
+    solver: Mapping[str, object] = field(default_factory=dict)
 
 
 class SavedStep(NamedTuple):
@@ -58,7 +61,8 @@ class SavedStep(NamedTuple):
 class Group:
     """The agents of one process. A step is `begin`, `advance` once per round, then `finish`.
 
-    With a plant, `decisions` and `measure` come before `begin`.
+    With a plant, `decisions` and `measure` come before `begin`. With `control.iterations`,
+    `finish` asks for as many more exchanges as the solver needs, each of a step's rounds.
 
     The method moves the replicas and the solver moves the blocks. The group holds what
     both work on, and `State` is all of it: a group that is restored continues bitwise identically.
@@ -77,6 +81,7 @@ class Group:
         self._scenario = scenario
         self._problem, self._packing = scenario.problem, scenario.packing
         self.layout = layout = Layout(topology, members, peers, settings.reach)
+        self._solver_settings = settings.of_solver
         self._stepper = Stepper(scenario.solver, self._packing, settings, layout)
         method = method_named(settings.method, settings.reach)
         self.method = method.simulated(layout, settings) if simulated else method(layout, settings)
@@ -97,12 +102,29 @@ class Group:
         self._step = 0
         self._measured: Sequence[Vector] = ()
         self._cold = False
+        # The solve of this step's sample, the exchange that it waits for, and the size of its sum.
+        self._iterated = bool(settings.iterations)
+        self._solve: Generator[dict[int, Addend], Total, StepResult] | None = None
+        self._exchange: FloodedTerms | None = None
+        self._sum_size = 0
         # Whether the solver gave two results for the same inputs, and the check that is due.
         self.unrepeatable = False
         self._check_due = False
         self._saved_step: SavedStep | None = None
         if scenario.first_replicas is not None:
             self._settle(scenario.first_replicas[members,], np.empty(0, np.int64))
+
+    @property
+    def carrier(self) -> Method | FloodedTerms:
+        """What the coming round belongs to."""
+        return self._exchange or self.method
+
+    def check(self, peer: int, step: int, in_solve: bool, payload: Payload) -> None:
+        """Raise PeerError unless `peer` could have sent this in the step's rounds or its solve."""
+        if in_solve:
+            FloodedTerms.read(payload)
+        else:
+            self.method.check(peer, step, payload)
 
     def restore(self, state: State) -> None:
         """Go on from `state`. A block that we newly hold for another is read off the replica."""
@@ -125,13 +147,18 @@ class Group:
 
     def check_repeatable(self, saved: SavedStep | None) -> None:
         """Have the next `finish` compute this step again, or else its own twice, and compare."""
-        self._check_due = True
+        self._check_due = not self._iterated
         self._saved_step = saved if saved and saved.after.kept == self.layout.kept else None
 
     def decisions(self, step: int) -> list[Vector]:
-        """What the members ask of the plant in `step`. No values if the group has lost them."""
-        if self._cold:
+        """What the members ask of the plant in `step`. This may run a user's code.
+
+        There are no values if the group has lost them, or if they were made for other agents.
+        """
+        if self._cold or not self._stepper.stands(self._private, step):
             return [np.empty(0)] * len(self.layout.members)
+        if not step:
+            self._next_blocks = self._stepper.with_own_starts(self._next_blocks)
         blocks, places = self._blocks_at(step), self.layout.places
         return [
             self._packing.decision(agent, blocks[places[agent]]) for agent in self.layout.members
@@ -157,23 +184,27 @@ class Group:
         """Compute one round, given each peer's payload."""
         if self._cold:
             self._cold = False
-            if self._problem.source == "agents":
+            # Within a sample, all agents must have the same blocks.
+            if self._problem.source == "agents" and not self._iterated:
                 self._blocks = self._overheard(payloads)
             self.method.begin(self._step, self._blocks)
-        self.method.advance(payloads)
+        self.carrier.advance(payloads)
 
     @np.errstate(all="ignore")
-    def finish(self) -> tuple[State, Matrix]:
-        """Update the blocks. Returns the state, and each member's `Norm`s.
+    def finish(self, late: bool = False) -> tuple[State, Matrix] | None:
+        """Update the blocks. Returns the state and each member's `Norm`s, or None for an exchange.
 
+        `late` is whether the period leaves no time for more iterations.
         The state's replicas are a view, which holds until the next step finishes.
         """
         replicas = self.method.replicas
         if self._check_due:
             self.unrepeatable = not self._repeats(replicas)
-        self._next_blocks, self._private, progress = self._updated(
-            self._step, self._blocks, replicas, self._private, self._measured
-        )
+        inputs = self._inputs(self._step, self._blocks, replicas, self._private, self._measured)
+        result = self._iterate(inputs, late) if self._iterated else self._stepper.apply(inputs)
+        if result is None:
+            return None
+        self._next_blocks, self._private, progress = result
         norms = self._norms(replicas)
         self._refuse_non_finite(norms)
         self._keep(replicas)
@@ -187,21 +218,35 @@ class Group:
             self._private,
             progress,
             self._measured,
+            self._solver_settings,
         )
         return state, norms
 
-    def _updated(
+    def _iterate(self, inputs: StepInputs, late: bool) -> StepResult | None:
+        try:
+            if self._solve and self._exchange:
+                addends = self._solve.send(Total(self._exchange.total(self._sum_size), late, []))
+            else:
+                self._solve = self._stepper.apply_iterated(inputs)
+                addends = next(self._solve)
+        except StopIteration as finished:
+            self._solve = self._exchange = None
+            result: StepResult = finished.value
+            return result
+        self._exchange = FloodedTerms(self.layout, {a: each.terms for a, each in addends.items()})
+        self._sum_size = addends[self.layout.members[0]].size
+        return None
+
+    def _inputs(
         self,
         step: int,
         blocks: Vector,
         replicas: Matrix,
         private: Sequence[SolverState],
         measured: Sequence[Vector],
-    ) -> StepResult:
+    ) -> StepInputs:
         freshness = self._neutral.ages, self._neutral.stale, self._delay_steps, self._delay_steps
-        return self._stepper.apply(
-            StepInputs(step, blocks, replicas, private, measured, *freshness)
-        )
+        return StepInputs(step, blocks, replicas, private, measured, *freshness)
 
     def _blocks_at(self, step: int) -> Vector:
         """Data that is given needs no saved state. A block held for an absent agent stays."""
@@ -225,9 +270,9 @@ class Group:
             first = StepResult(after.next_blocks, after.private)
         else:
             inputs = (self._step, self._blocks, replicas, self._private, self._measured)
-            first = self._updated(*inputs)
+            first = self._stepper.apply(self._inputs(*inputs))
         try:
-            again = self._updated(*inputs)
+            again = self._stepper.apply(self._inputs(*inputs))
         except RunError:
             return False
         return np.array_equal(first.blocks, again.blocks) and same_states(

@@ -14,6 +14,7 @@ from dli.record.ledger import Ledger
 from dli.record.reports import Report, Vectors
 from dli.record.totals import Row
 from dli.runtime.interrupts import Interrupts
+from dli.schedules.barrier.budget import Budget
 from dli.schedules.barrier.kernel import Group
 
 
@@ -25,7 +26,6 @@ def rows(ledger: Ledger, interrupts: Interrupts) -> Iterator[Row]:
     senders = np.array(usage.arcs)[:, 0]
     carried = np.array([scenario.graph.carries(*arc) for arc in usage.arcs])
     group = Group(scenario, settings, scenario.topology, members.tolist(), simulated=True)
-    method = group.method
     clock = VirtualClock(scenario, settings, usage) if scenario.network.emulated else None
     period = scenario.spec.control.period
     committed_at = time.perf_counter()
@@ -39,13 +39,20 @@ def rows(ledger: Ledger, interrupts: Interrupts) -> Iterator[Row]:
             group.measure(step, measured)
         group.begin(ledger.totals.steps)
         sent: Any = 0
-        for _ in counting(settings.rounds, "the rounds of this step"):
-            frame_bytes = method.frame_bytes()
-            sent += frame_bytes
-            if clock:
-                clock.round(frame_bytes)
-            method.advance(())
-        state, norms = group.finish()
+        rounds, result = 0, None
+        # Only the virtual clock limits a solve, so that a simulation always gives the same result.
+        budget = Budget(settings.sample_seconds if clock else 0.0, 0.0)
+        while result is None:
+            carrier = group.carrier
+            for _ in counting(settings.rounds, "the rounds of this step"):
+                frame_bytes = carrier.frame_bytes()
+                sent += frame_bytes
+                if clock:
+                    clock.round(frame_bytes, gated=carrier is group.method)
+                carrier.advance(())
+            rounds += settings.rounds
+            result = group.finish(bool(clock and budget.is_spent(clock.seconds_in_step)))
+        state, norms = result
         now = time.perf_counter()
         seconds, committed_at = clock.step() if clock else now - committed_at, now
         replicas = state.replicas if is_repeated(state.replicas) else state.replicas.copy()
@@ -56,6 +63,6 @@ def rows(ledger: Ledger, interrupts: Interrupts) -> Iterator[Row]:
         interrupts.held = True
         each_arc = sent if isinstance(sent, int) else sent[senders]
         # Against an edge's direction, frames are empty and only keep the rounds in time.
-        usage.sent_bytes += np.where(carried, each_arc, HEADER_BYTES * settings.rounds)
+        usage.sent_bytes += np.where(carried, each_arc, HEADER_BYTES * rounds)
         late = clock.overran if clock else 0 < period < seconds
         yield ledger.enter(reports, seconds, seen, late)

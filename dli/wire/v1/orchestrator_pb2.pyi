@@ -171,7 +171,7 @@ class Progress(_message.Message):
     def __init__(self, steps: _Optional[int] = ..., error_bound: _Optional[float] = ...) -> None: ...
 
 class Settings(_message.Message):
-    __slots__ = ("method", "alpha", "spectrum_low", "spectrum_high", "rounds", "steps", "eta", "substitute_own", "barrier", "on_loss", "telemetry", "timeout_seconds", "reach", "tolerance", "solver", "sums")
+    __slots__ = ("method", "alpha", "spectrum_low", "spectrum_high", "rounds", "steps", "eta", "substitute_own", "barrier", "on_loss", "telemetry", "timeout_seconds", "reach", "tolerance", "solver", "sums", "iterations", "sample_seconds")
     METHOD_FIELD_NUMBER: _ClassVar[int]
     ALPHA_FIELD_NUMBER: _ClassVar[int]
     SPECTRUM_LOW_FIELD_NUMBER: _ClassVar[int]
@@ -188,6 +188,8 @@ class Settings(_message.Message):
     TOLERANCE_FIELD_NUMBER: _ClassVar[int]
     SOLVER_FIELD_NUMBER: _ClassVar[int]
     SUMS_FIELD_NUMBER: _ClassVar[int]
+    ITERATIONS_FIELD_NUMBER: _ClassVar[int]
+    SAMPLE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     method: str
     alpha: float
     spectrum_low: float
@@ -204,7 +206,9 @@ class Settings(_message.Message):
     tolerance: float
     solver: str
     sums: bool
-    def __init__(self, method: _Optional[str] = ..., alpha: _Optional[float] = ..., spectrum_low: _Optional[float] = ..., spectrum_high: _Optional[float] = ..., rounds: _Optional[int] = ..., steps: _Optional[int] = ..., eta: _Optional[float] = ..., substitute_own: _Optional[bool] = ..., barrier: _Optional[str] = ..., on_loss: _Optional[str] = ..., telemetry: _Optional[str] = ..., timeout_seconds: _Optional[float] = ..., reach: _Optional[int] = ..., tolerance: _Optional[float] = ..., solver: _Optional[str] = ..., sums: _Optional[bool] = ...) -> None: ...
+    iterations: int
+    sample_seconds: float
+    def __init__(self, method: _Optional[str] = ..., alpha: _Optional[float] = ..., spectrum_low: _Optional[float] = ..., spectrum_high: _Optional[float] = ..., rounds: _Optional[int] = ..., steps: _Optional[int] = ..., eta: _Optional[float] = ..., substitute_own: _Optional[bool] = ..., barrier: _Optional[str] = ..., on_loss: _Optional[str] = ..., telemetry: _Optional[str] = ..., timeout_seconds: _Optional[float] = ..., reach: _Optional[int] = ..., tolerance: _Optional[float] = ..., solver: _Optional[str] = ..., sums: _Optional[bool] = ..., iterations: _Optional[int] = ..., sample_seconds: _Optional[float] = ...) -> None: ...
 
 class Round(_message.Message):
     __slots__ = ("attempt", "step", "round", "paced_seconds")
@@ -251,20 +255,28 @@ class Report(_message.Message):
     def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., norms: _Optional[bytes] = ..., blocks: _Optional[bytes] = ..., next_blocks: _Optional[bytes] = ..., replicas: _Optional[bytes] = ..., cold: _Optional[bool] = ..., compute_seconds: _Optional[float] = ..., neighbour_seconds: _Optional[float] = ..., barrier_seconds: _Optional[float] = ..., traffic: _Optional[_Iterable[_Union[Traffic, _Mapping]]] = ..., solver: _Optional[_Union[SolverProgress, _Mapping]] = ..., unrepeatable: _Optional[bool] = ..., measured: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class SolverProgress(_message.Message):
-    __slots__ = ("residual", "scale", "costs", "prices", "gap", "stalled")
+    __slots__ = ("residual", "scale", "costs", "prices", "gap", "stalled", "iterations", "violation", "fell_back", "troubles")
     RESIDUAL_FIELD_NUMBER: _ClassVar[int]
     SCALE_FIELD_NUMBER: _ClassVar[int]
     COSTS_FIELD_NUMBER: _ClassVar[int]
     PRICES_FIELD_NUMBER: _ClassVar[int]
     GAP_FIELD_NUMBER: _ClassVar[int]
     STALLED_FIELD_NUMBER: _ClassVar[int]
+    ITERATIONS_FIELD_NUMBER: _ClassVar[int]
+    VIOLATION_FIELD_NUMBER: _ClassVar[int]
+    FELL_BACK_FIELD_NUMBER: _ClassVar[int]
+    TROUBLES_FIELD_NUMBER: _ClassVar[int]
     residual: float
     scale: float
     costs: bytes
     prices: bytes
     gap: float
     stalled: bool
-    def __init__(self, residual: _Optional[float] = ..., scale: _Optional[float] = ..., costs: _Optional[bytes] = ..., prices: _Optional[bytes] = ..., gap: _Optional[float] = ..., stalled: _Optional[bool] = ...) -> None: ...
+    iterations: int
+    violation: float
+    fell_back: bool
+    troubles: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, residual: _Optional[float] = ..., scale: _Optional[float] = ..., costs: _Optional[bytes] = ..., prices: _Optional[bytes] = ..., gap: _Optional[float] = ..., stalled: _Optional[bool] = ..., iterations: _Optional[int] = ..., violation: _Optional[float] = ..., fell_back: _Optional[bool] = ..., troubles: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Traffic(_message.Message):
     __slots__ = ("peer", "sent_bytes", "round_trip_seconds")

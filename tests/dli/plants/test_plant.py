@@ -129,7 +129,7 @@ def test_a_measured_limit_that_cannot_be_met_shows_in_the_verdict():
     problem = dli.coupled(lambda i, x: x**2, sets=Box(0, 1), at_least=lambda measured: measured)
     run = dli.simulate(closed(problem, lambda step, blocks, state: ([5, 0, 0], 0), 0, steps=20))
     assert run.summary["violation"] == pytest.approx(2)
-    assert "by 2" in run.summary["warnings"][0]
+    assert "by up to 5, in 20 of 20 steps" in run.summary["warnings"][0]
 
 
 def test_a_model_is_built_again_from_each_steps_measurements():
