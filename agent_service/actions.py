@@ -63,10 +63,12 @@ class Stored(NamedTuple):
     saved: Saved
     # Encoded. To `save`: the step's own. From `load`: all that may be unconfirmed.
     entries: Sequence[bytes]
+    # From `load`: whether some entries could not be read.
+    damaged: bool = False
 
 
 class Store(NamedTuple):
-    """Save this. If that fails, drop the actions after this one and answer with `leave`."""
+    """Save this. If that fails, answer with `on_disk_fault`, and go on."""
 
     stored: Stored
     # How many entries the backlog holds, these included.

@@ -124,11 +124,22 @@ class PlantClient:
 
     async def _call(self, request: pb.StepRequest) -> Any:
         self._channel = self._channel or self._transport.channel(self._address, identity.PLANT)
-        return await self._channel.unary_unary(
+        method = self._channel.unary_unary(
             "/{}/{}".format(*PLANT_STEP),
             pb.StepRequest.SerializeToString,
             pb.StepResponse.FromString,
-        )(request)
+        )
+        call = asyncio.ensure_future(method(request))
+        silence = asyncio.ensure_future(self._transport.until_silent(self._address, identity.PLANT))
+        try:
+            await asyncio.wait([call, silence], return_when=asyncio.FIRST_COMPLETED)
+            if not call.done():
+                nothing = grpc.aio.Metadata()
+                raise grpc.aio.AioRpcError(_DOWN[0], nothing, nothing, "the link went silent")
+            return call.result()
+        finally:
+            call.cancel()
+            silence.cancel()
 
     async def _require_down_briefly(self, error: grpc.aio.AioRpcError, asked: Measure) -> None:
         reason = explain(error)

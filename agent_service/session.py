@@ -134,13 +134,6 @@ class Session:
         else:
             done(outcome_of(job))
 
-    def _cannot_save(self, step: int, error: OSError) -> RunError:
-        host = self._host
-        return RunError(
-            f"agent {host.scenario.ids[host.members[0]]!r} failed at step {step}: "
-            f"cannot save to {host.store.folder}: {error.strerror}"
-        )
-
     def _crash(self, bug: BaseException) -> None:
         # gRPC and the loop would log it and go on, leaving the run to hang.
         if not self._exit.done():

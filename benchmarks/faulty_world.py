@@ -126,7 +126,8 @@ class Orchestrator(Process):
                 world.most_versions = max(world.most_versions, len(world.ledger.collator.versions))
                 world.most_events = max(world.most_events, len(world.events))
             case orchestrator_does.Persist():
-                world.journal += world.ledger.collator.unwritten()
+                world.journal += world.ledger.collator.unwritten
+                world.ledger.collator.unwritten.clear()
                 number, facts, arrays = self.machine.checkpoint.snapshot()
                 self.stored = number, json.dumps(facts), {k: v.copy() for k, v in arrays.items()}
             case orchestrator_does.Wake(seconds):
@@ -334,6 +335,11 @@ class FaultyWorld(Timeline):
             process.die()
             process.disk = None if wiped else process.disk
             self.at(self.now + seconds, process.start)
+
+    def suspend(self, agent, seconds):
+        """A freeze during which the agent's clock stands still."""
+        self.freeze(agent, seconds)
+        self.agents[agent].offset -= self.agents[agent].rate * seconds
 
     def freeze(self, agent, seconds):
         process = self.agents[agent]

@@ -85,11 +85,13 @@ def drawn(seed, steps=40):
     for _ in range(chance.randint(1, 5)):
         agent, lasting = chance.randrange(count), chance.uniform(0.01, 0.35)
         when = chance.uniform(0.25, seconds)
-        match chance.choice(["crash", "crash", "freeze", "slow", "orchestrator"]):
+        match chance.choice(["crash", "crash", "freeze", "suspend", "slow", "orchestrator"]):
             case "crash":
                 world.at(when, world.crash, agent, lasting)
             case "freeze":
                 world.at(when, world.freeze, agent, lasting)
+            case "suspend":
+                world.at(when, world.suspend, agent, lasting)
             case "slow":
                 world.slow[agent, int(when / PERIOD)] = lasting
             case "orchestrator":

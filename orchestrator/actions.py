@@ -30,7 +30,8 @@ class Drop(NamedTuple):
 class Persist(NamedTuple):
     """Append the row, if any, then store the orchestrator's checkpoint: the moment of commit.
 
-    If either fails, drop the actions after this one and answer with `end`.
+    If either fails under a barrier, drop the actions after this one and answer with `end`. An
+    asynchronous run goes on, and the checkpoint's `number` stays as it was.
     """
 
     row: Row | None = None

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from enum import Enum, auto
 
 from dli.errors import PeerError, RunError, listing
+from dli.record.wording import disk_fault_in_words
 from dli.runtime.state_table import StateTable
 from dli.schedules.asynchronous.entries import decode
 from dli.wire.messages import from_settings
 from dli.wire.v1 import orchestrator_pb2 as pb
-from orchestrator.actions import Action, Append, Persist, Send, Wake
+from orchestrator.actions import Action, Append, Note, Persist, Send, Wake
 from orchestrator.machine import OrchestratorMachine, Process
 from orchestrator.membership import Member, book_traffic
 from orchestrator.run_status import WORTH_TELLING_SECONDS, RunStatus, run_status_of
@@ -19,6 +20,7 @@ _CHECKPOINT_SECONDS = 0.5
 _BUSY_SECONDS = 0.05
 # Agents may be running while cut off from us, so we give up only after this many timeouts.
 _TIMEOUTS_ALONE = 20
+_FAULT_CHARACTERS = 300
 
 
 class Phase(Enum):
@@ -58,6 +60,7 @@ class AsynchronousOrchestrator(OrchestratorMachine):
         self._started: set[int] = set()
         self._persisted_at = self._accompanied_at = 0.0
         self._unsaved = False
+        self._disk_faults_told = 0
         if resumed and not ledger.finished:
             ledger.totals.recoveries += 1
 
@@ -86,6 +89,9 @@ class AsynchronousOrchestrator(OrchestratorMachine):
         due = self._timeouts.now - self._persisted_at >= _CHECKPOINT_SECONDS
         if due and self._unsaved and not self.shutdown:
             yield from self._persist()
+        faults = self._collator.timing.disk_faults
+        told, self._disk_faults_told = self._disk_faults_told, len(faults)
+        yield from (Note(f"warning: {disk_fault_in_words(fault)}") for fault in faults[told:])
 
     def _on_ended(self) -> None:
         self._phases.on(Event.ENDED)
@@ -129,6 +135,9 @@ class AsynchronousOrchestrator(OrchestratorMachine):
                 raise PeerError("an entry without its block")
             ledger.receive(entry, self._timeouts.now)
             self._unsaved = True
+        for fault in message.disk_faults:
+            for name in member.hello.ids:
+                self._collator.timing.note_disk_fault(name, fault[:_FAULT_CHARACTERS])
         for traffic in message.traffic:
             peer = self.membership.latest.get(traffic.peer)
             others = peer.agents if peer else [traffic.peer]
@@ -153,8 +162,11 @@ class AsynchronousOrchestrator(OrchestratorMachine):
                 return
 
     def _persist(self) -> Iterator[Action]:
-        self._persisted_at, self._unsaved = self._timeouts.now, False
+        self._persisted_at, number = self._timeouts.now, self.checkpoint.number
         yield Persist()
+        if self.checkpoint.number == number:
+            return
+        self._unsaved = False
         last = self._collator.timing.last
         for member in list(self.membership.members.values()):
             receipt = pb.Receipt(steps=[last[agent] + 1 for agent in member.agents])

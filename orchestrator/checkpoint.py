@@ -15,11 +15,12 @@ class Checkpoint:
     attempt: int = 0
     # For each absent agent: the committed steps when it last took part, and that step's bound.
     left_behind: dict[int, tuple[int, float | None]] = field(default_factory=dict)
-    _number: int = 0
+    # Of the last snapshot.
+    number: int = 0
 
     def snapshot(self) -> Snapshot:
         ledger = self.ledger
-        self._number += 1
+        self.number += 1
         facts = {
             "attempt": self.attempt,
             "left_behind": list(self.left_behind.items()),
@@ -32,11 +33,11 @@ class Checkpoint:
         if ledger.collator:
             facts["timing"], versions = ledger.collator.saved()
             arrays |= versions
-        return Snapshot(self._number, facts, arrays)
+        return Snapshot(self.number, facts, arrays)
 
     def restore(self, snapshot: Snapshot) -> None:
         ledger, facts = self.ledger, snapshot.facts
-        self._number, self.attempt = snapshot.number, facts["attempt"]
+        self.number, self.attempt = snapshot.number, facts["attempt"]
         self.left_behind = {agent: (steps, bound) for agent, (steps, bound) in facts["left_behind"]}
         results = (snapshot.arrays.get(name) for name in ("u", "prices"))
         ledger.resume(Totals.from_dict(facts["totals"]), *results)

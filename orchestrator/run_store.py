@@ -3,14 +3,14 @@
 import fcntl
 import json
 import secrets
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from dli.certificate.plan import Plan
-from dli.errors import InputError
+from dli.errors import InputError, RunError
 from dli.record import files
 from dli.record.ledger import Ledger
 from dli.record.run import describe_run
@@ -109,21 +109,41 @@ class RunStore:
         self._writer = RunWriter(self.folder, self.checkpoint.ledger, "network")
 
     def append(self, row: Row) -> None:
-        """Raises RunError if the disk refuses."""
         assert self._writer
-        self._writer.append(row)
+        with self._writing():
+            self._writer.append(row)
 
     def persist(self, row: Row | None) -> None:
-        """Raises RunError if the disk refuses."""
         assert self._writer
-        if row:
-            self._writer.append(row)
+        with self._writing():
+            if row:
+                self._writer.append(row)
+            else:
+                self._writer.flush()
+            try:
+                self._slots.write(self.checkpoint.snapshot())
+            except OSError as error:
+                # The next try goes to the same file, since the other holds the last whole one.
+                self.checkpoint.number -= 1
+                step = row.step if row else self.checkpoint.ledger.totals.steps
+                raise self._writer.failure(error, step) from error
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """If the disk refuses, a run under a barrier gets RunError. An asynchronous run goes on."""
+        assert self._writer
+        ledger = self.checkpoint.ledger
         try:
-            self._writer.write_journal()
-            self._slots.write(self.checkpoint.snapshot())
-        except OSError as error:
-            step = row.step if row else self.checkpoint.ledger.totals.steps
-            raise self._writer.failure(error, step) from None
+            yield
+        except RunError as error:
+            if not ledger.collator:
+                raise
+            if isinstance(cause := error.__cause__, OSError):
+                fault = f"cannot write to {self.folder}: {cause.strerror}"
+                ledger.collator.timing.note_disk_fault(None, fault)
+        if ledger.collator:
+            written = self._writer.steps_written
+            ledger.collator.unwritten_from = written if written < ledger.totals.steps else None
 
     def roll_back(self) -> bool:
         """Return to the last checkpoint, if there is one."""

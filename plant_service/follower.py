@@ -1,4 +1,4 @@
-"""The plant under `barrier: none`: its own clock, and a stream with each group."""
+"""The plant in the asynchronous mode: its own clock, and a stream with each group."""
 
 import asyncio
 import math
@@ -6,10 +6,11 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from weakref import WeakSet
 
 import numpy as np
 
-from dli.errors import PeerError, RunError
+from dli.errors import PeerError
 from dli.runtime import identity
 from dli.runtime.main_thread import MainThread
 from dli.runtime.snapshots import Snapshot, SnapshotFiles
@@ -33,12 +34,8 @@ class _Run:
         sample = saved and _sample_in(saved, scenario)
         self.plant = asynchronous_plant(scenario, self.period_seconds, sample)
         self.streams: dict[Stream, list[int]] = {}
-        self.fault = ""
-        if not saved and request.version:
-            self.fault = (
-                "the plant failed: it has lost its state; give `dli plant` a --state folder that "
-                "lasts"
-            )
+        # Whether the last state could not be saved.
+        self.unsaved = False
 
 
 class Follower:
@@ -51,6 +48,8 @@ class Follower:
         self._run: _Run | None = None
         self._alarm: asyncio.TimerHandle | None = None
         self._acting = False
+        # What these still send belongs to a run that has failed.
+        self._refused: WeakSet[Stream] = WeakSet()
         self.compute_seconds = 0.0
 
     @property
@@ -74,6 +73,8 @@ class Follower:
                 run.plant.pause()
 
     def _receive(self, stream: Stream, names: Names, data: bytes) -> None:
+        if stream in self._refused:
+            return
         try:
             request = parse(pb.FollowRequest, data)
             claimed = [each.agent for each in request.decisions]
@@ -83,10 +84,14 @@ class Follower:
             if not 0 < request.period_seconds < math.inf:
                 raise PeerError("a call needs the run's period")
         except PeerError as error:
-            stream.send(pb.FollowResponse(fault=f"the plant failed: {error}").SerializeToString())
-            stream.close()
+            self._refuse(stream, f"the plant failed: {error}")
             return
         run = self._joined(request)
+        if request.version and not (run.plant.sample.steps or run.streams):
+            run.streams[stream] = []
+            lost = "it has lost its state; give `dli plant` a --state folder that lasts"
+            self._fail(run, f"the plant failed: {lost}")
+            return
         for agent, values in decisions.items():
             run.plant.decide(agent, request.version, values, time.monotonic())
         if stream not in run.streams:
@@ -96,17 +101,27 @@ class Follower:
 
     def _joined(self, request: pb.FollowRequest) -> _Run:
         if self._run and self._run.name != request.run:
-            self._run.fault = "the plant failed: another run has taken it over"
-            for stream in self._run.streams:
-                self._tell(self._run, stream)
-            self._run = None
+            self._fail(self._run, "the plant failed: another run has taken it over")
         if self._run is None:
             self._run = _Run(self._scenario, self._folder, request)
-            self._say(f"serving run {request.run} from step {self.steps:,}, on its own clock")
+            self._say(f"serving run {request.run} from step {self.steps:,}, asynchronously")
         return self._run
 
+    def _fail(self, run: _Run, fault: str) -> None:
+        """Tell the run's groups, and forget it. If it is resumed, its saved state is read."""
+        self._say(fault)
+        while run.streams:
+            self._refuse(run.streams.popitem()[0], fault)
+        if run is self._run:
+            self._run = None
+
+    def _refuse(self, stream: Stream, fault: str) -> None:
+        self._refused.add(stream)
+        stream.send(pb.FollowResponse(fault=fault).SerializeToString())
+        stream.close()
+
     def _set_alarm(self, run: _Run) -> None:
-        if self._acting or run.fault or not run.streams or run is not self._run:
+        if self._acting or not run.streams or run is not self._run:
             return
         if self._alarm:
             self._alarm.cancel()
@@ -128,8 +143,11 @@ class Follower:
         self.compute_seconds += time.monotonic() - began
         try:
             run.files.write(_snapshot_of(sample))
+            run.unsaved = False
         except OSError as error:
-            raise RunError(f"the plant cannot save to {self._folder}: {error.strerror}") from None
+            if not run.unsaved:
+                self._say(f"cannot save to {self._folder}: {error.strerror}; going on without")
+            run.unsaved = True
         return sample
 
     def _acted(self, run: _Run, outcome: Sample | BaseException | None) -> None:
@@ -137,20 +155,19 @@ class Follower:
         if isinstance(outcome, Sample):
             run.plant.acted(outcome, time.monotonic())
         elif outcome:
-            run.fault = str(outcome) or type(outcome).__name__
-            self._say(run.fault)
+            self._fail(run, str(outcome) or type(outcome).__name__)
         for stream in run.streams:
             self._tell(run, stream)
         if self._run:
             self._set_alarm(self._run)
 
     def _tell(self, run: _Run, stream: Stream) -> None:
-        response, measured = pb.FollowResponse(fault=run.fault), run.plant.sample.measurements
+        response, measured = pb.FollowResponse(), run.plant.sample.measurements
         for agent in run.streams[stream] if measured else ():
             response.measurements.add(
                 agent=self._scenario.ids[agent], values=measured[agent].tolist()
             )
-        if run.fault or measured:
+        if measured:
             stream.send(response.SerializeToString())
 
 

@@ -128,7 +128,7 @@ class PlantService:
         if answer := run.machine.answer(request.step):
             self._repeated_calls += 1
             return answer
-        if not (run.acting or run.fault):
+        if not run.acting:
             run.machine.offer(decisions, [self._scenario.graph.index[a] for a in request.absent])
             if run.machine.ready:
                 run.acting = True
@@ -145,13 +145,16 @@ class PlantService:
             await self._run.changed.wait()
         if self._run and self._run.name != name:
             self._run.fault = "another run has taken it over"
-            self._run.wake()
-            self._run.files.close()
-            self._run = None
+            self._drop(self._run)
         if self._run is None:
             self._run = _Run(self._scenario, self._folder, name)
             self._say(f"serving run {name} from step {self._run.machine.history.steps:,}")
         return self._run
+
+    def _drop(self, run: _Run) -> None:
+        run.wake()
+        run.files.close()
+        self._run = None
 
     def _act(self, run: _Run, decisions: Vector) -> History:
         began = time.monotonic()
@@ -167,11 +170,12 @@ class PlantService:
         run.acting = False
         if isinstance(outcome, History):
             run.machine.acted(outcome)
+            run.wake()
         else:
-            # Not tried again, since the plant may have acted before it failed.
+            # The calls that wait get the fault. A resumed run begins again from the saved state.
             run.fault = str(outcome) or type(outcome).__name__
             self._say(run.fault)
-        run.wake()
+            self._drop(run)
 
     def _collect(self) -> Iterator["Metric"]:
         from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily

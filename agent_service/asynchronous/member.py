@@ -67,6 +67,7 @@ class AsynchronousMember(Member):
         self.backlog = Backlog()
         self._load = load
         self._phases = StateTable(Phase.IDLE, TRANSITIONS)
+        self._disk_faults: list[str] = []
         self._finished_at = 0.0
         self._last_step_at: float | None = None
 
@@ -105,6 +106,13 @@ class AsynchronousMember(Member):
         peer = pb.Peer(agents=old.agents, incarnation=greeting.incarnation, link=old.link)
         peer.address = greeting.address or old.address
         return self._on_peer(peer)
+
+    def on_disk_fault(self, fault: str) -> list[Action]:
+        """The group goes on, and the record is told with the next entries."""
+        if fault in self._disk_faults:
+            return []
+        self._disk_faults.append(fault)
+        return [do.Log(f"warning: {fault}")]
 
     def on_ready(self, peer: int) -> list[Action]:
         return self._pass_on(lambda group: group.on_ready(peer))
@@ -191,7 +199,10 @@ class AsynchronousMember(Member):
             entry = decode(data, self.scenario.partition)
             self.backlog.add(entry.agent, entry.step, data)
         links = [action for peer in self._peers for action in self._on_link_changed(peer)]
-        return [do.Began(), *links, *self._unconfirmed()]
+        damage = (
+            self.on_disk_fault("found its backlog damaged") if stored and stored.damaged else []
+        )
+        return [do.Began(), *damage, *links, *self._unconfirmed()]
 
     def _pass_on(self, event: Callable[[AsynchronousGroup], list[machine.Action]]) -> list[Action]:
         """Give the group an event, if it is running."""
@@ -227,7 +238,7 @@ class AsynchronousMember(Member):
     def _report(self, entries: Iterable[bytes]) -> list[Action]:
         if not self._joined:
             return []
-        batches, size = [pb.Entries()], 0
+        batches, size = [pb.Entries(disk_faults=self._disk_faults)], 0
         for data in entries:
             if size > _BATCH_BYTES:
                 batches, size = [*batches, pb.Entries()], 0

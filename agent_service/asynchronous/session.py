@@ -81,7 +81,8 @@ class AsynchronousSession(Session):
                 try:
                     self._store.save(stored, unconfirmed)
                 except OSError as error:
-                    raise self._cannot_save(stored.saved.step, error) from None
+                    fault = f"cannot save to {host.store.folder}: {error.strerror}"
+                    self.feed(self.member.on_disk_fault, fault)
                 if host.plant:
                     host.plant.decide()
             case do.Began() if host.plant:

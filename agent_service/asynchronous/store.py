@@ -51,10 +51,11 @@ class AsynchronousStore:
             return None
         facts, arrays, partition = snapshot.facts, snapshot.arrays, self._scenario.partition
         self._number, self._half = snapshot.number, facts["half"]
-        halves = [list(unframed(_content(self._backlog(h)))) for h in (1 - self._half, self._half)]
-        # What follows the saved state belongs to a step that was never finished.
         self._count, self._bytes = facts["count"], facts["bytes"]
-        entries = halves[0] + halves[1][: self._count]
+        older, newer = (_content(self._backlog(half)) for half in (1 - self._half, self._half))
+        # What follows the saved state belongs to a step that was never finished.
+        pieces = [*unframed(older), *unframed(newer[: self._bytes])]
+        damaged = None in pieces or len(newer) < self._bytes
         replica, own = arrays["replica"].copy(), arrays["own"].copy()
         versions, places = arrays["versions"].tolist(), partition.places(self._members)
         saved = Saved(
@@ -65,19 +66,30 @@ class AsynchronousStore:
         )
         schedule = Schedule(Settings(**facts["settings"]), facts["period_seconds"])
         peers = [pb.Peer.FromString(bytes.fromhex(peer)) for peer in facts["peers"]]
-        return Stored(run, schedule, peers, saved, entries)
+        return Stored(run, schedule, peers, saved, list(filter(None, pieces)), damaged)
 
     def save(self, stored: Stored, unconfirmed: int) -> None:
-        """`unconfirmed` is how many entries the backlog holds, these included. Raises OSError."""
+        """`unconfirmed` is how many entries the backlog holds, these included. Raises OSError.
+
+        What was saved before is then removed, since no process must go on from an outdated state.
+        """
+        try:
+            self._write(stored, unconfirmed)
+        except OSError:
+            self.ended(for_good=True)
+            self.close()
+            self._run = ""
+            raise
+
+    def _write(self, stored: Stored, unconfirmed: int) -> None:
         slots, saved = self._files_of(stored.run), stored.saved
         if self._descriptor is None:
             files.replace(self._live, stored.run)
             self._open_backlog()
         assert self._descriptor is not None
         data = b"".join(map(framed, stored.entries))
-        while data:
-            written = os.pwrite(self._descriptor, data, self._bytes)
-            data, self._bytes = data[written:], self._bytes + written
+        files.write_at(self._descriptor, data, self._bytes)
+        self._bytes += len(data)
         self._count += len(stored.entries)
         # The other file may be emptied once this one alone holds all that the backlog does.
         if turning := self._count >= unconfirmed and self._bytes > _LEAST_FILE_BYTES:

@@ -43,7 +43,10 @@ class BarrierSession(Session):
                 try:
                     host.store.save(state, aside)
                 except OSError as error:
-                    raise self._cannot_save(state.steps - 1, error) from None
+                    raise RunError(
+                        f"agent {host.scenario.ids[host.members[0]]!r} failed at step "
+                        f"{state.steps - 1}: cannot save to {host.store.folder}: {error.strerror}"
+                    ) from None
             case do.Pause():
                 asyncio.get_running_loop().call_later(0.001, self.feed, self.member.resume)
             case do.Deliver():

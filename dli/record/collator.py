@@ -21,8 +21,10 @@ from dli.solvers.stepping import GroupProgress, Norm
 
 # The journal stops here, so that an endless run cannot fill the disk.
 JOURNAL_BYTES = 2**30
+# While the disk is full, this much of the journal waits in memory, and as much of the rows.
+HELD_BYTES = 32 * 2**20
 _BEHIND_SECONDS = 1.0
-_GAPS_KEPT = 100
+_GAPS_KEPT = _FAULTS_KEPT = 100
 _PRUNED_EVERY = 8
 
 
@@ -41,6 +43,13 @@ class Timing:
     journal_bytes: int = 0
     journal_entries: int = 0
     journal_full: bool = False
+    # What went wrong with a disk: agent (None for the record's own disk), fault.
+    disk_faults: list[dict[str, Any]] = field(default_factory=list)
+
+    def note_disk_fault(self, agent: str | None, fault: str) -> None:
+        known = {"agent": agent, "fault": fault}
+        if known not in self.disk_faults and len(self.disk_faults) < _FAULTS_KEPT:
+            self.disk_faults.append(known)
 
 
 class Collated(NamedTuple):
@@ -81,7 +90,10 @@ class Collator:
         self._queues: list[deque[Entry]] = [deque() for _ in range(count)]
         self._waiting_since: dict[int, float] = {}
         self._received_at = -math.inf
-        self._unwritten: list[bytes] = []
+        # The journal's end, from where the disk does not have it yet.
+        self.unwritten = bytearray()
+        # The first step that a full disk has kept out of the record's files, if there is one.
+        self.unwritten_from: int | None = None
 
     @property
     def newest_step(self) -> int:
@@ -146,17 +158,13 @@ class Collator:
             self.versions.prune(self._held, step)
         return Collated(report, bound, measured, age, missed, regular)
 
-    def unwritten(self) -> bytes:
-        """What the journal has gained since this was last called. It ends at `journal_bytes`."""
-        data, self._unwritten = b"".join(self._unwritten), []
-        return data
-
     def saved(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """What a checkpoint needs besides the totals. Agents send later entries again."""
         return asdict(self.timing), self.versions.arrays() | {"held": self._held}
 
     def restore(self, facts: dict[str, Any], arrays: Any) -> None:
-        self.timing, self._held, self._unwritten = Timing(**facts), arrays["held"].copy(), []
+        self.timing, self._held = Timing(**facts), arrays["held"].copy()
+        self.unwritten.clear()
         self.versions.restore(arrays)
         self._missed = list(self.timing.missed)
         self.newest = [None] * len(self.newest)
@@ -171,6 +179,8 @@ class Collator:
             "late_seconds_max": self._by_id(timing.late_seconds),
             "block_age_seconds_max": self._by_id(timing.age_seconds),
             "record_gaps": timing.gaps,
+            "disk_faults": timing.disk_faults,
+            "unwritten_from": self.unwritten_from,
             "journal_entries": timing.journal_entries,
             "journal_full": timing.journal_full,
         }
@@ -213,10 +223,11 @@ class Collator:
         block = entry.block if self._scenario.has_controllers else None
         data = framed(encode(entry._replace(block=block, progress=None)))
         timing.journal_full |= timing.journal_bytes + len(data) > JOURNAL_BYTES
+        timing.journal_full |= self.unwritten_from is not None and len(self.unwritten) > HELD_BYTES
         if not timing.journal_full:
             timing.journal_bytes += len(data)
             timing.journal_entries += 1
-            self._unwritten.append(data)
+            self.unwritten += data
 
     def _report(
         self,

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import os
 import re
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -70,6 +71,13 @@ def to_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     for row in (header, *rows):
         table.writerow(as_cell(cell) if isinstance(cell, str) else _finite(cell) for cell in row)
     return text.getvalue()
+
+
+def write_at(descriptor: int, data: bytes | bytearray, offset: int) -> None:
+    """Write all of `data`, or raise OSError."""
+    while data:
+        written = os.pwrite(descriptor, data, offset)
+        data, offset = data[written:], offset + written
 
 
 def replace(path: Path, content: str | memoryview) -> None:

@@ -11,21 +11,17 @@ from pathlib import Path
 import numpy as np
 
 from dli.numerics.arrays import Vector
+from dli.numerics.formatting import counted
 from dli.record import files
 from dli.record.collator import Collator
 from dli.record.totals import Row
+from dli.schedules.asynchronous.entries import unframed
 
 # An endless run keeps between one and two times this many of its latest rows.
 ROWS_KEPT = 100_000
 # A trajectory that would be larger is thinned, or on an endless run keeps its latest points.
 TRAJECTORY_BYTES = 32 * 2**20
 _HEADER = ",".join(Row._fields) + "\n"
-
-
-def _write_all(descriptor: int, data: bytes, offset: int) -> None:
-    while data:
-        written = os.pwrite(descriptor, data, offset)
-        data, offset = data[written:], offset + written
 
 
 def _add_new_columns(path: Path) -> None:
@@ -72,15 +68,16 @@ class StepTable:
     def append(self, row: Row) -> None:
         if self._endless and row.step % ROWS_KEPT == 0 and self._size > len(_HEADER):
             self._path.replace(self._path.with_name(files.EARLIER_STEPS))
-            self.close()
-            self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o644)
-            self._size = 0
+            earlier = self._descriptor
+            self._descriptor, self._size = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o644), 0
+            os.close(earlier)
+        if not self._size:
             self._append(_HEADER)
         self._append(",".join(["" if cell is None else str(cell) for cell in row]) + "\n")
 
     def _append(self, line: str) -> None:
         try:
-            _write_all(self._descriptor, line.encode(), self._size)
+            files.write_at(self._descriptor, line.encode(), self._size)
         except OSError:
             os.ftruncate(self._descriptor, self._size)
             raise
@@ -114,9 +111,9 @@ class Trajectory:
             return
         points = steps // self._stride + 1
         offset = self._start + (points - 1) % self._capacity * 8 * self._width
-        _write_all(self._descriptor, struct.pack("<d", steps) + u.tobytes(), offset)
+        files.write_at(self._descriptor, struct.pack("<d", steps) + u.tobytes(), offset)
         header = b"%b(%d,%b" % (self._before, min(points, self._capacity), self._after)
-        _write_all(self._descriptor, header.ljust(self._start - 1) + b"\n", 0)
+        files.write_at(self._descriptor, header.ljust(self._start - 1) + b"\n", 0)
 
     def close(self) -> None:
         os.close(self._descriptor)
@@ -139,10 +136,9 @@ class Measurements:
         if not self._sizes:
             if len(measured) < self._agents:
                 return
-            self._sizes = [len(measured[agent]) for agent in range(self._agents)]
-            files.replace(
-                self._folder / files.MEASURED_SIZES, files.to_json({"sizes": self._sizes})
-            )
+            sizes = [len(measured[agent]) for agent in range(self._agents)]
+            files.replace(self._folder / files.MEASURED_SIZES, files.to_json({"sizes": sizes}))
+            self._sizes = sizes
         if self._rows is None:
             self._rows = Trajectory(self._folder / files.MEASURED, sum(self._sizes), self._steps)
         values = [
@@ -163,13 +159,17 @@ class Journal:
         self._collator = collator
         self._descriptor = os.open(folder / files.JOURNAL, os.O_RDWR | os.O_CREAT, 0o644)
         os.ftruncate(self._descriptor, collator.timing.journal_bytes)
+        if damaged := sum(data is None for data in unframed((folder / files.JOURNAL).read_bytes())):
+            damage = f"{files.JOURNAL} is damaged in {counted(damaged, 'place')}"
+            collator.timing.note_disk_fault(None, damage)
 
     def write(self) -> None:
-        data = self._collator.unwritten()
-        _write_all(self._descriptor, data, self._collator.timing.journal_bytes - len(data))
+        """Raises OSError, and then keeps what it could not write for the next call."""
+        unwritten = self._collator.unwritten
+        files.write_at(
+            self._descriptor, unwritten, self._collator.timing.journal_bytes - len(unwritten)
+        )
+        unwritten.clear()
 
     def close(self) -> None:
-        try:
-            self.write()
-        finally:
-            os.close(self._descriptor)
+        os.close(self._descriptor)

@@ -8,9 +8,9 @@ from dli.certificate.plan import Plan
 from dli.errors import listing
 from dli.graphs.topology import Topology
 from dli.numerics.formatting import at_most, counted, duration
-from dli.record.collator import Collator, Timing
+from dli.record.collator import Collator
 from dli.record.totals import Totals
-from dli.record.wording import distance_in_words, with_warnings
+from dli.record.wording import disk_fault_in_words, distance_in_words, with_warnings
 
 # Where a run has no tolerance, a violation below this is not worth a warning, nor is a move below
 # this share of ‖u‖.
@@ -185,7 +185,7 @@ class Verdict:
             )
         period = duration(scenario.spec.control.period)
         if collator:
-            yield from _of_the_timing(collator.timing, scenario.ids, period)
+            yield from _of_the_timing(collator, scenario.ids, period)
         elif totals.late_steps:
             share = f"{totals.late_steps:,} of {counted(totals.steps, 'step')}"
             yield Finding(
@@ -257,7 +257,8 @@ class Verdict:
         )
 
 
-def _of_the_timing(timing: Timing, ids: Sequence[str], period: str) -> Iterator[Finding]:
+def _of_the_timing(collator: Collator, ids: Sequence[str], period: str) -> Iterator[Finding]:
+    timing = collator.timing
     if late := [name for name, count in zip(ids, timing.missed, strict=True) if count]:
         yield Finding(
             f"{_agents(late, 4)} missed {counted(sum(timing.missed), 'deadline')}",
@@ -269,10 +270,19 @@ def _of_the_timing(timing: Timing, ids: Sequence[str], period: str) -> Iterator[
             f"{gap['first_step']:,} to {gap['last_step']:,} of {gap['agent']}"
             for gap in timing.gaps
         )
+        # An agent's backlog also loses steps through a fault of its disk, which is told below.
+        faulty = {fault["agent"] for fault in timing.disk_faults}
+        advice = "A replay stops there."
+        if any(gap["agent"] not in faulty for gap in timing.gaps):
+            advice = "A backlog overflowed while the orchestrator was away; a replay stops there."
+        yield Finding(f"the record lacks steps {listing(spans, 3)}", advice)
+    if collator.unwritten_from is not None:
         yield Finding(
-            f"the record lacks steps {listing(spans, 3)}",
-            "A backlog overflowed while the orchestrator was away; a replay stops there.",
+            f"the record's files lack the steps from {collator.unwritten_from:,} on",
+            "Free some disk space. If a live run still lacks them, restart its orchestrator.",
         )
+    if timing.disk_faults:
+        yield Finding(listing(map(disk_fault_in_words, timing.disk_faults), 3))
 
 
 def _agents(names: Sequence[str], most: int = 8) -> str:

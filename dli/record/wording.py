@@ -21,3 +21,8 @@ def distance_in_words(bound: float | None, estimate: float | None) -> str:
     if bound is not None:
         return f"at most {at_most(bound)} from the solution"
     return "" if estimate is None else f"an estimated {estimate:.2g} from its limit point"
+
+
+def disk_fault_in_words(fault: Mapping[str, str | None]) -> str:
+    agent = fault["agent"]
+    return str(fault["fault"]) if agent is None else f"agent {agent!r} {fault['fault']}"

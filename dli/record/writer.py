@@ -1,6 +1,7 @@
 """Writes a run's folder as the run goes."""
 
 import platform
+from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict
@@ -11,7 +12,9 @@ import numpy as np
 
 import dli
 from dli.errors import InputError, RunError
+from dli.numerics.arrays import Vector
 from dli.record import files
+from dli.record.collator import HELD_BYTES
 from dli.record.ledger import Ledger
 from dli.record.series import Journal, Measurements, StepTable, Trajectory
 from dli.record.totals import Row
@@ -19,6 +22,8 @@ from dli.record.totals import Row
 # Held back from the start, so that a full disk still has room for the summary that says so.
 _RESERVE = ".reserve"
 _RESERVE_BYTES = 2**19
+# What a row takes in memory, apart from its vectors.
+_ROW_BYTES = 2**10
 
 
 def begin_folder(
@@ -57,7 +62,11 @@ def begin_folder(
 
 
 class RunWriter:
-    """Goes on from the steps that `ledger` has counted."""
+    """Goes on from the steps that `ledger` has counted.
+
+    Rows that the disk refuses wait in memory for the next call, up to `HELD_BYTES`. Beyond that
+    the files end, so they never have a hole.
+    """
 
     def __init__(self, folder: Path, ledger: Ledger, mode: str) -> None:
         self.folder = folder
@@ -65,6 +74,9 @@ class RunWriter:
         self._mode = mode
         settings, scenario = ledger.settings, ledger.scenario
         self._trajectory = self._journal = None
+        self._waiting: deque[tuple[Row, Vector | None, Mapping[int, Vector]]] = deque()
+        self.steps_written = ledger.totals.steps
+        self._final_is_written = False
         # That of a run that was stopped holds only until the next step.
         self._final_is_old = ledger.totals.steps > 0
         try:
@@ -85,33 +97,53 @@ class RunWriter:
             (folder / _RESERVE).write_bytes(bytes(_RESERVE_BYTES))
 
     def append(self, row: Row) -> None:
-        try:
-            if self._final_is_old:
-                (self.folder / files.FINAL).unlink(missing_ok=True)
-                self._final_is_old = False
-            if self._trajectory and self._ledger.first_input is not None and not row.step:
-                self._trajectory.append(0, self._ledger.first_input)
-            if self._trajectory and self._ledger.u is not None:
-                self._trajectory.append(row.step + 1, self._ledger.u)
-            if self._ledger.measured:
-                self._measurements.append(row.step, self._ledger.measured)
-            self._table.append(row)
-            self.write_journal()
-            if self._ledger.finished:
-                self._write_final()
-        except OSError as error:
-            raise self.failure(error, row.step) from None
+        """Raises RunError."""
+        u, measured, waiting = self._ledger.u, self._ledger.measured, self._waiting
+        if row.step == self.steps_written + len(waiting):
+            vectors = (*measured.values(), *([] if u is None else [u])) if waiting else ()
+            if len(waiting) * (_ROW_BYTES + sum(each.nbytes for each in vectors)) < HELD_BYTES:
+                waiting.append((row, u, measured))
+        self.flush()
 
-    def write_journal(self) -> None:
-        """Raises OSError."""
-        if self._journal:
-            self._journal.write()
+    def flush(self) -> None:
+        """Write all that waits. Raises RunError unless the files then hold every step."""
+        try:
+            if self._journal:
+                self._journal.write()
+            while self._waiting:
+                self._write_row(*self._waiting[0])
+                self._waiting.popleft()
+                self.steps_written += 1
+        except OSError as error:
+            raise self.failure(error, self.steps_written) from error
+        if self.steps_written < self._ledger.totals.steps:
+            raise RunError(f"the disk was full for too long to keep the steps for {self.folder}")
+        if self._ledger.finished and not self._final_is_written:
+            try:
+                self._write_final()
+            except OSError as error:
+                raise self.failure(error, self.steps_written - 1) from error
+
+    def _write_row(self, row: Row, u: Vector | None, measured: Mapping[int, Vector]) -> None:
+        if self._final_is_old:
+            (self.folder / files.FINAL).unlink(missing_ok=True)
+            self._final_is_old = False
+        if self._trajectory and self._ledger.first_input is not None and not row.step:
+            self._trajectory.append(0, self._ledger.first_input)
+        if self._trajectory and u is not None:
+            self._trajectory.append(row.step + 1, u)
+        if measured:
+            self._measurements.append(row.step, measured)
+        self._table.append(row)
 
     def failure(self, error: OSError, step: int) -> RunError:
         return RunError(f"cannot write to {self.folder} at step {step}: {error.strerror}")
 
     def finish(self, status: str, reason: str) -> dict[str, Any]:
         """Write the summary and the totals, as far as the disk allows. Returns the summary."""
+        with suppress(OSError):
+            if self._journal:
+                self._journal.write()
         with suppress(OSError):
             self._table.close()
             self._measurements.close()
@@ -128,7 +160,7 @@ class RunWriter:
         }
 
         def write_totals() -> None:
-            if not self._ledger.finished:
+            if not self._final_is_written:
                 self._write_final()
             self._write_usage()
             if disproof := self._ledger.totals.convergence.disproof:
@@ -152,6 +184,7 @@ class RunWriter:
         if u is not None and (arrays or not (self.folder / files.FINAL).exists()):
             with files.replacing(self.folder / files.FINAL) as file:
                 np.savez(file, u=u, **arrays)
+        self._final_is_written = True
 
     def _withdraw_certificate(self, disproof: str) -> None:
         plan = self._ledger.plan.to_dict()

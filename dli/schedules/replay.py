@@ -12,6 +12,7 @@ import numpy as np
 from dli.errors import InputError, PeerError, RunError
 from dli.numerics.arrays import Vector
 from dli.numerics.blas import one_thread
+from dli.numerics.formatting import counted
 from dli.problems.state import State
 from dli.record import files
 from dli.record.run import Run, load_run
@@ -73,7 +74,13 @@ def replay(
         )
     stored = run.description["schedule"]
     schedule = Schedule(Settings(**stored["settings"]), stored["period_seconds"])
-    result = replay_entries(scenario, schedule, _journal(run.folder, scenario), on_step)
+    pieces = _journal(run.folder, scenario)
+    result = replay_entries(scenario, schedule, filter(None, pieces), on_step)
+    # A torn end is normal after a crash, and shows in the count of steps.
+    if result.identical is not False and (damaged := pieces[:-1].count(None)):
+        damage = f"{files.JOURNAL} is damaged in {counted(damaged, 'place')}"
+        result.identical, result.u = None, None
+        result.reason = f"{damage}, so {result.reason}" if result.reason else damage
     if result.identical:
         _compare_with_result(result, run)
     return result
@@ -156,10 +163,12 @@ def _step(
     return "" if digest_of(outcome.block) == entry.digest else "gives another block"
 
 
-def _journal(folder: Path, scenario: Scenario) -> Iterator[Entry]:
+def _journal(folder: Path, scenario: Scenario) -> list[Entry | None]:
+    """None stands for damaged bytes."""
     path = folder / files.JOURNAL
     try:
-        yield from (decode(data, scenario.partition) for data in unframed(path.read_bytes()))
+        pieces = unframed(path.read_bytes())
+        return [None if data is None else decode(data, scenario.partition) for data in pieces]
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror})", file=path) from None
     except PeerError as error:

@@ -6,7 +6,7 @@ import os
 import socket
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -19,6 +19,7 @@ from dli import limits
 from dli.errors import InputError
 from dli.runtime import open_files
 from dli.runtime.address import Address
+from dli.runtime.identity import PLANT
 from dli.scenario import Scenario
 from dli.wire.stream import Stream
 
@@ -33,6 +34,9 @@ os.environ.setdefault("GRPC_DNS_RESOLVER", "native")
 # buffers of gRPC and TCP hold.
 _MESSAGES_AHEAD, _BUFFERED_BYTES = 4, 32 * 2**20
 _AIRPLAY_PORTS = (5000, 7000)
+# A plant may be anyone's server. By default, gRPC's servers hang up on a client that pings more
+# often than every five minutes, or with no call open.
+_PLANT_PINGS = {"keepalive_time_ms": 6 * 60_000, "keepalive_permit_without_calls": 0}
 
 JOIN = ("dli.v1.OrchestratorService", "Join")
 EXCHANGE = ("dli.v1.PeerService", "Exchange")
@@ -67,8 +71,12 @@ class Transport:
         all_replicas_bytes = 8 * len(scenario.ids) * scenario.partition.dimension
         return cls(credentials, insecure, scenario.spec.runtime.timeout, all_replicas_bytes)
 
-    def _options(self) -> list[tuple[str, int | str]]:
-        ping_ms = round(1000 * min(max(self.timeout_seconds / 6, 1.0), 3600.0))
+    @property
+    def _ping_seconds(self) -> float:
+        return min(max(self.timeout_seconds / 6, 1.0), 3600.0)
+
+    def _options(self, to_plant: bool = False) -> list[tuple[str, int | str]]:
+        ping_ms = round(1000 * self._ping_seconds)
         # The slowest link that we allow carries a mebibyte in a third of the timeout.
         queued_bytes = min(_MESSAGES_AHEAD * self.message_bytes, _BUFFERED_BYTES)
         queued_ms = round(2 * ping_ms * queued_bytes / 2**20)
@@ -93,6 +101,8 @@ class Transport:
             "enable_retries": 0,
             "service_config_disable_resolution": 1,
         }
+        if to_plant:
+            options |= _PLANT_PINGS
         return [(f"grpc.{name}", value) for name, value in options.items()]
 
     def check(self, address: Address, flag: str = "--listen") -> None:
@@ -150,11 +160,19 @@ class Transport:
 
     def channel(self, address: Address, identity: str) -> grpc.aio.Channel:
         """Under TLS the other end must hold a certificate for `identity`, whatever its address."""
-        target, options = f"dns:///{address}", self._options()
+        target, options = f"dns:///{address}", self._options(identity == PLANT)
         if not self.credentials:
             return grpc.aio.insecure_channel(target, options)
         options.append(("grpc.ssl_target_name_override", identity))
         return grpc.aio.secure_channel(target, self.credentials.for_channel(), options)
+
+    async def until_silent(self, address: Address, identity: str) -> None:
+        """Returns once the server no longer takes a new connection. This stands in for pings."""
+        with suppress(TimeoutError):
+            while True:
+                await asyncio.sleep(self._ping_seconds)
+                async with self.channel(address, identity) as channel:
+                    await asyncio.wait_for(channel.channel_ready(), self._ping_seconds)
 
     async def diagnose(self, address: Address, identity: str, reason: str) -> str | None:
         """After a dial that failed for `reason`: the fault in TLS, if that is what it was."""

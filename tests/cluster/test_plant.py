@@ -1,6 +1,7 @@
 """A plant as a process of its own, with real faults."""
 
 import shutil
+import signal
 import socket
 from contextlib import suppress
 
@@ -79,6 +80,72 @@ def test_a_plant_that_raises_ends_the_run_with_the_step_and_the_cause(spawn, tan
     assert summary["reason"].startswith(
         "the plant failed at step 3: ArithmeticError: the pipe has burst (plant.py, line 8"
     )
+
+
+FLAKY = """
+import pathlib
+import numpy as np
+import dli
+
+def build():
+    def respond(step, blocks, levels):
+        levels = levels / 2 + np.concatenate(blocks)
+        broken = step == 5 and pathlib.Path("broken").exists()
+        return levels + (np.nan if broken else 0), levels
+
+    return dli.plant(respond, np.zeros(2))
+"""
+
+
+@pytest.mark.parametrize("barrier", ["round", "none"])
+def test_after_a_nan_the_same_plant_process_serves_the_resumed_run(spawn, tanks, barrier):
+    (tanks.parent / "plant.py").write_text(FLAKY)
+    (broken := tanks.parent / "broken").touch()
+    address = free_address()
+    spawn("plant", tanks, f"--listen={address}")
+    sets = ("control.period=50ms", "control.steps=12", f"runtime.barrier={barrier}")
+    flags = (f"--set={each}" for each in (*sets, f"plant={{address: '{address}'}}"))
+    failed = spawn("run", tanks, *flags, "--out=run", "--json").summary(1)
+    assert "the plant failed at step 5: ValueError: agent 'upper' measures nan" in failed["reason"]
+    broken.unlink()
+    assert spawn("run", "--resume=run", "--json").summary()["steps"] == 12
+
+
+SLOW_SERVER = """
+import sys, time, grpc
+from concurrent.futures import ThreadPoolExecutor
+from dli.wire.v1 import plant_pb2 as pb
+
+def step(request, context):
+    if request.step:
+        print("called", file=sys.stderr, flush=True)
+        time.sleep(7)
+    return pb.StepResponse(measurements=request.decisions)
+
+coding = pb.StepRequest.FromString, pb.StepResponse.SerializeToString
+methods = {"Step": grpc.unary_unary_rpc_method_handler(step, *coding)}
+handler = grpc.method_handlers_generic_handler("dli.v1.PlantService", methods)
+server = grpc.server(ThreadPoolExecutor(4), [handler])
+server.add_insecure_port(sys.argv[1])
+server.start()
+server.wait_for_termination()
+"""
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_server_with_default_options_may_answer_slowly_but_not_freeze(spawn, tanks, frozen):
+    address = free_address()
+    server = spawn(address, program=("-c", SLOW_SERVER))
+    sets = ("control.steps=2", "runtime.timeout=2")
+    flags = (f"--set={each}" for each in (*sets, f"plant={{address: '{address}'}}"))
+    run = spawn("run", tanks, *flags, "--workers=1", "--json")
+    server.says("called")
+    if frozen:
+        server.child.send_signal(signal.SIGSTOP)
+        assert f"no answer from {address} for 2 s" in run.summary(1)["reason"]
+    else:
+        assert run.summary()["status"] == "completed"
+        assert server.stderr.count("called") == 1
 
 
 def test_a_plant_that_stays_away_fails_the_run_after_the_timeout(spawn, tanks):

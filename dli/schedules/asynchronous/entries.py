@@ -20,6 +20,7 @@ _HEAD = struct.Struct("<HqqqIBB7d3i")
 # In a file, each entry follows its length and its CRC-32.
 _FRAMING = struct.Struct("<II")
 _ADRIFT, _SILENT = 1, 2
+_MOST_AGES_BYTES = 8 * 2**16
 
 
 class Entry(NamedTuple):
@@ -112,13 +113,28 @@ def framed(data: bytes) -> bytes:
     return _FRAMING.pack(len(data), zlib.crc32(data)) + data
 
 
-def unframed(content: bytes) -> Iterator[bytes]:
-    """The entries in a file, up to the first that is torn."""
-    offset = 0
-    while offset + _FRAMING.size <= len(content):
-        size, checksum = _FRAMING.unpack_from(content, offset)
-        offset += _FRAMING.size + size
-        data = content[offset - size : offset]
-        if not data or zlib.crc32(data) != checksum:
-            return
-        yield data
+def unframed(content: bytes) -> Iterator[bytes | None]:
+    """The entries in a file, with None for each stretch of bytes that is damaged or torn."""
+    offset, sound_until = 0, 0
+    while offset + _FRAMING.size + _HEAD.size <= len(content):
+        if data := _entry_at(content, offset):
+            if offset > sound_until:
+                yield None
+            yield data
+            offset = sound_until = offset + _FRAMING.size + len(data)
+        else:
+            offset += 1
+    if sound_until < len(content):
+        yield None
+
+
+def _entry_at(content: bytes, offset: int) -> bytes | None:
+    size, checksum = _FRAMING.unpack_from(content, offset)
+    start = offset + _FRAMING.size
+    # Most bytes that only look like a length fail here, which spares their checksum.
+    counts = _HEAD.unpack_from(content, start)[-3:]
+    ages_bytes = size - _HEAD.size - 8 * sum(max(count, 0) for count in counts)
+    if min(counts) < -1 or not 0 < ages_bytes <= _MOST_AGES_BYTES:
+        return None
+    data = content[start : start + size]
+    return data if len(data) == size and zlib.crc32(data) == checksum else None

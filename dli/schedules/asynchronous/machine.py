@@ -6,6 +6,7 @@ and this machine does not know whether it is there.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
 
@@ -28,6 +29,9 @@ _LISTEN_SECONDS, _LISTEN_PERIODS = 1.0, 3
 _MEASURED_PERIODS = 3
 # A timer that fires this share of a period early has fired on time.
 _EARLY = 1e-6
+# Linux lets a clock's rate be adjusted by this share at most (adjtimex). A clock that falls
+# behind faster than that has stood still, as it does while its host is suspended.
+_MOST_DRIFT = 0.1
 
 
 class Phase(Enum):
@@ -74,6 +78,22 @@ class Contact(Enum):
 class _Measurements(NamedTuple):
     by_agent: dict[int, Vector]
     received_at: float
+
+
+@dataclass
+class _Skips:
+    """Of the steps skipped since the last one, those that may be no missed deadlines."""
+
+    # Those before the group's own start.
+    excused: int = 0
+    # Those skipped to keep up with another clock, and how many of them drift can explain.
+    behind: int = 0
+    drift: float = 0.0
+
+    def missed(self, skipped: int) -> int:
+        # Two counts of steps differ by one through rounding alone.
+        drifted = self.behind if self.behind <= 1 + self.drift else 0
+        return max(skipped - self.excused - drifted, 0)
 
 
 class Saved(NamedTuple):
@@ -153,11 +173,13 @@ class AsynchronousGroup:
         self._contact = Contact.ADRIFT if restarted else Contact.IN_STEP
         # While RECOVERING, the members whose blocks have yet to come back.
         self._lost_blocks = set(members) if first is Phase.RECOVERING else set()
-        listen = max(_LISTEN_SECONDS, _LISTEN_PERIODS * self._period) if restarted else 0.0
+        self._listen_seconds = max(_LISTEN_SECONDS, _LISTEN_PERIODS * self._period)
+        listen = self._listen_seconds if restarted else 0.0
         # When step 0 was due, on this group's clock.
         self._origin = now + listen - self.next_step * self._period
-        # Of the steps skipped since the last one, those that are no missed deadlines.
-        self._excused_steps = self.next_step if first is Phase.RECOVERING else 0
+        self._skips = _Skips(excused=self.next_step if first is Phase.RECOVERING else 0)
+        # Until then, a clock may be behind because its step 0 took long.
+        self._starting_until = -math.inf
         self._running: _Running | None = None
         self._offered: dict[int, Vector] = {}
         # None until the plant's first measurements, and when its latest are too old to use.
@@ -231,6 +253,8 @@ class AsynchronousGroup:
         if newest > self._last_step:
             raise PeerError(f"a block of step {newest}, which is after the run's last")
         for block in blocks:
+            if block.version > self.next_step + 1:
+                self._allow_for_drift(block, now)
             if block.owner in self.members:
                 # Each version is made once, even by an agent that has lost the memory of it.
                 newest = max(newest, min(block.version, self._last_step))
@@ -271,8 +295,8 @@ class AsynchronousGroup:
             for agent, state in zip(self.members, self._states, strict=True)
         ]
         late = max(self.run_seconds(now) - step * self._period, 0.0)
-        missed = max(step - self._previous - 1 - self._excused_steps, 0)
-        self._running, self._excused_steps = _Running(used, inputs, now, late, missed), 0
+        missed = self._skips.missed(step - self._previous - 1)
+        self._running, self._skips = _Running(used, inputs, now, late, missed), _Skips()
         self.next_step = step + 1
         jobs = list(zip(self._updaters, inputs, strict=True))
         return [Compute(lambda: [updater.update(each) for updater, each in jobs])]
@@ -298,7 +322,8 @@ class AsynchronousGroup:
         if seconds > self._period and not step:
             # The first update loads code and builds models, so the clock starts after it.
             self._origin = now - (self.next_step - 1) * self._period
-            self._excused_steps = self.next_step - 1
+            self._skips = _Skips(excused=self.next_step - 1)
+            self._starting_until = now + self._listen_seconds
         elif seconds > self._period:
             # An update that overran waits for the next tick, and does not run back to back.
             self.next_step = min(max(self.next_step, self._step_at(now) + 1), self._last_step)
@@ -307,6 +332,14 @@ class AsynchronousGroup:
 
     def _step_at(self, now: float) -> int:
         return math.floor(self.run_seconds(now) / self._period + _EARLY)
+
+    def _allow_for_drift(self, ahead: Block, now: float) -> None:
+        """The block's owner has had the time since its last version here to gain on this clock."""
+        held = self._flooding.blocks[ahead.owner].version
+        # A clock that is compared for the first time may have begun earlier by any amount.
+        first = not held or self._previous < 0 or now < self._starting_until
+        drift = math.inf if first else _MOST_DRIFT * (ahead.version - held)
+        self._skips.drift = max(self._skips.drift, drift)
 
     def _keep_up(self, heard_step: int, now: float) -> None:
         """Some agent has taken `heard_step`, so ours must be no earlier."""
@@ -324,7 +357,7 @@ class AsynchronousGroup:
             if (behind := heard_step - max(self._step_at(now), self.next_step)) > 0:
                 # The steps that passed while the group was down are missed ones.
                 if contact is Contact.IN_STEP:
-                    self._excused_steps += behind
+                    self._skips.behind += behind
                 self._origin = now - heard_step * self._period
             self.next_step = heard_step
 

@@ -289,12 +289,14 @@ class Traffic(_message.Message):
     def __init__(self, peer: _Optional[int] = ..., sent_bytes: _Optional[int] = ..., round_trip_seconds: _Optional[float] = ...) -> None: ...
 
 class Entries(_message.Message):
-    __slots__ = ("entries", "traffic")
+    __slots__ = ("entries", "traffic", "disk_faults")
     ENTRIES_FIELD_NUMBER: _ClassVar[int]
     TRAFFIC_FIELD_NUMBER: _ClassVar[int]
+    DISK_FAULTS_FIELD_NUMBER: _ClassVar[int]
     entries: _containers.RepeatedScalarFieldContainer[bytes]
     traffic: _containers.RepeatedCompositeFieldContainer[Traffic]
-    def __init__(self, entries: _Optional[_Iterable[bytes]] = ..., traffic: _Optional[_Iterable[_Union[Traffic, _Mapping]]] = ...) -> None: ...
+    disk_faults: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, entries: _Optional[_Iterable[bytes]] = ..., traffic: _Optional[_Iterable[_Union[Traffic, _Mapping]]] = ..., disk_faults: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Receipt(_message.Message):
     __slots__ = ("steps",)

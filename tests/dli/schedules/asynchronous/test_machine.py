@@ -8,7 +8,7 @@ from benchmarks import schedules
 from benchmarks.faulty_world import FaultyWorld
 from benchmarks.schedules import PERIOD
 from dli.errors import PeerError
-from dli.schedules.asynchronous.entries import decode, encode
+from dli.schedules.asynchronous.entries import decode, encode, framed, unframed
 from dli.schedules.asynchronous.machine import AsynchronousGroup
 from dli.schedules.asynchronous.schedule import Block, Schedule
 from tests.scenarios import scenario
@@ -90,6 +90,35 @@ def test_clocks_that_drift_keep_one_count_of_steps_and_miss_nothing():
     done = world(steps=400, rates=[1.02, 1.0, 0.98, 1.0]).run()
     assert done.timing.missed == [0] * 4
     assert max(done.timing.age_seconds) <= 4 * PERIOD
+
+
+@pytest.mark.parametrize("steps", [4, 40])
+def test_an_agent_whose_clock_stood_still_has_missed_the_steps_that_it_skipped(steps):
+    faulty = world(steps=100)
+    faulty.at(1.01, faulty.suspend, 1, steps * PERIOD)
+    skipped = 100 - len(entries(faulty.run(), 1))
+    assert skipped == pytest.approx(steps, abs=1)
+    assert faulty.timing.missed == [0, skipped, 0, 0]
+
+
+def test_a_clock_that_fell_behind_in_a_partition_or_began_late_has_missed_nothing():
+    outage = {"between": ["b", "c"], "from": 2, "until": 12}
+    faulty = world(steps=300, rates=[1.03, 1.03, 0.97, 0.97], network={"outages": [outage]})
+    faulty.slow[3, 0] = 0.7
+    assert len(entries(faulty.run(), 3)) < 300 - 20
+    assert faulty.timing.missed == [0] * 4
+
+
+def test_damage_anywhere_in_a_file_of_entries_costs_only_the_entries_that_it_touches():
+    content = bytes(world(steps=2).run().journal)
+    whole = list(unframed(content))
+    owners = [number for number, data in enumerate(whole) for _ in framed(data)]
+    for at, hit in enumerate(owners):
+        damaged = content[:at] + bytes([content[at] ^ 0x41]) + content[at + 1 :]
+        assert list(unframed(damaged)) == [*whole[:hit], None, *whole[hit + 1 :]]
+    start, end = owners.index(1) + 5, owners.index(3) + 5
+    zeroed = content[:start] + bytes(end - start) + content[end:]
+    assert list(unframed(zeroed)) == [whole[0], None, *whole[4:]]
 
 
 def test_an_agent_that_lost_its_state_takes_its_block_back_from_a_neighbour():
