@@ -16,8 +16,8 @@ from dli.inputs.text import decode, line_error, shown
 # In order of precedence: beside a tab or a semicolon, a comma is a decimal mark.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _DECLARATION = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.IGNORECASE)
-# A spreadsheet's #N/A or ##### is a cell, not a comment.
-_COMMENT = re.compile(r"\s*#{1,2}(\s|$)")
+# A spreadsheet's #N/A or ##### is a cell, not a comment. A Markdown fence counts as one.
+_COMMENT = re.compile(r"\s*(#{1,2}(\s|$)|```\w*\s*$)")
 _QUOTED = re.compile(r'"[^"]*"')
 _PADDED = re.compile(r"\s([,;|])|([,;|])\s")
 _SPACES = re.compile(r"[ \t]+")

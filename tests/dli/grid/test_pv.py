@@ -35,6 +35,7 @@ def test_too_little_pv_to_lift_the_voltage_gets_the_reason(checked, tmp_path):
         "bus,kw\n-,MW\na,0.0015\n",
         "bus,kw\n,[Wp]\na,1500\n",
         "bus,kw\n-,-\na,1.5\n",
+        "```csv\nbus,kw\na,1.5\n```\n",
     ],
 )
 def test_a_table_is_read_by_its_headings(tmp_path, text):
