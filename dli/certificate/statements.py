@@ -1,6 +1,7 @@
 """A plan in plain words: what is guaranteed, what is not and why, and what to change."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from dli import limits
@@ -10,6 +11,7 @@ from dli.certificate.loop import Loop
 from dli.certificate.tuning import GAIN, why_no_loop
 from dli.numerics.formatting import at_least, at_most, counted, duration
 from dli.sets import Projection
+from dli.solvers.contract import Exchange
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,31 @@ def needless_rounds(plan: Analysis) -> str:
         f"{counted(needed, 'round')} of flooding would give exact replicas "
         "(--set assembly.method=flood)"
     )
+
+
+def advice_on_settings(plan: Analysis) -> Iterator[str]:
+    """The settings that a scenario states to no effect, and one that it may lack."""
+    scenario = plan.scenario
+    spec, solver = scenario.spec, scenario.solver
+    assembly = spec.assembly
+    if spec.control.eta != "auto" and not solver.traits.uses_eta:
+        yield f"control.eta is ignored, since the solver `{scenario.choice.name}` takes no η here."
+    if assembly.alpha != "auto" and plan.alpha_limit is None:
+        yield f"assembly.alpha is ignored, since `{plan.method}` has no α."
+    if assembly.rounds != "auto" and scenario.asynchronous:
+        yield "assembly.rounds is ignored, since the asynchronous mode has no rounds."
+    if assembly.tolerance and (
+        assembly.rounds != "auto" or assembly.reach or scenario.asynchronous
+    ):
+        yield "assembly.tolerance is ignored, since it only guides the choice of rounds."
+    own_rule = scenario.problem.source == "agents" and not solver.traits.projected_step
+    local = own_rule and solver.exchange is Exchange.NEIGHBOURS
+    if local and assembly.rounds == "auto" and plan.alpha_limit is not None:
+        yield (
+            f"Each step spends {counted(plan.rounds, 'round')} on bringing the whole vector to "
+            "every agent. If the rule reads only its neighbours' blocks, as gossip does, "
+            "`assembly: {method: flood, reach: 1}` sends each block once, to the neighbours alone."
+        )
 
 
 def _of_the_asynchronous_mode(plan: Analysis) -> dict[str, Said]:

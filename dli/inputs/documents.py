@@ -26,6 +26,8 @@ _JSON_START = re.compile(r'\s*(\{\s*"|\[)')
 _JSONC_START = re.compile(r"\s*(\{|\[|//|/\*)")
 _STRING_OR_COMMENT = re.compile(r'("(?:[^"\\\n]|\\.)*+"?)|//.*|/\*(?s:.*?)(?:\*/|\Z)')
 _JSON_ESCAPE = re.compile(r"\\ud[89ab]\w\w\\ud[c-f]\w\w|\\.", re.IGNORECASE)
+# YAML indents with no tabs, and has three line breaks that are ordinary characters to JSON.
+_JSON_AS_YAML = str.maketrans({"\t": " ", "\x85": r"\N", "\u2028": r"\L", "\u2029": r"\P"})
 # Text copied from a web page often has no-break spaces in its indents and after its keys.
 _LINE_START = re.compile(r"^[- \u00a0]*(\w+:[ \u00a0]+)?", re.MULTILINE)
 _SPACE_ONLY = re.compile(r"^[ \t]+(?=#|$)", re.MULTILINE)
@@ -73,7 +75,7 @@ def _for_parser(text: str) -> str:
     if "\t" in text:
         text = _SPACE_ONLY.sub(lambda space: space[0].replace("\t", " "), text)
     if _JSON_START.match(text) and _is_json(text):
-        text = _JSON_ESCAPE.sub(_joined_surrogates, text.replace("\t", " "))
+        text = _JSON_ESCAPE.sub(_joined_surrogates, text.translate(_JSON_AS_YAML))
     return text
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from dli.certificate.plan import Plan
 from dli.certificate.running import RunningBound
 from dli.certificate.solution import Step
+from dli.certificate.statements import advice_on_settings
 from dli.certificate.tuning import for_survivors
 from dli.errors import RunError, describe
 from dli.forecast.usage import Usage
@@ -381,7 +382,7 @@ class Ledger:
             "status": status,
             "reason": reason,
             "warnings": [finding.warning for finding in findings],
-            "advice": [finding.advice for finding in findings if finding.advice],
+            "advice": [*filter(None, (f.advice for f in findings)), *advice_on_settings(self.plan)],
             "tolerance_met": verdict.tolerance_met,
             "solution_error_bound": verdict.bound,
             "solution_error_estimate": verdict.estimate,

@@ -1,6 +1,8 @@
 """A scenario from a networkx graph, arrays and functions, without a file."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +11,7 @@ from dli.inputs.containers import Labels, labels_of, require_listed, snapshot
 from dli.problems.definition import Definition
 from dli.scenario.loading import assemble
 from dli.scenario.model import Scenario
+from dli.scenario.spec import LossyLinkSpec
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -33,6 +36,8 @@ def build(
     nodes: list[str] = []
     if not isinstance(graph, Mapping):
         nodes, edges = _nodes_and_edges(graph)
+        for surprise in _surprises(graph, orders_agents=not (ids or "agents" in sections)):
+            warnings.warn(surprise, stacklevel=2)
         graph = {"edges": edges, "directed": graph.is_directed() or None}
     if nodes and "agents" not in sections:
         sections["agents"] = _agents(ids or nodes, sizes)
@@ -55,6 +60,22 @@ def _nodes_and_edges(graph: "nx.Graph[Any]") -> tuple[list[str], list[list[str]]
             key="graph",
         )
     return [str(node) for node in graph], [[str(a), str(b)] for a, b in graph.edges()]
+
+
+def _surprises(graph: "nx.Graph[Any]", orders_agents: bool) -> Iterator[str]:
+    """What the graph states, and a run does not take as its author may expect."""
+    edges = [attributes for *_, attributes in graph.edges(data=True)]
+    if any(attributes.get("weight", 1) != 1 for attributes in edges):
+        yield "the graph's edge weights are ignored: every edge has weight 1 in every method"
+    if ignored := [key for key in LossyLinkSpec.model_fields if any(key in each for each in edges)]:
+        yield f"the edges' {listing(ignored)} is ignored; state it under `network.edges`"
+    nodes = list(graph)
+    if orders_agents and all(isinstance(n, Integral) for n in nodes) and nodes != sorted(nodes):
+        yield (
+            f"the nodes were added out of order ({listing(map(str, nodes))}), and `i` in your "
+            "functions, like a row of an array, counts them in that order; for the order of their "
+            "numbers, pass `agents=sorted(graph)`"
+        )
 
 
 def _agents(ids: Sequence[str], sizes: int | Sequence[int] | None) -> list[dict[str, object]]:

@@ -95,9 +95,10 @@ class _Dumper(yaml.SafeDumper):
 
     def text(self, value: str) -> yaml.Node:
         if type(value) is str:
-            return self.represent_scalar(
-                "tag:yaml.org,2002:str", value, None if _WORD.fullmatch(value) else "'"
-            )
+            # Only double quotes have escapes. Without one, a line break such as U+0085 is folded.
+            quotes = "'" if value.isprintable() else '"'
+            style = None if _WORD.fullmatch(value) else quotes
+            return self.represent_scalar("tag:yaml.org,2002:str", value, style)
         tag = self.resolve(yaml.ScalarNode, value, (True, False))  # type: ignore[no-untyped-call]
         return self.represent_scalar(tag, str(value))
 

@@ -48,7 +48,7 @@ def command(
 
 
 def _print_verdict(plan: "Plan") -> None:
-    from dli.certificate.statements import needless_rounds, verdict
+    from dli.certificate.statements import advice_on_settings, needless_rounds, verdict
 
     print(f"{plan.scenario.name}: {verdict(plan.statements)}")
     # Convergence, which the theory reaches last, is what a reader wants first.
@@ -56,6 +56,7 @@ def _print_verdict(plan: "Plan") -> None:
     if plan.alpha_limit is None and plan.scenario.spec.assembly.alpha == "auto":
         said = [s for s in said if s.topic != "alpha"]
     changes = [(s.topic, s.advice) for s in said if s.advice]
+    changes += [("settings", advice) for advice in advice_on_settings(plan)]
     if needless := needless_rounds(plan):
         changes.append(("method", f"{needless}."))
     _section("What to change", changes)

@@ -63,3 +63,48 @@ def test_bad_input_is_named(graph, keywords, message):
 def test_every_public_name_is_there_and_loads_on_first_use():
     code = "import dli, sys; assert 'numpy' not in sys.modules; dli.sets.Box; from dli import *"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("attribute", ["weight", "delay", "loss"])
+def test_what_edges_state_and_no_run_uses_is_flagged(attribute):
+    graph = nx.path_graph(3)
+    graph[1][2][attribute] = 0.01
+    with pytest.warns(UserWarning, match=f"{attribute}.* ignored"):
+        dli.build(graph, {"kind": "assemble", "values": np.arange(3.0)})
+
+
+@pytest.mark.filterwarnings("error")
+def test_integer_nodes_out_of_order_are_flagged_and_the_advice_puts_them_in_order():
+    graph = nx.Graph([(0, 2, {"weight": 1.0}), (2, 1)])
+    problem = dli.problem(lambda i, u: u[i] - [10, 20, 30][i])
+    with pytest.warns(UserWarning, match=r"out of order \(0, 2, 1\).*agents=sorted\(graph\)"):
+        assert dli.build(graph, problem, **FLOOD).ids == ("0", "2", "1")
+    run = dli.simulate(dli.build(graph, problem, agents=sorted(graph), **FLOOD))
+    assert run.blocks["2"] == pytest.approx([30])
+
+
+@pytest.mark.parametrize(
+    ("sections", "ignored"),
+    [
+        ({}, []),
+        ({"control": {"eta": 1e9}}, ["control.eta"]),
+        ({"assembly": {"method": "flood", "alpha": 0.1}}, ["assembly.alpha"]),
+        ({"assembly": {"rounds": 3, "tolerance": 0.1}}, ["assembly.tolerance"]),
+    ],
+)
+def test_a_setting_that_has_no_effect_is_named_in_the_advice(sections, ignored):
+    problem = dli.coupled(lambda i, x: (i + 1) * x**2, sizes=1, equal_to=3)
+    run = dli.simulate(dli.build(nx.path_graph(2), problem, **sections))
+    assert run.status == "converged"
+    assert [advice.partition(" is ignored")[0] for advice in run.summary["advice"]] == ignored
+
+
+def test_a_gossip_rule_on_the_default_method_is_told_of_a_reach():
+    gossip = dli.problem(update=lambda i, block, u: (block + u[i - 1]) / 2, start=np.arange(8.0))
+    whole, near = (
+        dli.simulate(dli.build(nx.cycle_graph(8), gossip, assembly=each, control={"steps": 5}))
+        for each in ({}, {"method": "flood", "reach": 1})
+    )
+    assert "{method: flood, reach: 1}" in whole.summary["advice"][0]
+    assert near.summary["advice"] == []
+    assert near.summary["bytes_sent"] < whole.summary["bytes_sent"] / 100

@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import pytest
@@ -89,3 +90,17 @@ def test_data_files_of_one_name_in_different_folders_both_survive(tmp_path):
     )
     copy = dli.load(dli.load(tmp_path / "in" / "s.yaml").save(tmp_path / "saved")).problem
     assert [copy.sets[0].lower[0], copy.start[0], copy.sets[0].upper[0]] == [1, 3, 5]
+
+
+def test_every_character_of_a_parameter_survives_json_and_saving(tmp_path):
+    odd = [*range(0x7F), 0x85, 0xA0, 0xAD, 0x2028, 0x2029, 0x3000, 0xFEFF, 0x1F600]
+    texts = [form.format(chr(code)) for code in odd for form in ("a{}b", " {0}{0} ", "{}")]
+    params = {"texts": texts, "table": {"a\x85b": "x"}}
+    code = "import dli\ndef build(texts, table): return dli.problem(lambda i, u: u[i])"
+    (tmp_path / "p.py").write_text(code)
+    problem = {"kind": "python", "entry": "p.py:build", "params": params}
+    document = {"agents": ["a", "b"], "graph": {"kind": "path"}, "problem": problem}
+    (tmp_path / "s.json").write_text(json.dumps(document, ensure_ascii=False))
+    loaded = dli.load(tmp_path / "s.json")
+    assert loaded.problem_spec.params == params
+    assert dli.load(loaded.save(tmp_path / "saved")).problem_spec.params == params
