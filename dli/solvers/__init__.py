@@ -7,6 +7,7 @@ SOLVERS: Registry[type[Solver]] = Registry(
     "dli.solvers",
     {
         "projected": "dli.solvers.projected:ProjectedStep",
+        "interior": "dli.solvers.interior.solver:Interior",
         "splitting": "dli.solvers.splitting.solver:Splitting",
         "rule": "dli.solvers.rule:UsersRule",
         "repair": "dli.solvers.repair:Repair",

@@ -1,0 +1,131 @@
+"""The interior-point solver, as the runtime sees it."""
+
+import math
+import zlib
+
+import numpy as np
+
+from dli.errors import InputError
+from dli.problems.base import Problem
+from dli.problems.conditions import Conditions
+from dli.problems.coupled import Coupled
+from dli.problems.models import read_model
+from dli.problems.parts import ModelPart
+from dli.sets.shared import SharedLimits
+from dli.solvers.contract import (
+    Context,
+    Exchange,
+    Guarantees,
+    Outcome,
+    Progress,
+    Solver,
+    State,
+    Traits,
+    require_kind,
+)
+from dli.solvers.interior.agent import Agent
+from dli.solvers.interior.memory import UNKNOWN, Memory, Stage
+from dli.solvers.interior.messages import Layout, Message
+from dli.solvers.interior.programme import Programme, Unsupported, compile_model, presolved
+from dli.solvers.interior.ties import Consensus, Limits, Ties
+
+# An agent's block of the Schur complement is dense. With so many rows, its message has 16 MB.
+_MOST_ROWS = 2000
+# A message with a larger value, or with NaN, shows that the search has diverged.
+_LARGEST = 1e150
+
+
+class Interior(Solver):
+    """Solves cvxpy models that come to linear, quadratic or second-order-cone programmes.
+
+    The agents go through the stages of `search` together. Each message says whether it is a first
+    one, so the sum shows if any agent is out of step. All then begin again.
+    """
+
+    exchange = Exchange.SUM
+    traits = Traits(tolerance=1e-7, usual_steps=150)
+
+    def __init__(self, problem: Problem) -> None:
+        coupled = require_kind(problem, Coupled, "shared limits, or a consensus")
+        super().__init__(coupled)
+        self._parts = [part for part in coupled.parts if isinstance(part, ModelPart)]
+        if len(self._parts) < len(coupled.parts):
+            raise InputError("it needs each cost as a cvxpy `model`")
+        if coupled.steady_from is None or coupled.uses_ages:
+            raise InputError("it needs a problem that does not change during the run")
+        limits, partition = coupled.limits.nominal(), coupled.partition
+        self._ties: Ties = (
+            Limits(limits, partition) if isinstance(limits, SharedLimits) else Consensus(partition)
+        )
+        if (most := max(map(len, self._ties.rows))) > _MOST_ROWS:
+            raise InputError(f"an agent shares {most:,} rows, and it takes at most {_MOST_ROWS:,}")
+        self._layout = Layout(self._ties.size, self._ties.rows)
+        self.sum_places = self._layout.places
+        self.message_sizes = [len(places) for places in self.sum_places]
+        self._programmes: dict[int, Programme] = {}
+        self._agents: dict[int, tuple[object, Agent, bool]] = {}
+
+    def why_not(self) -> str:
+        for agent in range(len(self._parts)):
+            try:
+                self._programme(agent)
+            except Unsupported as error:
+                return f"agent {agent}'s model needs {error.cone}"
+            except Exception:
+                # No solver can use this model. The first step says why, under the agent's name.
+                continue
+        return ""
+
+    def step(self, context: Context, state: State) -> Outcome:
+        agent, stranded = self._agent(context)
+        memory, sums = Memory(**state), self._layout.unpack(context.received)
+        tolerance = context.settings.tolerance
+        setting = zlib.crc32(context.present.tobytes() + np.float64(tolerance or 0).tobytes())
+        senders = sums.beginning if memory.stage == Stage.SIZES else sums.continuing
+        current = (memory.step, memory.setting) == (context.step - 1, setting)
+        with np.errstate(all="ignore"):
+            if current and senders == np.count_nonzero(context.present):
+                memory, message = agent.turn(context, memory, sums)
+            else:
+                memory, message = agent.begin(context.decision)
+        first = memory.stage == Stage.SIZES
+        packed = self._layout.pack(context.agent, message, beginning=first)
+        if message.broken or not np.abs(packed).max() < _LARGEST:
+            # All agents end this search in the next step, so the iterate is of no more use.
+            packed = self._layout.pack(context.agent, Message(broken=True), beginning=first)
+            memory = memory.finite()
+        judged = memory.residual < UNKNOWN
+        residual = 1.0 if stranded else min(memory.residual, 1.0)
+        progress = Progress(
+            residual,
+            memory.cost if judged else math.nan,
+            memory.prices,
+            gap=memory.gap if judged else math.nan,
+            stalled=memory.stage >= Stage.CONVERGED and residual > (math.inf if tolerance is None else tolerance),
+        )
+        marks = {"step": context.step, "setting": setting}
+        numbers = {"stage": int(memory.stage), "goal": int(memory.goal)}
+        return Outcome(memory.decision, packed, vars(memory) | marks | numbers, progress)
+
+    def guarantees(self, exact: bool) -> Guarantees:
+        text = "Each verdict rests on a certificate. Without one, the run says that it stalled."
+        return {"convergence": (False, text)}
+
+    def _programme(self, agent: int) -> Programme:
+        if agent not in self._programmes:
+            stated = self._parts[agent].model(Conditions.neutral(0, len(self._parts)))
+            model = read_model(stated, self.problem.partition.sizes[agent])
+            self._programmes[agent] = compile_model(model)
+        return self._programmes[agent]
+
+    def _agent(self, context: Context) -> tuple[Agent, bool]:
+        """Its problem among those present, and whether a row is broken that none of them uses."""
+        index, present, ties = context.agent, context.present, self._ties
+        held = ties.held(context.replica, present)
+        key = present.tobytes(), held.tobytes()
+        if index not in self._agents or self._agents[index][0] != key:
+            programme = presolved(self._programme(index))
+            share = ties.share(index, programme, present, held)
+            agent = Agent(index, programme, share, ties, self._layout)
+            self._agents[index] = key, agent, ties.stranded(present, held)
+        return self._agents[index][1:]
