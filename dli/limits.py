@@ -27,3 +27,5 @@ TABLE_CELLS = 10_000_000
 ARRAY_NUMBERS = 2**27
 # Of a solver in one sample. With the rounds of each, they must fit a frame's round number.
 ITERATIONS = 100_000
+# `auto` passes over a solver whose messages, held by every agent, come to more than 1.6 GB in all.
+FLOODED_VALUES = 2**25

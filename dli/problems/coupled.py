@@ -22,7 +22,7 @@ class Coupled(Problem):
     if a part depends on the ages of the others' blocks. `start` should lie in the sets U_i.
     """
 
-    solvers: tuple[str, ...] = ("splitting",)
+    solvers: tuple[str, ...] = ("interior", "splitting")
 
     def __init__(
         self,

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+from dli import limits
 from dli.errors import InputError
 from dli.graphs.graph import Graph
 from dli.methods import method_named
+from dli.numerics.formatting import volume
 from dli.problems import Problem
 from dli.scenario.spec import ScenarioSpec
 from dli.solvers import SOLVERS
@@ -110,6 +112,9 @@ def _why_not_preferred(spec: ScenarioSpec, solver: Solver, inspect: bool) -> str
     steps, usual = spec.control.steps, solver.traits.usual_steps
     if isinstance(steps, int) and steps < usual:
         return f"it may take {usual} steps, and control.steps is {steps}"
+    sizes = solver.message_sizes
+    if len(sizes) * sum(sizes) > limits.FLOODED_VALUES:
+        return f"each agent would get {volume(8 * sum(sizes))} of messages per step"
     if solver.problem.private:
         return "private models are not read here to see what they need, so name it to use it"
     return solver.why_not() if inspect else ""

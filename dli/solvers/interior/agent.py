@@ -20,6 +20,8 @@ from dli.solvers.interior.ties import Ties
 # of its first infeasibility. Once that is spent, only the residual counts.
 _PATIENCE = 15
 _SPENT = 1e-60
+# After so many such iterations, each agent checks whether its own model is to blame.
+_SUSPICION = 3
 # The tolerance of a search for a proof, and of a run that has none of its own.
 _FINEST = 1e-11
 
@@ -37,6 +39,7 @@ class Agent:
         self._own_units = units.suggested(share, np.zeros(len(self._rows)))
         self._own_spans = abs(share.link.B) @ self._own_units.typical + np.abs(share.link.offset)
         self._last: tuple[object, Search] | None = None
+        self._checked = False
 
     def begin(self, decision: Vector) -> Turn:
         """Tells the others the size of its use of each shared row, and of its cost."""
@@ -111,6 +114,8 @@ class Agent:
             memory = memory.but(residual_mark=quality.residual, idle=0)
         if _SPENT < memory.left < memory.left_mark / 2:
             memory = memory.but(left_mark=memory.left, idle=0)
+        if memory.idle == _SUSPICION and memory.goal == Goal.OPTIMUM:
+            self._check_own_model(memory)
         if quality.met or memory.idle >= _PATIENCE:
             return self._end(context, memory)
         change = self._solve(context, sums.schur, sums.vectors[0])
@@ -122,7 +127,9 @@ class Agent:
         if memory.goal != Goal.OPTIMUM:
             return memory.but(best_v=memory.v, best_shared=memory.shared)
         prices = self._ties.prices(memory.shared)
-        return self._deciding(memory, memory.v).but(prices=prices, residual=memory.best_residual, gap=gap)
+        return self._deciding(memory, memory.v).but(
+            prices=prices, residual=memory.best_residual, gap=gap
+        )
 
     def _deciding(self, memory: Memory, v: Vector) -> Memory:
         z = v[self._share.z]
@@ -133,7 +140,9 @@ class Agent:
         target = how.sigma * memory.mu
         right = refining + target * centring + how.weight * curving
         changes = memory.dshared, self._solve(context, memory.schur, right)
-        step, message = self._search(memory).measure(memory.point, memory.last_mu, changes, target, how)
+        step, message = self._search(memory).measure(
+            memory.point, memory.last_mu, changes, target, how
+        )
         kept = {"dv": step.v, "ds": step.s, "dshared": step.shared, "schur": NO_VALUES}
         return memory.but(stage=Stage.MEASURE, **kept), message
 
@@ -149,8 +158,7 @@ class Agent:
         """Ends a search that has not found the optimum."""
         found = self._search(memory)
         if memory.goal == Goal.OPTIMUM and memory.residual > ACCURACY:
-            sizes = found.units.typical[: len(self._programme.q)]
-            certificates.check_own_model(self._programme, sizes)
+            self._check_own_model(memory)
             return self._seek(memory, Goal.SHORTFALL)
         if not len(memory.best_v):
             return _rest(memory, Stage.STALLED)
@@ -160,6 +168,12 @@ class Agent:
         else:
             message = certificates.ray_evidence(found.share, found.units, *best)
         return memory.but(stage=Stage.EVIDENCE), message
+
+    def _check_own_model(self, memory: Memory) -> None:
+        if not self._checked:
+            sizes = self._search(memory).units.typical[: len(self._programme.q)]
+            certificates.check_own_model(self._programme, sizes)
+            self._checked = True
 
     def _decide(self, context: Context, memory: Memory, sums: Sums) -> Turn:
         proven, everyone = certificates.proven(sums), context.present.all()

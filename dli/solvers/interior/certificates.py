@@ -94,7 +94,11 @@ def shortfall_evidence(
     misses = np.zeros(len(spans))
     misses[link.kept] = excess + deficit if link.consensus else excess - deficit
     terms = abs(link.B) @ (np.abs(z) + units.floor[own.z]) + np.abs(link.offset)
-    numbers = [math.isinf(cost), 0 if math.isinf(cost) else -cost, (np.abs(misses) > ACCURACY * terms).any()]
+    numbers = [
+        math.isinf(cost),
+        0 if math.isinf(cost) else -cost,
+        (np.abs(misses) > ACCURACY * terms).any(),
+    ]
     return Message(numbers, [own.E @ multipliers, own.abs_E @ np.abs(multipliers), misses])
 
 

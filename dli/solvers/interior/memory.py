@@ -1,8 +1,7 @@
 """An agent's state. Its course depends only on those parts that are the same for all agents."""
 
-from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,36 +38,31 @@ class Stage(IntEnum):
     STALLED = 8
 
 
-def _empty() -> Any:
-    return field(default_factory=lambda: NO_VALUES)
-
-
-@dataclass(frozen=True)
-class Memory:
+class Memory(NamedTuple):
     # The step that wrote it, and a checksum of who was present and of the tolerance.
     step: int = -2
     setting: int = 0
     goal: int = Goal.OPTIMUM
     stage: int = Stage.SIZES
     # The size of each shared row, and of a large and a small term of the cost.
-    spans: Vector = _empty()
+    spans: Vector = NO_VALUES
     cost_unit: float = 1.0
     cost_floor: float = 1.0
     # The iterate and its direction, as in `Point`.
-    v: Vector = _empty()
-    s: Vector = _empty()
-    shared: Vector = _empty()
-    dv: Vector = _empty()
-    ds: Vector = _empty()
-    dshared: Vector = _empty()
+    v: Vector = NO_VALUES
+    s: Vector = NO_VALUES
+    shared: Vector = NO_VALUES
+    dv: Vector = NO_VALUES
+    ds: Vector = NO_VALUES
+    dshared: Vector = NO_VALUES
     # μ is known only after a sum, so the Newton system is regularised with the one before.
     mu: float = 0.0
     last_mu: float = 0.0
     # The summed Schur complement. It is kept for one step, so that it is sent only once.
-    schur: Vector = _empty()
+    schur: Vector = NO_VALUES
     # The best iterate of a search for a proof, and the least residual of any search.
-    best_v: Vector = _empty()
-    best_shared: Vector = _empty()
+    best_v: Vector = NO_VALUES
+    best_shared: Vector = NO_VALUES
     best_residual: float = UNKNOWN
     # The share of the first infeasibility that the steps have left. The marks are that and the
     # residual when each was last halved, and `idle` counts the iterations since either was.
@@ -77,8 +71,8 @@ class Memory:
     residual_mark: float = UNKNOWN
     idle: int = 0
     # The best answer so far.
-    decision: Vector = _empty()
-    prices: Vector = _empty()
+    decision: Vector = NO_VALUES
+    prices: Vector = NO_VALUES
     cost: float = 0.0
     residual: float = UNKNOWN
     gap: float = UNKNOWN
@@ -88,16 +82,18 @@ class Memory:
         return Point(self.v, self.s, self.shared)
 
     def but(self, **changes: Any) -> "Memory":
-        return Memory(**(vars(self) | changes))
+        return self._replace(**changes)
 
     def at(self, point: Point, stage: Stage) -> "Memory":
         """At another iterate, which has no direction yet."""
-        return self.but(stage=stage, dv=NO_VALUES, ds=NO_VALUES, dshared=NO_VALUES, **point._asdict())
+        return self.but(
+            stage=stage, dv=NO_VALUES, ds=NO_VALUES, dshared=NO_VALUES, **point._asdict()
+        )
 
     def finite(self) -> "Memory":
         """With zeros in place of the values that have overflowed."""
-        bad = {name: each for name, each in vars(self).items() if not np.isfinite(each).all()}
-        return self.but(**{name: np.nan_to_num(each, posinf=0, neginf=0)[()] for name, each in bad.items()})
+        values: list[Any] = [np.nan_to_num(each, posinf=0, neginf=0)[()] for each in self]
+        return Memory(*values)
 
     def only(self, *names: str) -> "Memory":
         return Memory(**{name: getattr(self, name) for name in names})

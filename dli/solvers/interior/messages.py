@@ -1,7 +1,7 @@
 """What the agents add up. No agent needs a minimum, a maximum or another agent's own message."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Message(NamedTuple):
     broken: whether the agent's numbers have overflowed.
     """
 
-    numbers: Sequence[float] | Vector = ()
+    numbers: Sequence[Any] | Vector = ()
     vectors: Sequence[Vector] = ()
     schur: Vector | None = None
     broken: bool = False

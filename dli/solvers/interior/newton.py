@@ -8,18 +8,22 @@ They act as proximal terms, as in PIQP: they shorten a step, and do not move the
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dli.numerics.arrays import Matrix, Vector
+from dli.solvers.interior.programme import Sparse
 from dli.solvers.interior.share import Point, Share
 
 # ρ and δ. The Schur complement of a free variable loses about as many digits as this has.
 _REGULARISATION = 1e-10
 # A diagonal entry is the pivot unless another in its column is this many times larger.
 _PIVOTING = 100
+# K⁻¹Eᵀ is dense, so it is computed in strips of at most so many values.
+_SOLVED_VALUES = 2**22
 
 
 class Pattern:
@@ -48,12 +52,12 @@ class Pattern:
         self._indices = (keys % size).astype(np.intc)
         self._starts = np.searchsorted(keys, size * np.arange(size + 1)).astype(np.intc)
         E = share.E
-        self.border = sparse.csr_array(
+        self.border: Sparse = sparse.csr_array(
             (E.data, self.place[E.indices], E.indptr), shape=(E.shape[0], size)
         )
 
     def matrix(self, values: Vector) -> "sparse.csc_array[np.float64]":
-        entries = np.bincount(self._slots, values), self._indices, self._starts
+        entries: Any = np.bincount(self._slots, values), self._indices, self._starts
         return sparse.csc_array(entries, shape=(self.size, self.size))
 
 
@@ -98,8 +102,11 @@ class Newton:
         """E K⁻¹ Eᵀ."""
         border = self._pattern.border.copy()
         border.data *= self._scale[border.indices]
-        schur: Matrix = border @ self._solve(border.toarray().T)
-        return schur
+        rows, width = border.shape[0], max(_SOLVED_VALUES // border.shape[1], 1)
+        if rows <= width:
+            return np.asarray(border @ self._solve(border.toarray().T))
+        strips = (border[first : first + width].toarray().T for first in range(0, rows, width))
+        return np.hstack([border @ self._solve(strip) for strip in strips])
 
     def solve(self, right: Vector) -> Vector:
         """K⁻¹ right."""
@@ -132,4 +139,5 @@ class Newton:
 
     def withheld(self, direction: Point) -> Vector:
         """The part of the right side that the proximal terms kept a direction from meeting."""
-        return self._proximal * direction.v
+        withheld: Vector = self._proximal * direction.v
+        return withheld

@@ -109,7 +109,7 @@ def compile_model(model: Model) -> Programme:
     for name, cone in _OTHER_CONES.items():
         if getattr(dims, name, None):
             raise Unsupported(cone)
-    A = sparse.csc_array(data["A"])
+    A: Sparse = sparse.csc_array(data["A"])
     P = sparse.csr_array(data.get("P", (len(q), len(q))))
     if np.isnan(b).any() or not all(np.isfinite(each).all() for each in (A.data, P.data, q)):
         raise ValueError("model(i) has a coefficient that is NaN or infinite")

@@ -68,7 +68,9 @@ class Search:
         """The factors are kept from step to step, but only for the very same arguments."""
         last, own = self._last, Point(point.v, point.s, point.shared[self._rows])
         if last is None or last.mu != mu or not all(map(np.array_equal, last.point, own)):
-            last = self._last = Newton(self.share, self._pattern, own, self.units.floor, mu, self._cost_floor)
+            last = self._last = Newton(
+                self.share, self._pattern, own, self.units.floor, mu, self._cost_floor
+            )
         return last
 
     def _system(self, newton: Newton) -> tuple[Vector, Vector, Vector]:
@@ -104,7 +106,9 @@ class Search:
         # How far the slacks and the multipliers lie outside their cones, in their own units.
         primal = np.minimum(cones.margin(s), 0) / self._row_units
         dual = np.minimum(cones.margin(v[share.conic]), 0) * self._first_slacks
-        dual = np.append(dual, share.programme.P @ v[share.z] * self.units.typical) / self._cost_unit
+        dual = (
+            np.append(dual, share.programme.P @ v[share.z] * self.units.typical) / self._cost_unit
+        )
         shared = changes[0 if share.link.consensus else 1].copy()
         return Point(v, s, shared), Message([primal @ primal, dual @ dual])
 
@@ -115,7 +119,9 @@ class Search:
         s = point.s + cones.identity * primal * self._row_units
         slacks = np.maximum(cones.largest(s) / primal, self._row_units)
         inside = -np.minimum(cones.margin(v[self.share.conic]), 0)
-        v[self.share.conic] += cones.identity * np.maximum(dual * self._cost_unit / slacks, 1.5 * inside)
+        v[self.share.conic] += cones.identity * np.maximum(
+            dual * self._cost_unit / slacks, 1.5 * inside
+        )
         return Point(v, s, point.shared), float(primal * dual * self._cost_unit)
 
     def predict(self, point: Point, mu: float, tolerance: float) -> Message:
@@ -142,7 +148,9 @@ class Search:
         # A multiplier counts as zero if it does so in the condition of each variable of its row.
         leverage = share.leverage(1 / sizes[share.z])
         y = v[share.conic] * cones.largest(leverage[share.programme.equations :])
-        shares = np.append(np.abs(newton.residual) / sizes, cones.mismatch(s / sizes[share.conic], y))
+        shares = np.append(
+            np.abs(newton.residual) / sizes, cones.mismatch(s / sizes[share.conic], y)
+        )
         spans = share.abs_E @ magnitudes + np.abs(share.link.offset)
         if share.link.consensus:
             tied = leverage[: len(spans)]

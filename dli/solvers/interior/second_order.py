@@ -22,7 +22,7 @@ class SecondOrder:
         self.signs = self.identity - self.tail
 
     def head(self, u: Vector) -> Vector:
-        return u[self._heads][self.cone_of]
+        return np.take(u[self._heads], self.cone_of)
 
     def dot(self, u: Vector, v: Vector) -> Vector:
         return np.add.reduceat(u * v, self._heads)[self.cone_of]
@@ -57,7 +57,8 @@ class SecondOrder:
         head, radius = self.head(u), self.radius(u)
         high, low = np.maximum(head + radius, 0), np.maximum(head - radius, 0)
         direction = self.tail * u / np.maximum(radius, 1e-300)
-        return np.abs(s - (self.identity * (high + low) + direction * (high - low)) / 2)
+        projected: Vector = (self.identity * (high + low) + direction * (high - low)) / 2
+        return np.abs(s - projected)
 
     def scaling(self, s: Vector, y: Vector) -> "SecondOrderScaling":
         return SecondOrderScaling(self, s, y)

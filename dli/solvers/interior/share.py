@@ -72,6 +72,7 @@ class Share:
         slacks = len(self.b) - programme.equations
         self.cones = Cones(programme.cones, slacks - sum(programme.cones))
         shared = len(link.offset)
+        self.E: Sparse
         if link.consensus:
             self.E = -sparse.eye_array(shared, size, k=n, format="csr")
         else:

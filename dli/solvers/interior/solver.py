@@ -101,11 +101,11 @@ class Interior(Solver):
             memory.cost if judged else math.nan,
             memory.prices,
             gap=memory.gap if judged else math.nan,
-            stalled=memory.stage >= Stage.CONVERGED and residual > (math.inf if tolerance is None else tolerance),
+            stalled=memory.stage >= Stage.CONVERGED and residual > (tolerance or math.inf),
         )
         marks = {"step": context.step, "setting": setting}
         numbers = {"stage": int(memory.stage), "goal": int(memory.goal)}
-        return Outcome(memory.decision, packed, vars(memory) | marks | numbers, progress)
+        return Outcome(memory.decision, packed, memory._asdict() | marks | numbers, progress)
 
     def guarantees(self, exact: bool) -> Guarantees:
         text = "Each verdict rests on a certificate. Without one, the run says that it stalled."

@@ -10,10 +10,10 @@ from scipy import sparse
 from dli.errors import Unsolvable
 from dli.graphs.blocks import Partition
 from dli.numerics.arrays import Indices, Vector
+from dli.sets.shared import SharedLimits
 from dli.solvers.contract import NO_VALUES
 from dli.solvers.interior.programme import NO_LIMIT, ROUNDING, Programme, resized
 from dli.solvers.interior.share import Link, Share
-from dli.sets.shared import SharedLimits
 
 
 class Ties(ABC):

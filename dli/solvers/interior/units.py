@@ -43,7 +43,7 @@ def suggested(share: Share, others: Vector) -> Units:
     curved = np.flatnonzero(curvature > 0)
     entries = np.concatenate([np.diff(A.indptr), np.diff(B.indptr), np.ones(len(curved), int)])
     rows = np.repeat(np.arange(len(entries)), entries)
-    columns = np.concatenate([A.indices, B.indices, curved])
+    columns = np.concatenate([A.indices, B.indices, curved], dtype=np.int64)
     factors = np.abs(np.concatenate([A.data, B.data, curvature[curved]]))
     largest = np.zeros(len(entries))
     np.maximum.at(largest, rows, factors)
@@ -53,7 +53,8 @@ def suggested(share: Share, others: Vector) -> Units:
     # A limit that holds at z = 0 may never bind, and the others' sizes may come from such limits.
     slack = (share.b > 0) & (np.arange(len(share.b)) >= share.programme.equations)
     loose = np.concatenate([slack, others > 0, np.zeros(len(curved), bool)])
-    weights, logarithms = _RIGHT_SIDE_WEIGHT * (levels > 0), np.log(levels + (levels == 0))
+    weights = np.where(levels > 0, _RIGHT_SIDE_WEIGHT, 0.0)
+    logarithms = np.log(levels + (levels == 0))
     for _ in range(_FITS):
         typical, fitted = _balanced(rows, columns, factors, logarithms, weights, len(curvature))
         far = loose & (weights > 0) & (logarithms > fitted + np.log(_FAR))
@@ -61,7 +62,7 @@ def suggested(share: Share, others: Vector) -> Units:
             break
         weights, loose = np.where(far, 1e-3 * weights, weights), loose & ~far
     terms = factors * typical[columns]
-    rest = levels[rows] + less(np.bincount(rows, terms)[rows], terms)
+    rest = levels[rows] + less(np.bincount(rows, terms).astype(float)[rows], terms)
     floor = typical.copy()
     np.minimum.at(floor, columns[rest > 0], (rest / factors)[rest > 0])
     return Units(typical, floor)

@@ -114,6 +114,6 @@ def planted(seed, kind, decades=0, consensus=False):
         x, prices, p, -(p * x + push + pull),
         x - room[0] * (side >= 0), x + room[1] * (side <= 0), centres,
         None if consensus else usage,
-        used - [0, np.inf, 0, 1], used + [0, 0, 2, 1e12],
+        used - np.array([0, np.inf, 0, 1]), used + np.array([0, 0, 2, 1e12]),
         units, 10 ** rng.uniform(-decades, decades, ROWS), 10 ** rng.uniform(-decades, decades),
     )  # fmt: skip
