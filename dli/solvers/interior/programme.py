@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dli.numerics.arrays import Vector
 from dli.problems.models import Model
-from dli.solvers.contract import SolverFailure
+from dli.solvers.contract import SolverFailure, Unsuited
 
 Sparse: TypeAlias = Any
 # A limit of this size stands for no limit, as in Clarabel, HiGHS and IPOPT.
@@ -28,7 +28,7 @@ _OTHER_CONES = {
 }
 
 
-class Unsupported(SolverFailure):
+class Unsupported(Unsuited):
     """The model needs a cone that this solver lacks."""
 
     def __init__(self, cone: str) -> None:

@@ -12,6 +12,7 @@ from tests.processes import EXAMPLES
 
 
 def solve(problem, agents=3, **sections):
+    sections["control"] = {"solver": "splitting", **sections.get("control", {})}
     return dli.simulate(dli.build({"kind": "path"}, problem, agents={"count": agents}, **sections))
 
 
