@@ -33,9 +33,9 @@ class Coupling:
         """The step's limits. `u` has the decisions under which the readings were measured."""
         return self.known(conditions)
 
-    def length(self, conditions: Conditions) -> float | None:
-        """The size of a decision, as far as the limits show it to one agent in its first step."""
-        return self._nominal.length
+    def seen_alone(self, conditions: Conditions) -> SharedSet:
+        """The limits by one agent's own measurements, from which it takes its first scale."""
+        return self.known(conditions)
 
     def readings(self, agent: int, conditions: Conditions) -> Vector:
         raise NotImplementedError

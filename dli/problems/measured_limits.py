@@ -29,8 +29,8 @@ class MeasuredLimits(Coupling):
         self.reading_sizes = [2 * self._rows * len(self._calls)] * agents
         super().__init__(shared_limits(matrix, self._fixed))
 
-    def length(self, conditions: Conditions) -> float | None:
-        return self._from(self._statements(conditions)[np.newaxis]).length
+    def seen_alone(self, conditions: Conditions) -> SharedLimits:
+        return self._from(self._statements(conditions)[np.newaxis])
 
     def readings(self, agent: int, conditions: Conditions) -> Vector:
         values = self._statements(conditions).ravel()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dli.errors import InputError
-from dli.numerics.arrays import Matrix, Vector
+from dli.numerics.arrays import Vector
 from dli.sets.parameters import numbers
 from dli.sets.shared import SharedLimits
 
@@ -15,9 +15,9 @@ LIMITS = ("at_least", "at_most", "equal_to")
 
 
 class UsageMatrices(NamedTuple):
-    """A matrix per agent. One with no axes is that multiple of the identity."""
+    """A dense or sparse matrix per agent. One with no axes is that multiple of the identity."""
 
-    matrices: list[Matrix]
+    matrices: list[Any]
     sizes: tuple[int, ...]
     rows: int
 
@@ -39,12 +39,12 @@ def read_usage(given: Any, sizes: Sequence[int | None], rows: int | None) -> Usa
 
     A size that is None is taken from the usage, and so is the number of rows.
     """
-    given = 1.0 if given is None else _dense(given)
+    given = 1.0 if given is None else given
     listed = isinstance(given, list | tuple)
     readings, faults = [], []
     candidates = [[given] * len(sizes)]
-    if (listed or np.ndim(given)) and len(given) == len(sizes):
-        candidates.insert(0, list(given))
+    if (len(given) if listed else np.shape(given)[:1] and np.shape(given)[0]) == len(sizes):
+        candidates.insert(0, list(given.toarray() if hasattr(given, "toarray") else given))
     for each in candidates:
         try:
             readings.append(_fitted(each, sizes, rows))
@@ -60,12 +60,21 @@ def read_usage(given: Any, sizes: Sequence[int | None], rows: int | None) -> Usa
     return readings[0]
 
 
-def _dense(matrix: Any) -> Any:
-    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+def _matrix(given: Any) -> Any:
+    if not hasattr(given, "tocsr") or given.ndim != 2:
+        dense = given.toarray() if hasattr(given, "toarray") else given
+        return numbers(dense, "`usage`", most_axes=2)
+    from scipy import sparse
+
+    matrix = sparse.csr_array(given, copy=True)
+    matrix.sum_duplicates()
+    if matrix.nnz:
+        matrix.data = numbers(matrix.data, "`usage`").copy()
+    return matrix.astype(np.float64)
 
 
 def _fitted(each: Sequence[Any], sizes: Sequence[int | None], rows: int | None) -> UsageMatrices:
-    read = {id(given): numbers(_dense(given), "`usage`", most_axes=2) for given in each}
+    read = {key: _matrix(given) for key, given in {id(one): one for one in each}.items()}
     matrices, found = [], []
     for agent, (given, size) in enumerate(zip(each, sizes, strict=True)):
         matrix = read[id(given)]

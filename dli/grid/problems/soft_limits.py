@@ -49,6 +49,7 @@ class SoftLimits(SharedSet):
     caps: Vector
     # The agent that measures each limit. An absent agent's measurements are old, and do not count.
     owners: Indices
+    caps_prices = True
 
     def project(self, point: Vector, steps: Vector) -> tuple[Vector, Vector]:
         """The proximal map of the penalty, and a price for each node and then each terminal."""

@@ -7,16 +7,16 @@ a direction d has Pd = 0 and qᵀd < 0, and keeps every constraint.
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dli.numerics.arrays import Vector
 from dli.solvers.contract import SolverFailure
+from dli.solvers.interior.alone import Alone
 from dli.solvers.interior.messages import Message, Sums
 from dli.solvers.interior.programme import INFEASIBLE, RESIDUE, UNBOUNDED, Programme
-from dli.solvers.interior.share import Link, Share
+from dli.solvers.interior.share import Share
 from dli.solvers.interior.units import Units
 
 # A certificate's equations hold to this share of their own terms.
@@ -121,35 +121,12 @@ def none_missed(evidence: Sums) -> bool:
 
 def check_own_model(programme: Programme, sizes: Vector) -> None:
     """Raises SolverFailure if the model has no answer, whatever the other agents do."""
-    nothing = np.empty(0)
-    alone = Link(sparse.csr_array((0, len(sizes))), nothing, np.empty(0, np.intp))
-    share = Share(programme.without_cost(), alone)
-    v = _solved(share, sizes)
-    if farkas(share, v[share.y], nothing, 0 * sizes)[1] > 0:
+    nothing, alone = np.empty(0), Alone(programme, sizes)
+    found = alone.minimise(0 * sizes)
+    if farkas(alone.share, found.v[alone.share.y], nothing, 0 * sizes)[1] > 0:
         raise SolverFailure(INFEASIBLE)
-    unseen = Share(programme.with_equations(programme.C, 0 * programme.c), alone)
-    share = recession(unseen, sizes)
-    _, kept, slope = ray(share, _solved(share, sizes)[share.z], nothing, sizes)
+    unseen = Share(programme.with_equations(programme.C, 0 * programme.c), alone.share.link)
+    alone = Alone(recession(unseen, sizes).programme, sizes)
+    _, kept, slope = ray(alone.share, alone.minimise(programme.q).z, nothing, sizes)
     if kept and slope < 0:
         raise SolverFailure(UNBOUNDED)
-
-
-def _solved(share: Share, sizes: Vector) -> Vector:
-    """Clarabel's last (z, y) for a linear cost. The caller checks it, so no status is needed."""
-    import clarabel
-
-    programme, equations = share.programme, share.programme.equations
-    rows = share.abs_A @ sizes + np.abs(share.b)
-    rows[equations:] = share.cones.largest(rows[equations:])
-    rows[rows == 0] = 1
-    settings: Any = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-12
-    settings.tol_infeas_rel = 1e-12
-    cones = [clarabel.ZeroConeT(equations), *map(clarabel.SecondOrderConeT, programme.cones)]
-    cones.append(clarabel.NonnegativeConeT(len(rows) - equations - sum(programme.cones)))
-    A = sparse.csc_matrix(sparse.diags_array(1 / rows) @ share.A @ sparse.diags_array(sizes))
-    q = programme.q * sizes / max(np.abs(programme.q * sizes).max(), 1e-300)
-    P = sparse.csc_matrix(programme.P.shape)
-    solution = clarabel.DefaultSolver(P, q, A, share.b / rows, cones, settings).solve()
-    return np.concatenate([sizes * solution.x, solution.z / rows])

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dli.numerics.arrays import Vector
 from dli.problems.models import Model
-from dli.solvers.contract import SolverFailure, Unsuited
+from dli.solvers.contract import SolverFailure
 
 Sparse: TypeAlias = Any
 # A limit of this size stands for no limit, as in Clarabel, HiGHS and IPOPT.
@@ -28,20 +28,13 @@ _OTHER_CONES = {
 }
 
 
-class Unsupported(Unsuited):
-    """The model needs a cone that this solver lacks."""
-
-    def __init__(self, cone: str) -> None:
-        super().__init__(f"its model needs {cone}; set `control.solver: splitting`")
-        self.cone = cone
-
-
 @dataclass(frozen=True, eq=False)
 class Programme:
     """min ½ zᵀPz + qᵀz + constant, with Az + s = b, lower ≤ z ≤ upper, and the decision Cz + c.
 
-    The slack s is zero in the first `equations` rows, then lies in second-order cones of the sizes
-    `cones`, and is non-negative in the remaining rows.
+    The slack s is zero in the first `equations` rows, then lies in cones of the sizes `cones`, and
+    is non-negative in the remaining rows. `kinds` has those cones as Clarabel names them, and
+    `beyond` names one that is not a second-order cone, if there is any.
     """
 
     P: Sparse
@@ -55,6 +48,8 @@ class Programme:
     upper: Vector
     C: Sparse
     c: Vector
+    kinds: tuple[Any, ...] = ()
+    beyond: str = ""
 
     def decision(self, z: Vector) -> Vector:
         """The decision at z, which meets the bounds exactly."""
@@ -79,6 +74,11 @@ class Programme:
             C=resized(self.C, len(self.c), size),
         )
 
+    def with_inequalities(self, rows: Sparse, levels: Vector) -> "Programme":
+        """Adds `rows` z ≤ `levels`."""
+        A = sparse.vstack([self.A, rows], format="csr")
+        return replace(self, A=A, b=np.concatenate([self.b, levels]))
+
     def with_equations(self, rows: Sparse, levels: Vector, *, first: bool = False) -> "Programme":
         """Adds the equations `rows` z = `levels`, before or after its own."""
         after = 0 if first else self.equations
@@ -100,15 +100,16 @@ def resized(matrix: Sparse, rows: int, columns: int) -> Sparse:
 def compile_model(model: Model) -> Programme:
     """cvxpy's conic form. A stand-in for the decision marks the rows that hold C and c."""
     import cvxpy as cp
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 
     marker = cp.Variable(model.decision.size)
     problem = cp.Problem(cp.Minimize(model.cost), [model.decision == marker, *model.constraints])
     with warnings.catch_warnings(action="ignore"):
         data, _, inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)
     dims, q, b = data["dims"], data["c"], data["b"]
-    for name, cone in _OTHER_CONES.items():
-        if getattr(dims, name, None):
-            raise Unsupported(cone)
+    triangles = [side * (side + 1) // 2 for side in dims.psd]
+    powers = [len(exponents) + 1 for exponents in getattr(dims, "pnd", ())]
+    cones = (*dims.soc, *triangles, *[3] * (dims.exp + len(dims.p3d)), *powers)
     A: Sparse = sparse.csc_array(data["A"])
     P = sparse.csr_array(data.get("P", (len(q), len(q))))
     if np.isnan(b).any() or not all(np.isfinite(each).all() for each in (A.data, P.data, q)):
@@ -132,11 +133,13 @@ def compile_model(model: Model) -> Programme:
         A=A[rows],
         b=b[rows],
         equations=len(equations),
-        cones=tuple(dims.soc),
+        cones=cones,
         lower=-free,
         upper=free,
         C=C,
         c=-signs * b[marks],
+        kinds=tuple(dims_to_solver_cones(dims)[-len(cones) :]) if cones else (),
+        beyond=next((cone for name, cone in _OTHER_CONES.items() if getattr(dims, name, 0)), ""),
     )
 
 

@@ -58,7 +58,8 @@ class SecondOrder:
         high, low = np.maximum(head + radius, 0), np.maximum(head - radius, 0)
         direction = self.tail * u / np.maximum(radius, 1e-300)
         projected: Vector = (self.identity * (high + low) + direction * (high - low)) / 2
-        return np.abs(s - projected)
+        # Off the central path this falls only as √(sᵀy), and rounding would stop it at 1e-7.
+        return np.minimum(np.abs(s - projected), 1e3 * np.abs(self.dot(s, y)))
 
     def scaling(self, s: Vector, y: Vector) -> "SecondOrderScaling":
         return SecondOrderScaling(self, s, y)

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from contextlib import suppress
 
 import numpy as np
 
@@ -21,12 +22,13 @@ from dli.solvers.contract import (
     Solver,
     State,
     Traits,
+    Unsuited,
     require_kind,
 )
 from dli.solvers.interior.agent import Agent
 from dli.solvers.interior.memory import UNKNOWN, Memory, Stage
 from dli.solvers.interior.messages import Layout, Message
-from dli.solvers.interior.programme import Programme, Unsupported, compile_model, presolved
+from dli.solvers.interior.programme import Programme, compile_model, presolved
 from dli.solvers.interior.ties import Consensus, Limits, Ties
 
 # An agent's block of the Schur complement is dense. With so many rows, its message has 16 MB.
@@ -67,13 +69,10 @@ class Interior(Solver):
 
     def why_not(self) -> str:
         for agent in range(len(self._parts)):
-            try:
-                self._programme(agent)
-            except Unsupported as error:
-                return f"agent {agent}'s model needs {error.cone}"
-            except Exception:
-                # No solver can use this model. The first step says why, under the agent's name.
-                continue
+            # No solver can use a model that fails. The first step says why, under the agent's name.
+            with suppress(Exception):
+                if cone := self._programme(agent).beyond:
+                    return f"agent {agent}'s model needs {cone}"
         return ""
 
     def step(self, context: Context, state: State) -> Outcome:
@@ -124,6 +123,8 @@ class Interior(Solver):
         held = ties.held(context.replica, present)
         key = present.tobytes(), held.tobytes()
         if index not in self._agents or self._agents[index][0] != key:
+            if cone := self._programme(index).beyond:
+                raise Unsuited(f"its model needs {cone}; set `control.solver: splitting`")
             programme = presolved(self._programme(index))
             share = ties.share(index, programme, present, held)
             agent = Agent(index, programme, share, ties, self._layout)

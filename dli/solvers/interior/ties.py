@@ -110,13 +110,8 @@ class Limits(Ties):
 
     def describe(self, misses: Vector, spans: Vector, shared: Vector) -> str:
         weights = np.abs(shared) * spans
-        prices, matrix = np.where(weights > 1e-6 * weights.max(), shared, 0.0), self._limits.matrix
-        if (np.abs(matrix.T @ prices) <= 1e-8 * (abs(matrix).T @ np.abs(prices))).all():
-            return self._limits._contradiction(prices, weights, np.arange(self.size))
-        shares = np.abs(misses) / spans
-        broken = int((shares > 1e-3 * shares.max()).sum())
-        more = f", and {broken - 1:,} more {'is' if broken == 2 else 'are'} broken" * (broken > 1)
-        return f"at best, {self._limits._shortfall(int(shares.argmax()), misses)}{more}"
+        self._limits.refuse_contradiction(np.where(weights > 1e-6 * weights.max(), shared, 0.0))
+        return f"at best, {self._limits.describe_excess(misses, spans)}"
 
     def held(self, replica: Vector, present: NDArray[np.bool_]) -> Vector:
         if present.all():
@@ -128,7 +123,7 @@ class Limits(Ties):
         excess = held - np.clip(held, self._lower, self._upper)
         broken = (self._keeper(present) < 0) & (np.abs(excess) > ROUNDING + 1e-7 * np.abs(held))
         if broken.any() and present.all():
-            shortfall = self._limits._shortfall(int(broken.argmax()), excess)
+            shortfall = self._limits.shortfall(int(broken.argmax()), excess)
             raise Unsolvable(f"the limits cannot be met: {shortfall}, and no agent acts on it")
         return bool(broken.any())
 

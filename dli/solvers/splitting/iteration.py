@@ -1,78 +1,68 @@
-"""Douglas-Rachford splitting on the whole vector: from one iterate to the next point.
-
-With x = prox_{tf}(v) from the agents, a plain step is
+"""Douglas-Rachford splitting, and its acceleration. With x = prox_{tf}(v), a plain step is
 
     y = proj_C(2x − v),    v ← v + λ (y − x).
 
-Each agent has its own step size t, so lengths are measured in the metric 1/t. In that metric the
-step is an averaged map for convex costs, and the residual y − x never grows.
-
-As in SCS and COSMO, Anderson acceleration mixes the latest points, and a safeguard takes back a
-step that made the residual worse. As in PDLP, t is rebalanced now and then from how far the
-decisions and the prices have moved. docs/coupled.md has the method in full.
+Lengths are measured in the metric 1/t, in which that step is an averaged map for convex costs.
+The acceleration needs only inner products of whole vectors, so each agent can keep its own part.
 """
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from dli.numerics.arrays import Matrix, Vector
-from dli.sets.shared import SharedSet
 
-# Over-relaxation, which helps wherever the safeguard is there to catch it.
+# Over-relaxation, as in OSQP.
 _RELAXATION = 1.6
-# Anderson's memory, and the regularisation of its least squares on normalised columns.
-_MEMORY = 20
+# Anderson's memory is as long as this many saved values per history allow, within these bounds.
+_SAVED_VALUES, _LEAST_MEMORY, _MOST_MEMORY = 200_000, 3, 20
 _REGULARISATION = 1e-6
 # A residual that changes by less than this share is a straight path, along which strides double.
-_STRAIGHT = 0.15
-# For this many steps an accelerated step may double the residual. After that it must lower it.
-_BOLD_STEPS = 64
-# From this step on t is fixed and there are no strides, which the proof of convergence needs.
-_LAST_TUNING = 4096
-# t changes only by more than the first factor, and never by more than the second at once.
-_LEAST_RESCALING, _MOST_RESCALING = 3.0, 30.0
+_STRAIGHT, _LONGEST_STRIDE = 0.15, 2.0**20
+# A step may at first double the residual. That allowance fades after so many steps, and has a
+# finite sum, which keeps the convergence of the plain steps.
+_GROWTH, _FADE = 2.0, 64
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """What an agent works out from its replica. All are whole vectors."""
+    """Of one agent, or of all. An absent agent's values have t = 0, and count for nothing."""
 
     x: Vector
     v: Vector
     t: Vector
     y: Vector
 
-    @classmethod
-    def of(cls, x: Vector, v: Vector, t: Vector, limits: SharedSet) -> tuple[Self, Vector]:
-        """The iterate, and the multipliers of the limits."""
-        y, prices = limits.project(2 * x - v, t)
-        return cls(x, v, t, y), prices
-
     @cached_property
-    def weights(self) -> Vector:
-        """The metric. An absent agent's values have t = 0, and count for nothing."""
-        return np.divide(1, np.sqrt(self.t), out=np.zeros_like(self.t), where=self.t > 0)
+    def metric(self) -> Vector:
+        return np.divide(1, self.t, out=np.zeros_like(self.t), where=self.t > 0)
 
     @cached_property
     def residual(self) -> Vector:
-        """Where a plain step moves v."""
+        """Where a plain step moves v. It is also −t (∂f(x) + Aᵀλ)."""
         return self.y - self.x
 
     @cached_property
     def forces(self) -> Vector:
         """Aᵀλ: the price that the limits put on each decision."""
-        return (2 * self.x - self.v - self.y) * np.square(self.weights)
+        return (2 * self.x - self.v - self.y) * self.metric
+
+    @cached_property
+    def gradient(self) -> Vector:
+        """The subgradient of f at x that the proximal map has shown."""
+        return (self.x - self.y) * self.metric - self.forces
 
     def under(self, t: Vector) -> Vector:
         """The v that stands for the same decisions and prices under other step sizes."""
         return self.y - t * self.forces
 
-    def norm(self, vector: Vector) -> float:
-        return float(np.linalg.norm(vector * self.weights))
+    def square(self, vector: Vector) -> float:
+        return float(vector @ (vector * self.metric))
+
+    def part(self, block: slice) -> "Iterate":
+        return type(self)(self.x[block], self.v[block], self.t[block], self.y[block])
 
 
 class GameIterate(Iterate):
@@ -81,150 +71,108 @@ class GameIterate(Iterate):
     y = proj_C(v),    x = prox_{tf(·, y)}(2y − v),    v ← v + λ (x − y).
     """
 
-    @classmethod
-    def of(cls, x: Vector, v: Vector, t: Vector, limits: SharedSet) -> tuple[Self, Vector]:
-        y, prices = limits.project(v, t)
-        return cls(x, v, t, y), prices
-
     @cached_property
     def residual(self) -> Vector:
         return self.x - self.y
 
     @cached_property
     def forces(self) -> Vector:
-        return (self.v - self.y) * np.square(self.weights)
+        return (self.v - self.y) * self.metric
+
+    @cached_property
+    def gradient(self) -> Vector:
+        return (self.y - self.x) * self.metric - self.forces
 
     def under(self, t: Vector) -> Vector:
         return self.y + t * self.forces
 
 
-_NONE = np.empty(0)
+def _empty() -> Matrix:
+    return np.empty((0, 0))
+
+
+class History(NamedTuple):
+    """The latest plain steps and their residuals, one per row: of one agent, or of all."""
+
+    targets: Matrix = _empty()
+    residuals: Matrix = _empty()
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
-    """What the iteration carries from step to step. Its fields are a valid private state."""
+class Anderson:
+    """What all agents know of the history, and the step that follows from it.
 
-    # The steps since it began, and the count at which t is next looked at.
-    age: int = 0
-    next_tuning: int = 1
-    # The decisions, forces and residual when t was last looked at.
-    tuned_x: Vector = field(default_factory=_NONE.copy)
-    tuned_forces: Vector = field(default_factory=_NONE.copy)
-    tuned_residual: float = math.inf
-    # The factor by which t may still grow, once it has proved too long.
-    headroom: float = math.inf
-    # The latest plain steps, and their residuals in the metric, one per row.
-    targets: Matrix = field(default_factory=_NONE.copy)
-    residuals: Matrix = field(default_factory=_NONE.copy)
-    # Whether the last step was accelerated, and the stride that it took.
-    accelerated: bool = False
+    The step is Anderson's of type II, regularised as in A2DR (Fu, Zhang and Boyd, 2020, eq. 3.4).
+    As in COSMO (Garstka, Cannon and Goulart, 2022), one that lets the residual grow is taken back.
+    Where the residual stays the same, the steps lengthen (Giselsson, Fält and Boyd, 2016).
+    """
+
+    # The inner products of the residuals, and the squared distance from each v to the one before.
+    products: Matrix = field(default_factory=_empty)
+    moves: Vector = field(default_factory=lambda: np.empty(0))
     stride: float = 1.0
 
+    def after(self, products: Vector, move: float, age: int, size: int) -> "Anderson":
+        """`products` has those of the new residual with the history's, and then with itself.
 
-class Move(NamedTuple):
-    # For the present step sizes, which are then to change by the factor `rescaling`.
-    v: Vector
-    rescaling: float
-    memory: Memory
+        The result has no history if the last step must be taken back.
+        """
+        count, square = len(self.moves), max(float(products[-1]), 0.0)
+        if not count:
+            return Anderson(np.array([[square]]), np.array([move]))
+        last = self.products[-1, -1]
+        if (count > 1 or self.stride > 1) and square > last * _allowed_growth(age) ** 2:
+            return Anderson()
+        kept = min(count, memory(size) - 1)
+        if count > 1 and self.stride == 1 and square > 2 * self._predicted:
+            # An averaged affine map cannot do worse than predicted. So the map has changed, as
+            # when another bound binds, and the older residuals mislead.
+            kept = max(kept // 2, 1)
+        matrix = np.empty((kept + 1, kept + 1))
+        matrix[:-1, :-1] = self.products[-kept:, -kept:]
+        matrix[-1] = matrix[:, -1] = *products[-kept - 1 : -1], square
+        later = Anderson(matrix, np.append(self.moves[-kept:], move))
+        # A slow spiral also looks straight, but there the mix removes most of the residual.
+        straight = square - 2 * products[-2] + last < _STRAIGHT**2 * square
+        if straight and later._predicted > square / 2:
+            return replace(later, stride=min(2 * self.stride, _LONGEST_STRIDE))
+        return later
 
+    def step(self, now: Iterate, history: History) -> tuple[Vector, History]:
+        """The next v, and the history that goes with it."""
+        if not len(self.moves):
+            return history.targets[-1], History()
+        target = now.v + _RELAXATION * now.residual
+        history = History(*map(self.extended, history, (target, now.residual)))
+        if len(self.moves) == 1 or self.stride > 1:
+            return now.v + self.stride * _RELAXATION * now.residual, history
+        return target - self._shares @ np.diff(history.targets, axis=0), history
 
-def plain_move(
-    now: Iterate, memory: Memory, relaxation: float, most_rescaling: float, tunes: bool
-) -> Move:
-    """For replicas that differ between agents, or a problem that changes: no history is used."""
-    memory, pace = replace(memory, age=memory.age + 1), math.ceil(4 / relaxation)
-    if tunes and (move := _tuned(now, memory, most_rescaling, pace)):
-        return move
-    return Move(
-        now.v + relaxation * now.residual, 1.0, _noted(now, memory, pace) if tunes else memory
-    )
+    def extended(self, rows: Matrix, row: Vector) -> Matrix:
+        kept = len(self.moves) - 1
+        return np.vstack([rows[-kept:], row]) if kept > 0 else np.array([row])[: kept + 1]
 
+    @property
+    def _predicted(self) -> float:
+        """The square of the residual at the mixed point, if the map were affine."""
+        weights = np.diff([0.0, *self._shares, 1.0])
+        return float(weights @ self.products @ weights)
 
-def accelerated_move(now: Iterate, memory: Memory, most_rescaling: float) -> Move:
-    """For exact replicas, from which all agents work out the same move."""
-    memory = replace(memory, age=memory.age + 1)
-    residual = now.residual * now.weights
-    length = float(np.linalg.norm(residual))
-    if memory.accelerated and length > _allowed_growth(memory) * np.linalg.norm(
-        memory.residuals[-1]
-    ):
-        return Move(memory.targets[-1], 1.0, without_history(memory))
-    if move := _tuned(now, memory, most_rescaling, 1):
-        return move
-    memory, target = _noted(now, memory, 1), now.v + _RELAXATION * now.residual
-    if not len(memory.targets):
-        return Move(target, 1.0, _restarted(memory, target, residual))
-    straight = np.linalg.norm(residual - memory.residuals[-1]) < _STRAIGHT * length
-    if straight and memory.age < _LAST_TUNING:
-        stride = 2 * memory.stride
-        memory = replace(_restarted(memory, target, residual), accelerated=True, stride=stride)
-        return Move(now.v + stride * _RELAXATION * now.residual, 1.0, memory)
-    targets = np.vstack([memory.targets[-_MEMORY:], target])
-    residuals = np.vstack([memory.residuals[-_MEMORY:], residual])
-    memory = replace(memory, targets=targets, residuals=residuals, accelerated=True, stride=1.0)
-    return Move(_anderson(now, targets, residuals), 1.0, memory)
-
-
-def _anderson(now: Iterate, targets: Matrix, residuals: Matrix) -> Vector:
-    """The mix of the latest targets whose residuals cancel best (type II)."""
-    moves, changes = np.diff(targets, axis=0), np.diff(residuals, axis=0)
-    gram = changes @ changes.T
-    sizes = np.diag(gram) + [now.norm(move) ** 2 for move in moves] + 1e-300
-    shares = np.linalg.solve(gram + np.diag(_REGULARISATION * sizes), changes @ residuals[-1])
-    mixed: Vector = targets[-1] - shares @ moves
-    return mixed
-
-
-def _allowed_growth(memory: Memory) -> float:
-    if memory.age <= _BOLD_STEPS:
-        return 2.0
-    return 1 + 1e-6 if memory.stride > 1 else 0.999
+    @cached_property
+    def _shares(self) -> Vector:
+        mixed = np.diff(self.products, axis=0)
+        gram = np.diff(mixed, axis=1)
+        sizes = np.abs(np.diag(gram)) + self.moves[1:] + 1e-300
+        scale = 1 / np.sqrt(sizes)
+        unit = gram * scale * scale[:, np.newaxis] + _REGULARISATION * np.eye(len(scale))
+        shares: Vector = np.linalg.lstsq(unit, mixed[:, -1] * scale)[0] * scale
+        return shares
 
 
-def _tuned(now: Iterate, memory: Memory, most_rescaling: float, pace: int) -> Move | None:
-    """The same decisions and prices under a better t, if it is time and there is one."""
-    if not (_tuning_is_due(memory, pace) and len(memory.tuned_x)):
-        return None
-    primal = now.norm(now.x - memory.tuned_x)
-    dual = now.norm(now.t * (now.forces - memory.tuned_forces))
-    if not (primal or dual):
-        return None
-    rescaling = min(max(primal / dual if dual else math.inf, 1 / _MOST_RESCALING), _MOST_RESCALING)
-    if most_rescaling < math.inf:
-        # A game's step is not an averaged map, and too long a one makes the residual grow.
-        grew = memory.age > 8 * pace and now.norm(now.residual) > memory.tuned_residual
-        rescaling = min(rescaling, 1 / 4 if grew else most_rescaling, memory.headroom)
-        if grew:
-            memory = replace(memory, headroom=rescaling)
-    if 1 / _LEAST_RESCALING < rescaling < _LEAST_RESCALING:
-        return None
-    memory = without_history(_noted(now, memory, pace))
-    # Residuals under different t cannot be compared.
-    memory = replace(memory, headroom=memory.headroom / rescaling, tuned_residual=math.inf)
-    return Move(now.under(now.t), rescaling, memory)
+def memory(size: int) -> int:
+    """The most rows of a history whose longest vector has this size."""
+    return min(max(_SAVED_VALUES // size, _LEAST_MEMORY), _MOST_MEMORY) + 1
 
 
-def _tuning_is_due(memory: Memory, pace: int) -> bool:
-    return memory.next_tuning <= memory.age < _LAST_TUNING * pace
-
-
-def _noted(now: Iterate, memory: Memory, pace: int) -> Memory:
-    if not _tuning_is_due(memory, pace):
-        return memory
-    later = memory.age + max(min(memory.age, _BOLD_STEPS * pace), pace)
-    return replace(
-        memory,
-        next_tuning=later,
-        tuned_x=now.x,
-        tuned_forces=now.forces,
-        tuned_residual=now.norm(now.residual),
-    )
-
-
-def without_history(memory: Memory) -> Memory:
-    return replace(memory, targets=_NONE, residuals=_NONE, accelerated=False, stride=1.0)
-
-
-def _restarted(memory: Memory, target: Vector, residual: Vector) -> Memory:
-    return replace(without_history(memory), targets=target[None], residuals=residual[None])
+def _allowed_growth(age: int) -> float:
+    return 1 + (_GROWTH - 1) / (1 + (age / _FADE) ** 2)

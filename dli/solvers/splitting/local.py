@@ -2,8 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +11,18 @@ from dli.problems.conditions import Conditions
 from dli.problems.parts import ProximalPart
 from dli.solvers.contract import SolverFailure
 
-# The search for a first step size goes this many half-decades either way.
-_FARTHEST = 40
+# A bound or a distance beyond this counts as infinite, and a step below its inverse as zero.
+_FAR = 1e30
 
 
 class Request(NamedTuple):
-    """Asks for the minimiser of f_i(x) + ‖x − v‖² / 2t over U_i."""
+    """Asks for the minimiser of f_i(x) + Σ (x − v)² / 2t over U_i."""
 
     v: Vector
-    t: float
+    t: Vector
     conditions: Conditions
-    # For an iterative solver: where to start, and how far its answer's `v` may be from ours.
+    # For an iterative solver: where to start, and how far its answer's `v` may be from ours in
+    # the metric 1/t.
     near: Vector
     accuracy: float = 0.0
     # In a game: all players' decisions. None in the first step.
@@ -39,6 +38,14 @@ class Answer(NamedTuple):
     cost: float = math.nan
 
 
+class Ray(NamedTuple):
+    """The points x + s·direction for s ≥ 0, give or take s·width in each value."""
+
+    x: Vector
+    direction: Vector
+    width: Vector
+
+
 class NotConvex(SolverFailure):
     """Unlike other failures, this one is no fault of the step size that was tried."""
 
@@ -46,59 +53,47 @@ class NotConvex(SolverFailure):
 class LocalProblem(ABC):
     """Only its own agent calls it. An answer depends on the request alone."""
 
+    # Whether a request's t may differ from value to value.
+    steps_per_value = False
+    # A t that the problem states.
+    step_size: float | None = None
+    # A move below this may be the error of the local solver.
+    noise = 0.0
+
     @abstractmethod
     def prox(self, request: Request) -> Answer: ...
 
-    def first_step_size(self, size: int, length: float | None, conditions: Conditions) -> float:
-        """A t in the problem's own units. `length` is the size of a decision, if it is known.
+    def nearest(self, point: Vector, conditions: Conditions) -> Vector:
+        """The projection on U_i, which is the proximal map for t → 0."""
+        return self.prox(Request(point, np.full(len(point), 1 / _FAR), conditions, point)).x
 
-        Of two proximal steps in a row, the second is longest when t is the inverse of the cost's
-        curvature, or for a linear cost the time to cross the set. Walk uphill to that t.
+    def longest_step(self, length: float, conditions: Conditions) -> float:
+        return math.inf
+
+    def descent(self, x: Vector, slope: Vector, enough: float, conditions: Conditions) -> float:
+        """How far slope·x can fall within U_i: the support function, measured from x.
+
+        The push is so long that any one value could bring a million times `enough`.
         """
-        unit = length or 1.0
-        start = np.full(size, unit)
+        push = 1e6 * enough / np.square(slope[slope != 0]).min()
+        return float(slope @ (x - self.nearest(x - push * slope, conditions)))
 
-        @cache
-        def second_move(half_decades: int) -> float:
-            t = unit * unit * 10 ** (half_decades / 2)
-            try:
-                first = self.prox(Request(start, t, conditions, start, 1e-3 * unit)).x
-                second = self.prox(Request(first, t, conditions, first, 1e-3 * unit)).x
-            except NotConvex:
-                raise
-            except SolverFailure:
-                return 0.0
-            move = float(np.linalg.norm(second - first))
-            if move < 1e-7 * max(unit, float(np.linalg.norm(first))):
-                return 0.0
-            # Where nothing stops the cost from falling, the limits say how far is far enough.
-            far = math.sqrt(size) * length if length else math.inf
-            return move if move <= far else far * far / move
-
-        return unit * unit * 10 ** (_peak(second_move) / 2)
+    def recedes(self, ray: Ray, gradient: Vector, t: Vector, conditions: Conditions) -> bool:
+        """Whether the ray stays in U_i for ever, and the cost keeps this slope along it."""
+        far = _FAR / np.maximum(np.abs(ray.direction), ray.width).max()
+        x = ray.x + far * ray.direction
+        v, accuracy = x + far * t * gradient, float((far * ray.width / np.sqrt(far * t)).min())
+        answer = self.prox(Request(v, far * t, conditions, x, accuracy))
+        return bool((np.abs(answer.x - x) + np.abs(answer.v - v) <= far * ray.width).all())
 
 
 class Proximal(LocalProblem):
     """A proximal map that is given."""
 
     def __init__(self, part: ProximalPart) -> None:
-        self._part = part
+        self._part, self.step_size = part, part.step_size
 
     def prox(self, request: Request) -> Answer:
         part, conditions = self._part, request.conditions
-        x = part.prox(request.v, request.t, conditions)
+        x = part.prox(request.v, float(request.t[0]), conditions)
         return Answer(x, request.v, part.cost(x, conditions) if part.cost else math.nan)
-
-    def first_step_size(self, size: int, length: float | None, conditions: Conditions) -> float:
-        return self._part.step_size or super().first_step_size(size, length, conditions)
-
-
-def _peak(height: Callable[[int], float]) -> int:
-    """The top of a single hill that may have flat ground on both sides; 0 if there is none."""
-    outward = (sign * far for far in range(0, _FARTHEST, 4) for sign in (-1, 1))
-    at = next(filter(height, outward), 0)
-    for stride in (2, 1):
-        while (best := max(at, at - stride, at + stride, key=height)) != at:
-            if abs(at := best) > _FARTHEST:
-                return 0
-    return at

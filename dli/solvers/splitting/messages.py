@@ -1,4 +1,4 @@
-"""An agent's message under splitting: its point v, and a short header.
+"""An agent's message where all hold the whole vector: its point v, and a short header.
 
 The decisions and messages are all that the iteration needs. So it goes on from any of them,
 whether an agent has lost its state, has been away, or holds copies that are out of date.
@@ -20,10 +20,18 @@ class Header(IntEnum):
     LOG_FIRST_STEP = 2
     # The logarithm of the factor by which tuning has changed all step sizes since then.
     LOG_GROWTH = 3
-    # The length of its first decision: a size to judge by where the answer is zero.
+    # The length that its probe found: a size to judge by where the answer is zero.
     FIRST_LENGTH = 4
-    # The step at which its memory began. Acceleration needs all agents to agree on it.
-    MEMORY_SINCE = 5
+    # What it has confirmed on its own problem, as a `Finding`. Any other value means nothing.
+    FINDING = 5
+
+
+class Finding(IntEnum):
+    NONE = 0
+    # It can do no more for the limits that are broken.
+    BLOCKED = -1
+    # It can follow the residual for ever.
+    ESCAPES = -2
 
 
 class MessageFormat:

@@ -1,78 +1,95 @@
 """The proximal map of a cost and constraints that are stated in cvxpy."""
 
-import warnings
-from typing import Any
+import math
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
+from dli.numerics.arrays import Vector
 from dli.problems.conditions import Conditions
+from dli.problems.models import read_model
 from dli.problems.parts import ModelPart
 from dli.solvers.contract import SolverFailure
-from dli.solvers.splitting.local import Answer, LocalProblem, Request
-
-# The splitting can be no more accurate than its local answers, so first ask for all digits.
-_TOLERANCES = (1e-13, 1e-10, 1e-8)
+from dli.solvers.interior.alone import Alone, Solution
+from dli.solvers.interior.certificates import check_own_model
+from dli.solvers.interior.programme import INFEASIBLE, UNBOUNDED, compile_model, presolved
+from dli.solvers.splitting.local import Answer, LocalProblem, Ray, Request
 
 
 class Modelled(LocalProblem):
-    """No solve is warm-started, so an answer never depends on the solves before it."""
+    """The model is compiled once, or once per step if it changes."""
+
+    steps_per_value = True
+    noise = 1e-8
 
     def __init__(self, part: ModelPart, size: int) -> None:
         self._part, self._size = part, size
-        self._built: _ProximalProblem | None = None
-        self._built_for: Conditions | None = None
+        self._built: tuple[Conditions, Alone] | None = None
 
     def prox(self, request: Request) -> Answer:
-        conditions = request.conditions
-        if self._built is None or not (self._part.constant or self._built_for is conditions):
-            self._built = _ProximalProblem(self._part.model(conditions), self._size)
-            self._built_for = conditions
-        return self._built.solve(request)
+        alone, near = self._alone(request.conditions), request.near
+        programme = alone.share.programme
+        # Where one step size defeats the solver, another still gives a point and its gradient.
+        for factor in (1.0, 1e-3, 1e3):
+            v = request.v if factor == 1 else near + (request.v - near) * factor
+            if (found := _pulled(alone, v, 1 / (request.t * factor), with_cost=True)).solved:
+                x = programme.decision(found.z)
+                v = v if factor == 1 else x + (v - x) / factor
+                return Answer(x, v, alone.share.cost(found.z)[0])
+        raise _failure(alone)
+
+    def nearest(self, point: Vector, conditions: Conditions) -> Vector:
+        alone = self._alone(conditions)
+        programme = alone.share.programme
+        sizes = np.maximum(abs(programme.C) @ alone.sizes, np.abs(point)) + 1e-100
+        if not (found := _pulled(alone, point, sizes**-2, with_cost=False)).solved:
+            raise _failure(alone)
+        return programme.decision(found.z)
+
+    def descent(self, x: Vector, slope: Vector, enough: float, conditions: Conditions) -> float:
+        alone = self._alone(conditions)
+        programme = alone.share.programme
+        found = alone.minimise(programme.C.T @ slope)
+        return float(slope @ (x - programme.decision(found.z))) if found.solved else math.inf
+
+    def recedes(self, ray: Ray, gradient: Vector, t: Vector, conditions: Conditions) -> bool:
+        """By the least slope of the cost among the directions of recession along the ray."""
+        alone = self._alone(conditions)
+        own, C = alone.share.programme, alone.share.programme.C
+        lower, upper = (np.where(np.isfinite(each), 0.0, each) for each in (own.lower, own.upper))
+        size = (np.abs(ray.direction) / (abs(C) @ alone.sizes + 1e-100)).max() or 1.0
+        within = np.concatenate([ray.width + ray.direction, ray.width - ray.direction]) / size
+        directions = (
+            replace(own, b=0 * own.b, lower=lower, upper=upper)
+            .with_equations(own.P, 0 * own.q)
+            .with_inequalities(sparse.vstack([C, -C]), within)
+        )
+        found = Alone(directions, alone.sizes).minimise(own.q)
+        most = gradient @ ray.direction + 1e3 * np.abs(gradient) @ ray.width
+        return found.solved and bool(own.q @ found.z * size <= most)
+
+    def _alone(self, conditions: Conditions) -> Alone:
+        if self._built is None or not (self._part.constant or self._built[0] is conditions):
+            model = read_model(self._part.model(conditions), self._size)
+            self._built = conditions, Alone(presolved(compile_model(model)))
+        return self._built[1]
 
 
-class _ProximalProblem:
-    def __init__(self, model: Any, size: int) -> None:
-        import cvxpy as cp
+def _pulled(alone: Alone, point: Vector, weights: Vector, with_cost: bool) -> Solution:
+    """The minimiser of Σ weights (x − point)² / 2, with or without the model's own cost."""
+    own = alone.share.programme
+    P, q = own.C.T @ sparse.diags_array(weights) @ own.C, own.C.T @ (weights * (own.c - point))
+    return alone.minimise(q + own.q, P + own.P) if with_cost else alone.minimise(q, P)
 
-        if not (isinstance(model, tuple | list) and len(model) == 3):
-            raise TypeError(
-                f"model(i) returned {model!r:.60}; return (variable, cost, constraints)"
-            )
-        variable, cost, constraints = model
-        if not isinstance(variable, cp.Expression):
-            raise TypeError(f"model(i) returned {variable!r:.60} in place of a cvxpy variable")
-        if variable.size != size:
-            raise ValueError(
-                f"the variable of model(i) has {variable.size} values, and the agent's block "
-                f"{size}; give the problem `sizes` (`size` in dli.consensus)"
-            )
-        if isinstance(cost, cp.Minimize | cp.Maximize):
-            cost = cost.expr if isinstance(cost, cp.Minimize) else -cost.expr
-        self._x, self._cost = cp.vec(variable, order="C"), cp.sum(cost)
-        # Written as ‖w x − w v‖² with w² = 1/2t, which stays small near the answer.
-        self._weight, self._target = cp.Parameter(nonneg=True), cp.Parameter(size)
-        distance = cp.sum_squares(self._weight * self._x - self._target)
-        self._problem = cp.Problem(cp.Minimize(self._cost + distance), list(constraints or ()))
-        if not self._problem.is_dcp() or self._problem.is_mixed_integer():
-            raise ValueError("model(i) is not convex by cvxpy's rules, or has integer variables")
 
-    def solve(self, request: Request) -> Answer:
-        import cvxpy as cp
-
-        weight = (2 * request.t) ** -0.5
-        self._weight.value, self._target.value = weight, weight * request.v
-        for tolerance in _TOLERANCES:
-            options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
-            # Clarabel calls a result "inaccurate" if it meets only these.
-            options |= {f"reduced_{name}": 100 * tolerance for name in options}
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    self._problem.solve(cp.CLARABEL, warm_start=False, max_threads=1, **options)
-                status = self._problem.status
-            except cp.SolverError:
-                status = "a numerical failure"
-            if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-                return Answer(
-                    np.array(self._x.value, np.float64), request.v, float(self._cost.value)
-                )
-        raise SolverFailure(f"the solver reports {status} for the agent's own model")
+def _failure(alone: Alone) -> SolverFailure:
+    """Names a fault of the model only if it is one under every step size."""
+    own = alone.share.programme
+    if not own.beyond:
+        check_own_model(own, alone.sizes)
+    else:
+        status = _pulled(alone, own.c, np.ones(len(own.c)), with_cost=True).status
+        if verdict := {"PrimalInfeasible": INFEASIBLE, "DualInfeasible": UNBOUNDED}.get(status):
+            return SolverFailure(verdict)
+    return SolverFailure("the solver reports a numerical failure for the agent's own model")

@@ -1,5 +1,6 @@
 """A player's proximal map in a game with shared limits, with the others' decisions held."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
@@ -45,12 +46,14 @@ class Player(LocalProblem):
         answer = alone.prox(request._replace(v=twice - request.v))
         return Answer(answer.x, twice - answer.v)
 
-    def first_step_size(self, size: int, length: float | None, conditions: Conditions) -> float:
-        """At most the inverse of how strongly all the others together move its gradient."""
-        t = super().first_step_size(size, length, conditions)
-        nudge, own = 1e-2 * (length or 1.0), self._own
-        middle = self._view(self._view(None) + (length or 1.0))
-        x, total = middle[own], np.zeros(size)
+    def nearest(self, point: Vector, conditions: Conditions) -> Vector:
+        return self._part.feasible.project(point)
+
+    def longest_step(self, length: float, conditions: Conditions) -> float:
+        """The inverse of how strongly all the others together move its gradient."""
+        nudge, own = 1e-2 * length, self._own
+        middle = self._view(self._view(None) + length)
+        x, total = middle[own], np.zeros(own.stop - own.start)
         slope = self._against(middle).gradient(x, conditions)
         for at in (*range(own.start), *range(own.stop, len(middle))):
             for move in (nudge, -nudge):
@@ -60,7 +63,7 @@ class Player(LocalProblem):
                     change = self._against(others).gradient(x, conditions) - slope
                     total += np.abs(change / moved)
                     break
-        return min(t, 1 / total.max()) if total.any() else t
+        return 1 / total.max() if total.any() else math.inf
 
     def _against(self, others: Vector | None) -> SmoothPart:
         """Its cost as a function of its own block."""

@@ -8,6 +8,7 @@ import numpy as np
 from dli.numerics.arrays import Vector
 from dli.problems.conditions import Conditions
 from dli.problems.parts import SmoothPart
+from dli.sets import Box
 from dli.solvers.contract import SolverFailure
 from dli.solvers.splitting.local import Answer, LocalProblem, NotConvex, Request
 
@@ -32,6 +33,8 @@ class _Point(NamedTuple):
 class Smooth(LocalProblem):
     def __init__(self, part: SmoothPart) -> None:
         self._cost, self._gradient, self._set = part.cost, part.gradient, part.feasible
+        # Only a box has the same projection in every diagonal metric.
+        self.steps_per_value = isinstance(part.feasible, Box)
         # A constant cost is tried once for being linear. A step then needs no gradient.
         self._untried = part.constant
         self._plane: _Point | None = None
@@ -46,19 +49,20 @@ class Smooth(LocalProblem):
                 return Answer(x, v, cost)
         return self._descend(self._first_point(request), request)
 
+    def nearest(self, point: Vector, conditions: Conditions) -> Vector:
+        return self._set.project(point)
+
     def _descend(self, point: _Point, request: Request) -> Answer:
-        """Each iterate minimises the quadratic term plus a model of f with one curvature."""
+        """Each iterate minimises the quadratic term plus a model of f with curvature c / t."""
         v, t = request.v, request.t
 
         def value(x: Vector, cost: float) -> float:
-            return cost + float((x - v) @ (x - v)) / (2 * t)
+            return cost + float((x - v) @ ((x - v) / t)) / 2
 
-        curvature, values = 1 / t, [value(point.x, point.cost)]
+        curvature, values = 1.0, [value(point.x, point.cost)]
         best, least, idle, refusal = None, math.inf, 0, None
         for _ in range(_MOST_ITERATIONS):
-            x = self._set.project(
-                (curvature * point.x + v / t - point.gradient) / (curvature + 1 / t)
-            )
+            x = self._set.project((curvature * point.x + v - t * point.gradient) / (curvature + 1))
             ceiling = max(values[-_WINDOW:])
             try:
                 cost = self._finite_cost(x, request.conditions)
@@ -67,14 +71,14 @@ class Smooth(LocalProblem):
             except _OUTSIDE as error:
                 gradient, refusal = None, error
             if gradient is None:
-                curvature = 4 * curvature + 1 / t
+                curvature = 4 * curvature + 1
                 continue
             move, change = x - point.x, gradient - point.gradient
             if move @ change < 0:
                 self._require_convex(point, _Point(x, cost, gradient), request.conditions)
             # x is the exact answer for a v that is this far off.
-            shift = t * (change - curvature * move)
-            error_ = float(np.linalg.norm(shift))
+            shift = t * change - curvature * move
+            error_ = float(np.linalg.norm(shift / np.sqrt(t)))
             idle += 1
             if error_ < least:
                 best, least, idle = Answer(x, v + shift, cost), error_, 0
@@ -82,7 +86,7 @@ class Smooth(LocalProblem):
                 break
             point, curvature = (
                 _Point(x, cost, gradient),
-                max(float(move @ change / (move @ move)), 0.0),
+                max(float(move @ change / (move @ (move / t))), 0.0),
             )
             values.append(value(x, cost))
         if best is None:

@@ -53,10 +53,14 @@ def test_sets_without_a_common_point_fail_a_consensus():
     assert "no common point, and their copies of value 0 stay 2 apart" in reason_of(run)
 
 
-@pytest.mark.parametrize("assembly", [{}, {"method": "chebyshev"}], ids=str)
-def test_an_unbounded_problem_fails(assembly):
-    run = solve(dli.coupled(lambda i, x: i * x, equal_to=1), assembly=assembly)
-    assert "unbounded" in reason_of(run)
+def test_an_unbounded_problem_fails():
+    assert "unbounded" in reason_of(solve(dli.coupled(lambda i, x: i * x, equal_to=1)))
+
+
+def test_inexact_replicas_prove_no_ray_and_so_an_unbounded_run_stalls():
+    run = solve(dli.coupled(lambda i, x: i * x, equal_to=1), assembly={"method": "chebyshev"})
+    assert "the solver stalled" in run.summary["reason"]
+    assert run.summary["steps"] < 1000
 
 
 @pytest.mark.parametrize(
