@@ -64,7 +64,7 @@ class PlantClient:
                 return self._checked(response, names, asked.step)
 
     async def follow(
-        self, run: str, group: AsynchronousGroup, measured: Callable[[list[Vector]], None]
+        self, run: str, group: AsynchronousGroup, measured: Callable[[list[Vector], int], None]
     ) -> None:
         """Keep an asynchronous run's stream open, on which `decide` sends. Ends with a RunError."""
         names, pauses = self._scenario.graph.names(group.members), redial_pauses()
@@ -88,7 +88,7 @@ class PlantClient:
             response, heard_at = parse(pb.FollowResponse, data), time.monotonic()
             if response.fault:
                 raise RunError(response.fault)
-            measured(self._checked(response, names, request().version))
+            measured(self._checked(response, names, request().version), response.version)
 
         while True:
             async with self._transport.dial(self._address, PLANT_FOLLOW, identity.PLANT) as stream:

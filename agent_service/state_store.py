@@ -49,7 +49,9 @@ class StateStore:
             raise PeerError(f"the run's id {run!r} is not a plain word")
         self.close()
         self._stem = f"{self.name}.{run}"
-        self._slots = SnapshotFiles(self.folder / f"{self._stem}.state", _STATES_KEPT)
+        # An agent must not forget a share of a limit that it has given away.
+        durable = self._scenario.problem.fallback is not None
+        self._slots = SnapshotFiles(self.folder / f"{self._stem}.state", _STATES_KEPT, durable)
         self._aside = SnapshotFiles(self.folder / f"{self._stem}.aside", 1)
 
     def save(self, state: State, aside: bool = False) -> None:

@@ -25,7 +25,7 @@ from dli.schedules.asynchronous.backlog import MOST_ENTRIES, Backlog
 from dli.schedules.asynchronous.entries import decode, unframed
 from dli.schedules.asynchronous.flooding import Send
 from dli.schedules.asynchronous.machine import Compute
-from dli.schedules.asynchronous.plant import asynchronous_plant
+from dli.schedules.asynchronous.plant import AsynchronousPlant
 from dli.schedules.asynchronous.schedule import first_blocks, frame_bytes
 from dli.schedules.asynchronous.simulator import Timeline
 from dli.schedules.replay import replay_entries
@@ -229,7 +229,8 @@ class Agent(Process):
             case agent_does.Store(stored):
                 self._store(stored)
                 if world.plant:
-                    world.plant.decide(self.number, *self.machine.group.decisions()[0], world.now)
+                    decision = self.machine.group.decisions()[0]
+                    self.later(world.plant_delay(), self._decide, *decision)
             case agent_does.SendToOrchestrator(data) if self.connection is not None:
                 orchestrator.later(self.control_delay, orchestrator.receive, self.connection, data)
             case agent_does.Began() if world.plant:
@@ -241,6 +242,9 @@ class Agent(Process):
                 self.hang_up(self.connection, reason)
             case agent_does.Exit():
                 self.die()
+
+    def _decide(self, version, values):
+        self.world.plant.decide(self.number, version, values, self.world.now)
 
     def _compute(self, job):
         try:
@@ -290,7 +294,10 @@ class FaultyWorld(Timeline):
         # The record, as on the orchestrator's disk.
         self.table, self.journal, self.ending = {}, bytearray(), None
         self.most_versions = self.most_events = 0
-        self.plant = scenario.plant and asynchronous_plant(scenario, scenario.spec.control.period)
+        timing = scenario.spec.control.period, self.plan.settings.steps
+        self.plant = scenario.plant and AsynchronousPlant(scenario, *timing)
+        # How long a decision takes to reach the plant.
+        self.plant_delay = lambda: 0.0
         # All that the plant has acted on, in order.
         self.applied = []
         self.orchestrator = Orchestrator(self)
@@ -357,17 +364,14 @@ class FaultyWorld(Timeline):
             self._step_plant()
 
     def _measure(self, agent):
-        measurements = [self.plant.sample.measurements[agent.number]]
-        agent.later(0.0, agent.feed, agent.machine.measured, measurements)
+        sample = self.plant.sample
+        told = [sample.measurements[agent.number]], sample.applied([agent.number])
+        agent.later(0.0, agent.feed, agent.machine.measured, *told)
 
     def _step_plant(self):
-        """After its last step, it goes on giving the same measurements."""
-        plant, due_at = self.plant, self.now + self.scenario.spec.control.period
-        if plant.sample.steps != self.plan.settings.steps:
-            plant.acted(plant.act(), self.now)
-            self.applied.append(Applied(self.now, plant.sample.steps - 1, plant.sample.decisions))
-            due_at = plant.due_at(self.now)
+        self.at(self.plant.poll(self.now), self._step_plant)
+        if (sample := self.plant.sample).steps > len(self.applied):
+            self.applied.append(Applied(self.now, sample.steps - 1, sample.decisions))
         for agent in self.agents:
             if agent.machine:
                 self._measure(agent)
-        self.at(due_at, self._step_plant)

@@ -45,8 +45,11 @@ def _problem(chance, count):
     )
 
 
-def drawn(seed, steps=40):
-    """A world with its faults, ready to `run`."""
+def drawn(seed, steps=40, problem_for=_problem, quiet_steps=0, thin=2000):
+    """A world with its faults, ready to `run`. No fault begins in the last `quiet_steps`.
+
+    `thin` is the bandwidth that some of the worlds have.
+    """
     chance = random.Random(seed)
     count, seconds = chance.randint(2, 6), steps * PERIOD
     graph = nx.DiGraph() if chance.random() < 0.3 else nx.Graph()
@@ -60,20 +63,20 @@ def drawn(seed, steps=40):
         "delay": delay,
         "jitter": delay * chance.random(),
         "loss": chance.choice([0.0, 0.1, 0.5]),
-        "bandwidth": chance.choice([None, 2000]),
+        "bandwidth": chance.choice([None, thin]),
         "outages": [
             {"between": [a, b], **outage} for a, b in graph.edges if (a in side) != (b in side)
         ],
         "orchestrator": {"delay": chance.choice([0.0, 0.02])},
         "seed": seed,
     }
-    problem, plant = _problem(chance, count)
+    problem, plant = problem_for(chance, count)
     scenario = dli.build(
         graph,
         problem,
         plant=plant,
         network=network,
-        control={"period": PERIOD, "steps": steps, "eta": 0.1},
+        control={"period": PERIOD, "steps": steps + quiet_steps, "eta": 0.1},
         runtime={
             "barrier": "none",
             "timeout": chance.choice([0.4, 30]),

@@ -98,6 +98,8 @@ class AsynchronousOrchestrator(OrchestratorMachine):
 
     def _keep_going(self) -> Iterator[Action]:
         ledger, timeouts = self.ledger, self._timeouts
+        # Only the first Start names step 0, so a group that has lost its state knows of that.
+        least_step = 1
         if self._phases.state is Phase.GATHERING:
             decision = self._failure_policy.judge(ledger.topology, ())
             self._awaited = decision.awaited
@@ -106,7 +108,7 @@ class AsynchronousOrchestrator(OrchestratorMachine):
             if decision.topology is None:
                 return
             self._phases.on(Event.STARTED)
-            self.checkpoint.attempt = 1
+            self.checkpoint.attempt, least_step = 1, 0
             yield Persist()
         if members := self.membership.members:
             self._accompanied_at = timeouts.now
@@ -117,7 +119,7 @@ class AsynchronousOrchestrator(OrchestratorMachine):
         if unstarted := members.keys() - self._started:
             start = pb.Start(
                 attempt=1,
-                step=self._collator.newest_step + 1,
+                step=max(self._collator.newest_step + 1, least_step),
                 settings=from_settings(ledger.settings),
                 period_seconds=self._collator.schedule.period_seconds,
             )

@@ -15,7 +15,7 @@ from dli.runtime import identity
 from dli.runtime.main_thread import MainThread
 from dli.runtime.snapshots import Snapshot, SnapshotFiles
 from dli.scenario import Scenario
-from dli.schedules.asynchronous.plant import Sample, asynchronous_plant
+from dli.schedules.asynchronous.plant import AsynchronousPlant, Sample
 from dli.wire.messages import parse
 from dli.wire.stream import Stream
 from dli.wire.transport import Names
@@ -28,11 +28,11 @@ class _Run:
 
     def __init__(self, scenario: Scenario, folder: Path, request: pb.FollowRequest) -> None:
         self.name, self.period_seconds = request.run, request.period_seconds
-        self.steps = request.steps if request.HasField("steps") else None
+        steps = request.steps if request.HasField("steps") else None
         self.files = SnapshotFiles(folder / f"plant.{self.name}.clock", 2)
-        saved = self.files.latest()
-        sample = saved and _sample_in(saved, scenario)
-        self.plant = asynchronous_plant(scenario, self.period_seconds, sample)
+        self.plant = AsynchronousPlant(scenario, self.period_seconds, steps)
+        if saved := self.files.latest():
+            self.plant.restore(_sample_in(saved, scenario))
         self.streams: dict[Stream, list[int]] = {}
         # Whether the last state could not be saved.
         self.unsaved = False
@@ -126,11 +126,10 @@ class Follower:
         if self._alarm:
             self._alarm.cancel()
         now, loop = time.monotonic(), asyncio.get_running_loop()
-        if self.steps == run.steps:
-            # An agent that is behind still needs measurements for its last steps.
+        if (due_at := run.plant.due_at(now)) is None:
             self._alarm = loop.call_later(run.period_seconds / 2, self._acted, run, None)
         else:
-            self._alarm = loop.call_later(max(run.plant.due_at(now) - now, 0), self._begin, run)
+            self._alarm = loop.call_later(max(due_at - now, 0), self._begin, run)
 
     def _begin(self, run: _Run) -> None:
         if run.streams and run is self._run:
@@ -168,6 +167,7 @@ class Follower:
                 agent=self._scenario.ids[agent], values=measured[agent].tolist()
             )
         if measured:
+            response.version = run.plant.sample.applied(run.streams[stream])
             stream.send(response.SerializeToString())
 
 

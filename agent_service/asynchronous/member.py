@@ -126,9 +126,9 @@ class AsynchronousMember(Member):
     def updated(self, outcomes: Sequence[Outcome]) -> list[Action]:
         return self._pass_on(lambda group: group.updated(outcomes, self._clock()))
 
-    def measured(self, measurements: Sequence[Vector]) -> list[Action]:
+    def measured(self, measurements: Sequence[Vector], applied: int) -> list[Action]:
         if self.group:
-            self.group.measure(measurements, self._clock())
+            self.group.measure(measurements, applied, self._clock())
         return []
 
     def offer(self, agent: int, block: Vector) -> list[Action]:

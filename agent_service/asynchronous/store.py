@@ -137,7 +137,9 @@ class AsynchronousStore:
         if run != self._run or self._slots is None:
             self.close()
             self._run, self._number, self._half, self._count, self._bytes = run, 0, 0, 0, 0
-            self._slots = SnapshotFiles(self._folder / f"{self._name}.{run}.clock", 2)
+            # An agent must not forget a share of a limit that it has given away.
+            durable = self._scenario.problem.fallback is not None
+            self._slots = SnapshotFiles(self._folder / f"{self._name}.{run}.clock", 2, durable)
         return self._slots
 
     def _backlog(self, half: int) -> Path:

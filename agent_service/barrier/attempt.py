@@ -66,8 +66,7 @@ class Attempt:
         self._counters = counters
         self._clock = clock
         self._cold = cold
-        self.solves_samples = bool(settings.iterations)
-        self._span = _MOST_ROUNDS if self.solves_samples else settings.rounds
+        self._span = _MOST_ROUNDS if settings.iterations else settings.rounds
         self._position = self._released = start.step * self._span
         self.committed_steps = start.step
         self._budget = Budget(settings.sample_seconds, clock())
@@ -80,11 +79,11 @@ class Attempt:
         return self._position // self._span
 
     def may_begin(self) -> bool:
-        """A solve may end sooner when it is repeated, so its result is applied only once committed.
+        """A step may give another result when it is repeated. Some runs act only once it stands.
 
-        Its measurements also wait for the step's release, so that they are fresh.
+        Their measurements also wait for the step's release, so that they are fresh.
         """
-        if not self.solves_samples:
+        if not self.group.acts_on_commit:
             return True
         self._budget = Budget(self._settings.sample_seconds, self._clock())
         return self.committed_steps >= self.step and self._released >= self._position

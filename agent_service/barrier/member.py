@@ -91,7 +91,7 @@ class BarrierMember(Member):
         if kind == "release" and attempt and attempt.number == response.release.attempt:
             release = response.release
             actions = attempt.on_release(release.step, release.round, release.paced_seconds)
-            return actions + self._begin() if attempt.solves_samples else actions
+            return actions + self._begin() if attempt.group.acts_on_commit else actions
         return self._on_commit(response.commit) if kind == "commit" else []
 
     def _on_end(self, progress: pb.Progress, exit_: do.Exit) -> list[Action]:
@@ -220,7 +220,7 @@ class BarrierMember(Member):
             self._attempt.committed_steps = commit.progress.steps
             if commit.release:
                 actions += self._attempt.on_release(commit.progress.steps, 0)
-            if self._attempt.solves_samples:
+            if self._attempt.group.acts_on_commit:
                 actions += self._begin()
         return actions
 

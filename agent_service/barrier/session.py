@@ -9,6 +9,7 @@ from agent_service.barrier.peers import BarrierPeers
 from agent_service.session import Host, Session
 from dli.errors import RunError
 from dli.numerics.arrays import Vector
+from dli.runtime.timeouts import TICK_SECONDS
 from dli.wire.v1 import orchestrator_pb2 as pb
 
 
@@ -68,6 +69,8 @@ class BarrierSession(Session):
         try:
             measurements = await self._host.plant.measure(asked, decisions)
         except RunError as error:
+            # The last step's reports may still be on their way, and belong in the record.
+            await asyncio.sleep(TICK_SECONDS)
             self.feed(self.member.leave, str(error))
         else:
             take = partial(asked.group.measure, asked.step, measurements)

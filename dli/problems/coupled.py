@@ -23,6 +23,8 @@ class Coupled(Problem):
     """
 
     solvers: tuple[str, ...] = ("interior", "splitting")
+    # With a fallback: 1 if there are upper limits, and −1 if there are lower ones.
+    sides: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -38,6 +40,8 @@ class Coupled(Problem):
         super().__init__(partition, start=start)
         self.parts, self.limits, self.uses_ages = parts, limits, uses_ages
         self.fallback = fallback
+        # The agents that a run begins with.
+        self.founders: Sequence[int] = range(len(parts))
         self.reading_sizes = limits.reading_sizes
         if steady:
             self.default_steps = _MOST_STEPS

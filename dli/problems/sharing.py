@@ -170,6 +170,8 @@ class _Sharing(Definition):
             fallback=fallback,
         )
         problem.takes_fallback = self.limits is not None
+        sides = {"at_most": 1, "at_least": -1}
+        problem.sides = tuple(sides[name] for name in self.limits or () if name in sides) or (1,)
         return problem
 
     @property

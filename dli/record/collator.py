@@ -278,6 +278,8 @@ class Collator:
             min(each.scale for each in told),
             np.concatenate([each.costs for each in told]),
             told[0].prices,
+            fell_back=any(each.fell_back for each in told),
+            troubles=["".join(each.troubles) for each in told],
         )
 
 

@@ -1,8 +1,8 @@
 """Saved state that survives a crash in the middle of a write.
 
 Snapshots are numbered, and go round a few files. A crash can tear only the one being written, and
-a checksum tells which that is. Nothing is flushed to the device, which would cost milliseconds a
-step: a killed process loses nothing, but a power cut can lose what the kernel still held.
+a checksum tells which that is. Flushing to the device costs milliseconds, so only `durable` files
+are. Of the others a killed process loses nothing, but a power cut can lose what the kernel held.
 
 A file is a prefix (magic, format, the lengths of the two parts, their CRC-32), a JSON object, and
 the arrays' little-endian bytes.
@@ -35,7 +35,8 @@ class Snapshot(NamedTuple):
 
 
 class SnapshotFiles:
-    def __init__(self, stem: Path, count: int) -> None:
+    def __init__(self, stem: Path, count: int, durable: bool = False) -> None:
+        self._durable = durable
         self._paths = [stem.with_name(f"{stem.name}.{slot}") for slot in range(count)]
         self._open: dict[int, int] = {}
 
@@ -60,6 +61,8 @@ class SnapshotFiles:
         # A short write is followed up, if only to learn the reason.
         while written < _PREFIX.size + size:
             written += os.pwrite(self._open[slot], b"".join(parts)[written:], written)
+        if self._durable:
+            os.fsync(self._open[slot])
 
     def read(self, number: int) -> Snapshot | None:
         """That snapshot, unless it is gone or torn."""

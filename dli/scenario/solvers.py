@@ -28,7 +28,12 @@ def solver_named(name: str, problem: Problem, sums: bool) -> Choice:
         raise InputError(f"`{name}` is not installed here; install its package", key=_KEY)
     name = name or problem.solvers[-1]
     try:
-        solver = SOLVERS[name](problem)
+        if problem.fallback is None:
+            solver = SOLVERS[name](problem)
+        else:
+            from dli.solvers.guarded import Guarded
+
+            solver = Guarded(problem, SOLVERS[name])
     except InputError as error:
         way_out = "; say `auto`" if problem.solvers and name not in problem.solvers[-1:] else ""
         message = f"`{name}` cannot solve this problem: {error.message}{way_out}"
@@ -82,7 +87,9 @@ def choose(spec: ScenarioSpec, graph: Graph, problem: Problem, inspect: bool) ->
             raise InputError(f"needs exact sums, {why}", key="control.iterations")
         return sampled(spec, problem)
     if problem.fallback is not None:
-        raise InputError("is missing, and a `fallback` needs it", key="control.iterations")
+        _require_whole_blocks(spec)
+        reason = " Without control.iterations, a `fallback` needs a solver that acts in every step."
+        return last_resort(spec, problem)._replace(reasons=reason)
     reasons = ""
     for name in problem.solvers[:-1] if spec.control.solver == "auto" else ():
         try:
@@ -106,6 +113,16 @@ def with_defaults(spec: ScenarioSpec, solver: Solver) -> ScenarioSpec:
     if control.tolerance is None and (control.iterations or not runs_on):
         control = control.model_copy(update={"tolerance": solver.traits.tolerance})
     return spec.model_copy(update={"assembly": assembly, "control": control})
+
+
+def _require_whole_blocks(spec: ScenarioSpec) -> None:
+    """Shares are counted exactly, so a block must arrive as it was sent."""
+    assembly = spec.assembly
+    if assembly.method != "flood":
+        raise InputError("must be `flood` for a problem with a `fallback`", key="assembly.method")
+    for key in ("reach", "replicas"):
+        if getattr(assembly, key) is not None:
+            raise InputError("cannot go with a `fallback`; remove it", key=f"assembly.{key}")
 
 
 def _why_not_preferred(spec: ScenarioSpec, solver: Solver, inspect: bool) -> str:

@@ -60,6 +60,11 @@ def replay(
     settings = run.summary.get("settings", {})
     if settings and scenario.spec.control.solver == "auto":
         scenario = scenario.with_solver(settings)
+    if settings and not settings.get("solver") and scenario.choice.name == "splitting":
+        raise InputError(
+            "was run by an earlier release, whose splitting took other steps; replay it with that",
+            file=run.folder,
+        )
     if not scenario.asynchronous:
         return _simulated_again(run, scenario)
     if "schedule" not in run.description or list(scenario.ids) != run.ids:
@@ -148,9 +153,8 @@ def _step(
     versions = enumerate(entry.versions.tolist())
     replica, _ = assembled([Block(owner, v, agents[owner].blocks[v]) for owner, v in versions])
     state = None if entry.previous < 0 else agent.state
-    inputs = Inputs(
-        entry.step, replica, entry.versions, entry.adrift, state, entry.measured, entry.block
-    )
+    given = entry.measured, entry.block, entry.applied
+    inputs = Inputs(entry.step, replica, entry.versions, entry.adrift, state, *given)
     try:
         outcome = agent.updater.update(inputs)
     except RunError as error:

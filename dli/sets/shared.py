@@ -25,8 +25,10 @@ _ROUNDING = 1e-9
 class SharedSet(ABC):
     """A closed convex set of whole vectors."""
 
-    # Whether the set bounds its own prices, so that it needs no guard against wind-up.
-    caps_prices = False
+    @property
+    def caps_prices(self) -> bool:
+        """Whether the prices stay bounded by themselves, and need no guard against wind-up."""
+        return False
 
     @abstractmethod
     def project(self, point: Vector, steps: Vector) -> tuple[Vector, Vector]:

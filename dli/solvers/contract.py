@@ -89,10 +89,11 @@ class Context(Conditions):
     readings: Vector
     present: NDArray[np.bool_]
     delay_steps: float
-    # An estimate of that delay which is the same for all agents and steps.
-    usual_delay_steps: float
     # One list for all agents of a process that received the same.
     shared_result: list[Any]
+    # Step k makes version k + 1 of the agent's decision. No version before this one is still in
+    # force at the plant. None if the last one is known to be.
+    applied_version: int | None = None
 
     def once(self, compute: Callable[[], T]) -> T:
         """`compute()`, called only once for all agents of a process that received the same.

@@ -27,7 +27,9 @@ class Packing:
     @cached_property
     def first(self) -> Vector:
         """All blocks before step 0."""
-        return self.with_decisions(np.zeros(self.partition.dimension), self._problem.start)
+        problem = self._problem
+        u = problem.start if problem.fallback is None else problem.fallback
+        return self.with_decisions(np.zeros(self.partition.dimension), u)
 
     def decisions(self, blocks: Matrix) -> Matrix:
         """u, from all agents' blocks; or from each row of replicas."""

@@ -17,7 +17,7 @@ from dli.problems.base import Problem
 from dli.problems.conditions import Conditions
 from dli.problems.coupled import Coupled
 from dli.problems.coupling import Coupling
-from dli.problems.fallback import safe_fraction
+from dli.problems.fallback import safe_fraction, unreadable
 from dli.problems.own_constraints import nearest_feasible
 from dli.problems.own_usage import OwnUsage
 from dli.problems.parts import PlayerPart, bound_to
@@ -69,6 +69,11 @@ class Sampled(IteratedSolver):
 
     def exchanges(self, context: Context, state: State) -> Exchanges:
         sample = context.once(lambda: _Sample(self.problem, self._solvers))
+        if not context.step and self.problem.fallback is not None:
+            # The fallbacks are what was applied, and the start is the first guess.
+            start = self.problem.start
+            own = start[self.problem.partition.blocks[context.agent]]
+            context = replace(context, decision=own, replica=start)
         sample.conditions[context.agent] = context
         agent = _Agent(sample, context)
         limits = yield from agent.agree_on_limits()
@@ -150,8 +155,7 @@ class _Agent:
         self._active = context.present
         fallback = self._problem.fallback
         self._held = context.replica if fallback is None else fallback
-        readable = context.measured is None or np.isfinite(context.measured).all()
-        self._trouble = "" if readable else "a measurement is not finite"
+        self._trouble = unreadable(context.measured)
         self._iterations = 0
         self._unsolvable = False
 

@@ -55,7 +55,8 @@ class StepInputs(NamedTuple):
     ages: Vector
     stale: NDArray[np.bool_]
     delay_steps: float
-    usual_delay_steps: float
+    # For each member, or empty where a decision is in force before the next step.
+    applied_versions: Sequence[int] = ()
 
 
 class GroupProgress(NamedTuple):
@@ -326,8 +327,8 @@ class Stepper:
                 received.readings,
                 present,
                 inputs.delay_steps,
-                inputs.usual_delay_steps,
                 received.shared_result,
+                inputs.applied_versions[row] if inputs.applied_versions else None,
             )
 
     def _received(self, inputs: StepInputs, row: int, present: NDArray[np.bool_]) -> _Received:

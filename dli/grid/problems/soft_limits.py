@@ -49,7 +49,10 @@ class SoftLimits(SharedSet):
     caps: Vector
     # The agent that measures each limit. An absent agent's measurements are old, and do not count.
     owners: Indices
-    caps_prices = True
+
+    @property
+    def caps_prices(self) -> bool:
+        return True
 
     def project(self, point: Vector, steps: Vector) -> tuple[Vector, Vector]:
         """The proximal map of the penalty, and a price for each node and then each terminal."""

@@ -1,7 +1,8 @@
 """What the record is told of one step of one agent, and its bytes on the wire and on disk.
 
 An encoded entry is `_HEAD`, then each block's age in steps as an unsigned integer, then those of
-the block, the measurements and the solver's progress that it has, as float64. All is little-endian.
+the block, the measurements and the solver's progress that it has, as float64. An agent
+with a fallback adds `_TAIL` and its trouble in UTF-8. All is little-endian.
 """
 
 import struct
@@ -19,7 +20,10 @@ from dli.solvers.stepping import GroupProgress
 _HEAD = struct.Struct("<HqqqIBB7d3i")
 # In a file, each entry follows its length and its CRC-32.
 _FRAMING = struct.Struct("<II")
-_ADRIFT, _SILENT = 1, 2
+# The version that the plant had applied, or −1.
+_TAIL = struct.Struct("<q")
+_ADRIFT, _SILENT, _FELL_BACK, _HAS_TAIL = 1, 2, 4, 8
+_TROUBLE_CHARACTERS = 500
 _MOST_AGES_BYTES = 8 * 2**16
 
 
@@ -47,6 +51,8 @@ class Entry(NamedTuple):
     block: Vector | None = None
     measured: Vector | None = None
     progress: GroupProgress | None = None
+    # As `Context.applied_version`.
+    applied: int | None = None
 
 
 def digest_of(block: Vector) -> int:
@@ -58,10 +64,17 @@ def encode(entry: Entry) -> bytes:
     width = np.min_scalar_type(int(ages.max())).newbyteorder("<")
     progress = entry.progress and np.concatenate([entry.progress[:2], *entry.progress[2:4]])
     arrays = (entry.block, entry.measured, progress)
+    trouble = "".join(entry.progress.troubles if entry.progress else ())[:_TROUBLE_CHARACTERS]
+    tail = b""
+    if trouble or entry.applied is not None:
+        applied = -1 if entry.applied is None else entry.applied
+        tail = _TAIL.pack(applied) + trouble.encode(errors="replace")
+    fell_back = entry.progress and entry.progress.fell_back
+    marks = {_ADRIFT: entry.adrift, _SILENT: entry.silent, _FELL_BACK: fell_back, _HAS_TAIL: tail}
     head = _HEAD.pack(
         *entry[:4],
         entry.digest,
-        (_ADRIFT if entry.adrift else 0) | (_SILENT if entry.silent else 0),
+        sum(flag for flag, is_set in marks.items() if is_set),
         width.itemsize,
         entry.late_seconds,
         entry.compute_seconds,
@@ -69,7 +82,7 @@ def encode(entry: Entry) -> bytes:
         *(-1 if array is None else len(array) for array in arrays),
     )
     parts = (array.tobytes() for array in arrays if array is not None)
-    return b"".join((head, ages.astype(width).tobytes(), *parts))
+    return b"".join((head, ages.astype(width).tobytes(), *parts, tail))
 
 
 def decode(data: bytes, partition: Partition) -> Entry:
@@ -80,7 +93,8 @@ def decode(data: bytes, partition: Partition) -> Entry:
     agent, step, previous, missed, digest, flags, width, *numbers = _HEAD.unpack_from(data)
     late, compute, *norms = numbers[:-3]
     counts, offset = numbers[-3:], _HEAD.size + width * agents
-    if width not in (1, 2, 4, 8) or len(data) != offset + 8 * sum(max(n, 0) for n in counts):
+    rest = len(data) - offset - 8 * sum(max(count, 0) for count in counts)
+    if width not in (1, 2, 4, 8) or (rest < _TAIL.size if flags & _HAS_TAIL else rest):
         raise PeerError("an entry of the wrong length")
     ages = np.frombuffer(data, f"<u{width}", agents, _HEAD.size).astype(np.int64)
     arrays: list[Vector | None] = []
@@ -101,12 +115,16 @@ def decode(data: bytes, partition: Partition) -> Entry:
     )
     if not sound:
         raise PeerError("an entry that no agent of this run could have made")
-    progress = None
+    applied = _TAIL.unpack_from(data, offset)[0] if rest else -1
+    trouble, progress = data[offset + _TAIL.size :].decode(errors="replace"), None
     if solver is not None:
         progress = GroupProgress(float(solver[0]), float(solver[1]), solver[2:3], solver[3:])
+        troubles = [trouble] if trouble else ()
+        progress = progress._replace(fell_back=bool(flags & _FELL_BACK), troubles=troubles)
     marks = bool(flags & _ADRIFT), bool(flags & _SILENT)
     head = (agent, step, previous, missed, step + 1 - ages, digest)
-    return Entry(*head, *marks, late, compute, tuple(norms), block, measured, progress)
+    rest_of_it = block, measured, progress, None if applied < 0 else applied
+    return Entry(*head, *marks, late, compute, tuple(norms), *rest_of_it)
 
 
 def framed(data: bytes) -> bytes:

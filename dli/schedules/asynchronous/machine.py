@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -78,6 +79,8 @@ class Contact(Enum):
 class _Measurements(NamedTuple):
     by_agent: dict[int, Vector]
     received_at: float
+    # As `Context.applied_version`. Only a problem with a fallback is told.
+    applied: int | None
 
 
 @dataclass
@@ -158,6 +161,7 @@ class AsynchronousGroup:
         self._last_step = 2**62 if steps is None else steps - 1
         self._updaters = [Updater(scenario, schedule, agent) for agent in members]
         self._awaits = scenario.has_controllers
+        self._own_start = cache(scenario.problem.own_start)
         self._flooding = Flooding(saved.used if saved else first_blocks(scenario), self._relayed())
         self._replica = assembled(self._flooding.blocks)[0]
         for block in saved.own if saved else ():
@@ -223,19 +227,26 @@ class AsynchronousGroup:
 
     def decisions(self) -> list[tuple[int, Vector | None]]:
         """For the plant: each member's version and decision. None where it has lost that."""
-        packing = self._scenario.packing
-        own = (self._flooding.blocks[agent] for agent in self.members)
-        return [
-            (version, None if owner in self._lost_blocks else packing.decision(owner, values))
-            for owner, version, values in own
-        ]
+        return [self._decision(*each) for each in zip(self.members, self._states, strict=True)]
 
-    def measure(self, measurements: Sequence[Vector], now: float) -> None:
-        """The plant's latest measurements, an entry per member."""
+    def _decision(self, agent: int, state: State | None) -> tuple[int, Vector | None]:
+        _, version, values = self._flooding.blocks[agent]
+        # The share that covered a decision of an earlier life may have been given away since.
+        uncovered = state is None and version and self._scenario.problem.fallback is not None
+        if agent in self._lost_blocks or uncovered:
+            return version, None
+        if not version and self._scenario.problem.source == "agents":
+            return version, self._own_start(agent)
+        return version, self._scenario.packing.decision(agent, values)
+
+    def measure(self, measurements: Sequence[Vector], applied: int, now: float) -> None:
+        """The plant's latest measurements, an entry per member, and the version it acted on."""
         if self._measurements is None and not self.next_step and self._contact is Contact.IN_STEP:
             # The run begins when the plant does.
             self._origin = now
-        self._measurements = _Measurements(dict(zip(self.members, measurements, strict=True)), now)
+        by_agent = dict(zip(self.members, measurements, strict=True))
+        guarded = self._scenario.problem.fallback is not None
+        self._measurements = _Measurements(by_agent, now, applied if guarded else None)
 
     def on_link(self, peer: int, is_open: bool) -> list[Action]:
         """A link that carries blocks to this peer has opened or closed."""
@@ -271,7 +282,7 @@ class AsynchronousGroup:
         """Begin the latest step that is due, if there is one."""
         if self.due_at is None or now < self.due_at - _EARLY * self._period:
             return []
-        measured, received_at = self._measurements or ({}, now)
+        measured, received_at, applied = self._measurements or ({}, now, None)
         if now - received_at > _MEASURED_PERIODS * self._period:
             self._measurements = None
             return []
@@ -291,6 +302,7 @@ class AsynchronousGroup:
                 state,
                 measured.get(agent),
                 self._offered.get(agent),
+                applied,
             )
             for agent, state in zip(self.members, self._states, strict=True)
         ]
@@ -389,4 +401,5 @@ class AsynchronousGroup:
             outcome.block if shown else None,
             inputs.measured if shown else None,
             outcome.progress,
+            inputs.applied,
         )

@@ -12,7 +12,7 @@ from dli.record.totals import Row
 from dli.runtime.interrupts import Interrupts
 from dli.schedules.asynchronous.flooding import Send
 from dli.schedules.asynchronous.machine import Action, AsynchronousGroup, Compute
-from dli.schedules.asynchronous.plant import AsynchronousPlant, asynchronous_plant
+from dli.schedules.asynchronous.plant import AsynchronousPlant
 from dli.schedules.asynchronous.schedule import Block, frame_bytes
 
 
@@ -75,7 +75,8 @@ class _World:
             2 * link.delay_seconds if network.emulated else float("nan")
             for link in self._links.values()
         ]
-        self._plant = scenario.plant and asynchronous_plant(scenario, self._schedule.period_seconds)
+        timing = self._schedule.period_seconds, self._schedule.settings.steps
+        self._plant = scenario.plant and AsynchronousPlant(scenario, *timing)
         if self._plant:
             self.timeline.at(0.0, self._step_plant, self._plant)
         for agent, link in enumerate(network.control):
@@ -121,19 +122,14 @@ class _World:
         self._carry_out(agent, self._groups[agent].on_ready(peer))
 
     def _measure(self, agent: int, plant: AsynchronousPlant) -> None:
-        self._groups[agent].measure([plant.sample.measurements[agent]], self.timeline.now)
+        measured, applied = plant.sample.measurements[agent], plant.sample.applied([agent])
+        self._groups[agent].measure([measured], applied, self.timeline.now)
         self._carry_out(agent, [])
 
     def _step_plant(self, plant: AsynchronousPlant) -> None:
-        """After its last step, it goes on giving the same measurements."""
-        now = self.timeline.now
-        due_at = now + self._schedule.period_seconds
-        if plant.sample.steps != self._schedule.settings.steps:
-            plant.acted(plant.act(), now)
-            due_at = plant.due_at(now)
+        self.timeline.at(plant.poll(self.timeline.now), self._step_plant, plant)
         for agent in self._groups:
             self._measure(agent, plant)
-        self.timeline.at(due_at, self._step_plant, plant)
 
     def _send(self, arc: Edge, blocks: list[Block]) -> None:
         transit, link, size = self._transits[arc], self._links[arc], frame_bytes(blocks)

@@ -29,6 +29,8 @@ class Inputs(NamedTuple):
     measured: Vector | None = None
     # An external controller's block.
     offered: Vector | None = None
+    # As `Context.applied_version`.
+    applied: int | None = None
 
 
 class Outcome(NamedTuple):
@@ -53,7 +55,6 @@ class Updater:
         reach = schedule.settings.reach
         layout = Layout(scenario.topology, [agent], [scenario.graph.neighbours[agent]], reach)
         self._stepper = Stepper(scenario.solver, scenario.packing, schedule.settings, layout)
-        self._graph = scenario.graph
         self.heard = in_reach(scenario, agent, reach)
 
     def freshness(
@@ -82,8 +83,7 @@ class Updater:
                     ages,
                     stale,
                     _delay_steps(fresh),
-                    # The true delay differs between agents and steps.
-                    usual_delay_steps=self._graph.diameter,
+                    applied_versions=[] if inputs.applied is None else [inputs.applied],
                 )
             )
         if not (np.abs(result.blocks) < _LARGEST).all():

@@ -104,6 +104,7 @@ class Group:
         self._cold = False
         # The solve of this step's sample, the exchange that it waits for, and the size of its sum.
         self._iterated = bool(settings.iterations)
+        self.acts_on_commit = self._iterated or self._problem.fallback is not None
         self._solve: Generator[dict[int, Addend], Total, StepResult] | None = None
         self._exchange: FloodedTerms | None = None
         self._sum_size = 0
@@ -245,7 +246,7 @@ class Group:
         private: Sequence[SolverState],
         measured: Sequence[Vector],
     ) -> StepInputs:
-        freshness = self._neutral.ages, self._neutral.stale, self._delay_steps, self._delay_steps
+        freshness = self._neutral.ages, self._neutral.stale, self._delay_steps
         return StepInputs(step, blocks, replicas, private, measured, *freshness)
 
     def _blocks_at(self, step: int) -> Vector:

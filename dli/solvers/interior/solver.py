@@ -12,7 +12,7 @@ from dli.problems.conditions import Conditions
 from dli.problems.coupled import Coupled
 from dli.problems.models import read_model
 from dli.problems.parts import ModelPart
-from dli.sets.shared import SharedLimits
+from dli.sets.shared import Agreement, SharedLimits
 from dli.solvers.contract import (
     Context,
     Exchange,
@@ -56,6 +56,8 @@ class Interior(Solver):
         if coupled.steady_from is None or coupled.uses_ages:
             raise InputError("it needs a problem that does not change during the run")
         limits, partition = coupled.limits.nominal(), coupled.partition
+        if not isinstance(limits, SharedLimits | Agreement):
+            raise InputError("with a `fallback` it needs control.iterations")
         self._ties: Ties = (
             Limits(limits, partition) if isinstance(limits, SharedLimits) else Consensus(partition)
         )

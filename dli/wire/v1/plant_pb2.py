@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x12\x64li/v1/plant.proto\x12\x06\x64li.v1\"u\n\x0bStepRequest\x12\x0b\n\x03run\x18\x01 \x01(\t\x12\x0c\n\x04step\x18\x02 \x01(\x04\x12&\n\tdecisions\x18\x03 \x03(\x0b\x32\x13.dli.v1.AgentValues\x12\x0e\n\x06\x61\x62sent\x18\x04 \x03(\t\x12\x13\n\x0b\x66ingerprint\x18\x05 \x01(\t\"9\n\x0cStepResponse\x12)\n\x0cmeasurements\x18\x01 \x03(\x0b\x32\x13.dli.v1.AgentValues\"\xa0\x01\n\rFollowRequest\x12\x0b\n\x03run\x18\x01 \x01(\t\x12&\n\tdecisions\x18\x02 \x03(\x0b\x32\x13.dli.v1.AgentValues\x12\x13\n\x0b\x66ingerprint\x18\x03 \x01(\t\x12\x0f\n\x07version\x18\x04 \x01(\x04\x12\x16\n\x0eperiod_seconds\x18\x05 \x01(\x01\x12\x12\n\x05steps\x18\x06 \x01(\x04H\x00\x88\x01\x01\x42\x08\n\x06_steps\"J\n\x0e\x46ollowResponse\x12)\n\x0cmeasurements\x18\x01 \x03(\x0b\x32\x13.dli.v1.AgentValues\x12\r\n\x05\x66\x61ult\x18\x02 \x01(\t\",\n\x0b\x41gentValues\x12\r\n\x05\x61gent\x18\x01 \x01(\t\x12\x0e\n\x06values\x18\x02 \x03(\x01\x32~\n\x0cPlantService\x12\x31\n\x04Step\x12\x13.dli.v1.StepRequest\x1a\x14.dli.v1.StepResponse\x12;\n\x06\x46ollow\x12\x15.dli.v1.FollowRequest\x1a\x16.dli.v1.FollowResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x12\x64li/v1/plant.proto\x12\x06\x64li.v1\"u\n\x0bStepRequest\x12\x0b\n\x03run\x18\x01 \x01(\t\x12\x0c\n\x04step\x18\x02 \x01(\x04\x12&\n\tdecisions\x18\x03 \x03(\x0b\x32\x13.dli.v1.AgentValues\x12\x0e\n\x06\x61\x62sent\x18\x04 \x03(\t\x12\x13\n\x0b\x66ingerprint\x18\x05 \x01(\t\"9\n\x0cStepResponse\x12)\n\x0cmeasurements\x18\x01 \x03(\x0b\x32\x13.dli.v1.AgentValues\"\xa0\x01\n\rFollowRequest\x12\x0b\n\x03run\x18\x01 \x01(\t\x12&\n\tdecisions\x18\x02 \x03(\x0b\x32\x13.dli.v1.AgentValues\x12\x13\n\x0b\x66ingerprint\x18\x03 \x01(\t\x12\x0f\n\x07version\x18\x04 \x01(\x04\x12\x16\n\x0eperiod_seconds\x18\x05 \x01(\x01\x12\x12\n\x05steps\x18\x06 \x01(\x04H\x00\x88\x01\x01\x42\x08\n\x06_steps\"[\n\x0e\x46ollowResponse\x12)\n\x0cmeasurements\x18\x01 \x03(\x0b\x32\x13.dli.v1.AgentValues\x12\r\n\x05\x66\x61ult\x18\x02 \x01(\t\x12\x0f\n\x07version\x18\x03 \x01(\x04\",\n\x0b\x41gentValues\x12\r\n\x05\x61gent\x18\x01 \x01(\t\x12\x0e\n\x06values\x18\x02 \x03(\x01\x32~\n\x0cPlantService\x12\x31\n\x04Step\x12\x13.dli.v1.StepRequest\x1a\x14.dli.v1.StepResponse\x12;\n\x06\x46ollow\x12\x15.dli.v1.FollowRequest\x1a\x16.dli.v1.FollowResponse(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -38,9 +38,9 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_FOLLOWREQUEST']._serialized_start=209
   _globals['_FOLLOWREQUEST']._serialized_end=369
   _globals['_FOLLOWRESPONSE']._serialized_start=371
-  _globals['_FOLLOWRESPONSE']._serialized_end=445
-  _globals['_AGENTVALUES']._serialized_start=447
-  _globals['_AGENTVALUES']._serialized_end=491
-  _globals['_PLANTSERVICE']._serialized_start=493
-  _globals['_PLANTSERVICE']._serialized_end=619
+  _globals['_FOLLOWRESPONSE']._serialized_end=462
+  _globals['_AGENTVALUES']._serialized_start=464
+  _globals['_AGENTVALUES']._serialized_end=508
+  _globals['_PLANTSERVICE']._serialized_start=510
+  _globals['_PLANTSERVICE']._serialized_end=636
 # @@protoc_insertion_point(module_scope)

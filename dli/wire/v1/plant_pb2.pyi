@@ -43,12 +43,14 @@ class FollowRequest(_message.Message):
     def __init__(self, run: _Optional[str] = ..., decisions: _Optional[_Iterable[_Union[AgentValues, _Mapping]]] = ..., fingerprint: _Optional[str] = ..., version: _Optional[int] = ..., period_seconds: _Optional[float] = ..., steps: _Optional[int] = ...) -> None: ...
 
 class FollowResponse(_message.Message):
-    __slots__ = ("measurements", "fault")
+    __slots__ = ("measurements", "fault", "version")
     MEASUREMENTS_FIELD_NUMBER: _ClassVar[int]
     FAULT_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
     measurements: _containers.RepeatedCompositeFieldContainer[AgentValues]
     fault: str
-    def __init__(self, measurements: _Optional[_Iterable[_Union[AgentValues, _Mapping]]] = ..., fault: _Optional[str] = ...) -> None: ...
+    version: int
+    def __init__(self, measurements: _Optional[_Iterable[_Union[AgentValues, _Mapping]]] = ..., fault: _Optional[str] = ..., version: _Optional[int] = ...) -> None: ...
 
 class AgentValues(_message.Message):
     __slots__ = ("agent", "values")
