@@ -120,7 +120,7 @@ class StateStore:
             packing.decision(agent, state.next_blocks[places[agent]]) for agent in self._members
         ]
         hops, replicas = scenario.spec.assembly.reach, state.replicas
-        if hops:
+        if hops and replicas.size:
             replicas = Reach(scenario.topology, self._members, hops).all_masked(replicas)
         content = io.BytesIO()
         np.savez(

@@ -79,7 +79,8 @@ def drawn(seed, steps=40, problem_for=_problem, quiet_steps=0, thin=2000):
         control={"period": PERIOD, "steps": steps + quiet_steps, "eta": 0.1},
         runtime={
             "barrier": "none",
-            "timeout": chance.choice([0.4, 30]),
+            # A run can only become quiet if blocks are not stale in ordinary running.
+            "timeout": chance.choice([3 if quiet_steps and delay > 0.1 else 0.4, 30]),
             # A replay needs the measurements.
             "telemetry": "full" if plant else chance.choice(["full", "full", "scalars"]),
         },

@@ -46,7 +46,9 @@ class Demands:
         def respond(step, blocks, state):
             return self.wishes[min(4 * step // FAULTY_STEPS, 4)], state
 
-        limits = {"at_most": self.upper} | ({"at_least": self.lower} if self.lower[0] > -np.inf else {})
+        limits = {"at_most": self.upper} | (
+            {"at_least": self.lower} if self.lower[0] > -np.inf else {}
+        )
         fallback = self.fallback if guarded else None
         usage = [column[:, np.newaxis] for column in self.usage.T]
         return dli.coupled(prox=prox, usage=usage, fallback=fallback, **limits), dli.plant(respond)
@@ -74,7 +76,7 @@ class Result(NamedTuple):
 
 
 def run(seed, guarded=True, quiet_steps=1500):
-    """Besides the faults of `drawn`, agents lose their disks, and decisions reach the plant late."""
+    """Besides the faults of `drawn`, agents lose their disks and decisions arrive late."""
     made = []
 
     def problem_for(chance, count):
@@ -84,7 +86,10 @@ def run(seed, guarded=True, quiet_steps=1500):
     world = drawn(seed, FAULTY_STEPS, problem_for, quiet_steps, thin=100_000)
     demands, chance = made
     for _ in range(chance.randint(0, 2)):
-        when, agent = chance.uniform(0.1, FAULTY_STEPS * PERIOD), chance.randrange(len(world.agents))
+        when, agent = (
+            chance.uniform(0.1, FAULTY_STEPS * PERIOD),
+            chance.randrange(len(world.agents)),
+        )
         world.at(when, world.crash, agent, chance.uniform(0.01, 0.35), True)
     longest = chance.choice([0, 0, 3 * PERIOD])
     world.plant_delay = lambda: chance.uniform(0, longest)

@@ -35,8 +35,12 @@ class Settings:
     # With `control.iterations`: the most per sample, and the period that a sample must fit in.
     iterations: int = 0
     sample_seconds: float = 0.0
+    # With the method `sum`: whether messages are masked, and whether the last step gathers u.
+    masked: bool = False
+    gathers: bool = False
 
     @property
     def of_solver(self) -> dict[str, object]:
         """Those that decide which solver runs."""
-        return {"solver": self.solver, "sums": self.sums, "iterations": self.iterations}
+        names = "solver", "sums", "iterations", "method", "reach"
+        return {name: getattr(self, name) for name in names}

@@ -2,11 +2,10 @@
 
 Rounds are counted through the steps, so `position` is step × span + round. The group sends its
 frame for a round as soon as it has computed the one before, and computes the round once it has
-every peer's frame and the orchestrator's release. With `control.iterations`, a step goes on for as
-many more rounds as its solve takes, and those wait for no release.
+every peer's frame and the orchestrator's release. With an `IteratedSolver`, a step goes on for as
+many more rounds as its sums take, and those wait for no release.
 """
 
-from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from agent_service.barrier.states import Event, Phase, Phases
 from agent_service.counters import Counters, Traffic
 from dli.errors import PeerError
 from dli.methods import Payload
+from dli.methods.routes import Route
 from dli.numerics.arrays import Matrix, Vector
 from dli.runtime.timeouts import TICK_SECONDS
 from dli.schedules.barrier.budget import Budget
@@ -63,15 +63,17 @@ class Attempt:
         self._audiences: dict[tuple[int, ...], list[Neighbour]] = {}
         for rows, neighbour in zip(group.layout.sends, neighbours, strict=True):
             self._audiences.setdefault(rows, []).append(neighbour)
-        self._counters = counters
+        self._neighbours, self._counters = neighbours, counters
         self._clock = clock
         self._cold = cold
-        self._span = _MOST_ROUNDS if settings.iterations else settings.rounds
+        self._span = _MOST_ROUNDS if group.iterated else settings.rounds
         self._position = self._released = start.step * self._span
         self.committed_steps = start.step
         self._budget = Budget(settings.sample_seconds, clock())
-        # A peer is never more than one round ahead, so each inbox holds two frames at most.
-        self._inboxes: list[deque[Payload]] = [deque() for _ in neighbours]
+        # A peer is never more than one round ahead, so each inbox holds two frames at most. On a
+        # route it may skip rounds, up to those of the step's blocks and of one exchange.
+        self._lead = 2 * settings.rounds if group.is_routed else 0
+        self._inboxes: list[dict[int, Payload]] = [{} for _ in neighbours]
         self._idle_since = self._heard_at = self._released_at = self._round_began = clock()
 
     @property
@@ -103,14 +105,15 @@ class Attempt:
             return []
         inbox = self._inboxes[place]
         position = frame.step * self._span + frame.round
-        if position < self._position + len(inbox):
+        if position < self._position or position in inbox:
             return []
-        due = position == self._position + len(inbox) and frame.round < self._span
-        if not due or len(inbox) == 2:
+        ahead = position - self._position
+        due = ahead <= self._lead if self._lead else ahead == len(inbox) < 2
+        if not due or frame.round >= self._span:
             raise PeerError(f"a frame from the future (step {frame.step}, round {frame.round})")
-        self.group.check(place, frame.step, frame.round >= self._settings.rounds, frame.payload)
-        inbox.append(frame.payload)
-        if len(inbox) > 1 or not all(self._inboxes):
+        self.group.check(place, frame.step, frame.round, frame.payload)
+        inbox[position] = frame.payload
+        if ahead or self._heard() is None:
             return []
         self._heard_at = self._clock()
         return self.advance()
@@ -159,13 +162,17 @@ class Attempt:
         actions: list[Action] = []
         rounds, every_round = self._settings.rounds, self._settings.barrier == "round"
         began = self._clock()
-        while self._phases.state is Phase.ROUNDS and all(self._inboxes):
+        while self._phases.state is Phase.ROUNDS and (heard := self._heard()) is not None:
             round_ = self._position % self._span
             gated = every_round and round_ < rounds
             if self._position > self._released and (gated or not round_):
                 break
             self._count_waiting()
-            self.group.advance([inbox.popleft() for inbox in self._inboxes])
+            if not (round_ or self.group.reads_blocks):
+                self._position += rounds
+                self._phases.on(Event.ROUNDS_DONE)
+                return [Update(self.group)]
+            self.group.advance([inbox.pop(self._position) for inbox in heard])
             self._position += 1
             if not (round_ + 1) % rounds:
                 self._phases.on(Event.ROUNDS_DONE)
@@ -182,6 +189,15 @@ class Attempt:
             if now - began > TICK_SECONDS:
                 return [*actions, Pause()]
         return actions
+
+    def _heard(self) -> list[dict[int, Payload]] | None:
+        """The inboxes that the coming round reads, if each has its frame."""
+        carrier, inboxes = self.group.carrier, self._inboxes
+        if isinstance(carrier, Route) and self._phases.state is Phase.ROUNDS:
+            inboxes = [inboxes[peer] for peer in carrier.senders()]
+        elif not self.group.reads_blocks:
+            return []
+        return inboxes if all(self._position in inbox for inbox in inboxes) else None
 
     def _count_waiting(self) -> None:
         """A wait is the neighbours' until their last frame is in, and the barrier's from there."""
@@ -205,10 +221,17 @@ class Attempt:
     def _frames(self) -> SendFrames:
         step, round_ = divmod(self._position, self._span)
         outgoing = []
-        for rows, audience in self._audiences.items():
-            frame = frames.encode(self.number, step, round_, self.group.carrier.payload(rows))
+        for payload, audience in self._payloads():
+            frame = frames.encode(self.number, step, round_, payload)
             size = sum(map(len, frame))
             for peer, traffic in audience:
                 traffic.sent_bytes += size
                 outgoing.append((peer, frame))
         return SendFrames(outgoing)
+
+    def _payloads(self) -> list[tuple[Payload, list[Neighbour]]]:
+        carrier = self.group.carrier
+        if isinstance(carrier, Route):
+            return [(each, [self._neighbours[peer]]) for peer, each in carrier.payloads().items()]
+        audiences = self._audiences if self.group.reads_blocks else {}
+        return [(carrier.payload(rows), audience) for rows, audience in audiences.items()]

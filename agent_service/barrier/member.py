@@ -120,6 +120,8 @@ class BarrierMember(Member):
             return []
         self._stop()
         self._latest_attempt = start.attempt
+        if self.scenario.spec.assembly.masked and not settings.masked:
+            return self.leave("the run has no masks, and this agent's scenario asks for them")
         if settings.of_solver != self._solver_settings:
             try:
                 self.scenario = self.scenario.with_solver(settings.of_solver)

@@ -7,7 +7,7 @@ from dli.certificate.delays import theory_of
 from dli.certificate.descent import Descent, l2_gain
 from dli.certificate.loop import Loop
 from dli.certificate.tracking import Tracking, tracking
-from dli.forecast.cost import Cost, asynchronous_cost, cost
+from dli.forecast.cost import Cost, asynchronous_cost, cost, routed_cost
 from dli.graphs.spectrum import Spectrum
 from dli.methods import METHODS, Method
 from dli.methods.base import fewest_rounds
@@ -145,6 +145,7 @@ class Analysis:
             if directed and m.needs_spectrum
             else m.rounds_to(self.spectrum, self.tolerance)
             for name, m in METHODS.items()
+            if not m.adds
         }
 
     @cached_property
@@ -169,4 +170,6 @@ class Analysis:
     def _cost_of(self, steps: int) -> Cost:
         if self.scenario.asynchronous:
             return asynchronous_cost(self.scenario, steps)
+        if not self.scenario.solver.reads_blocks:
+            return routed_cost(self.scenario, self.settings, steps)
         return cost(self.scenario, self.settings, self.theory, self.rounds, steps)

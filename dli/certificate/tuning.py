@@ -110,6 +110,8 @@ def settle(
         solver=scenario.choice.name,
         iterations=_AUTO_ITERATIONS if control.iterations == "auto" else control.iterations or 0,
         sample_seconds=control.period if control.iterations else 0.0,
+        masked=bool(assembly.masked),
+        gathers=scenario.picked_sum and not control.iterations,
         sums=scenario.solver.exchange is Exchange.SUM,
     )
 
@@ -189,5 +191,6 @@ def for_survivors(
         settings, alpha=spectrum.alpha, spectrum_low=spectrum.low, spectrum_high=spectrum.high
     )
     if settings.sums:
-        changed = replace(changed, rounds=max(settings.rounds, graph.diameter))
+        needed = method_named(settings.method).exact_rounds(graph)
+        changed = replace(changed, rounds=max(settings.rounds, needed or 0))
     return changed, spectrum

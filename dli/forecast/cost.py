@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from dli.forecast.usage import Usage
 from dli.forecast.virtual_clock import VirtualClock
 from dli.methods import Method
+from dli.methods.forecast import neighbour_seconds, sum_frame_bytes, summed_step
 from dli.scenario import Scenario
 from dli.schedules.asynchronous.schedule import first_blocks, frame_bytes
 from dli.settings import Settings
@@ -51,6 +54,27 @@ def cost(
         untimed = (rounds - _TIMED_ROUNDS) * (first - timed(half, 1)[0]) / half
     pace = max(sum(later) / len(later) + untimed, spec.control.period) if later else 0.0
     return Cost(steps * rounds, steps * step_bytes, first + untimed + (steps - 1) * pace)
+
+
+def routed_cost(scenario: Scenario, settings: Settings, steps: int) -> Cost:
+    """Where no block travels, an edge carries one sum each way per step, and two under masks."""
+    solver, graph = scenario.solver, scenario.graph
+    if settings.reach:
+        places = solver.places_in_sum
+        values = max(len(np.intersect1d(places[a], places[b])) for a, b in graph.edges)
+        step_bytes, seconds = sum_frame_bytes(values), neighbour_seconds(scenario.network, values)
+    else:
+        # A masked value has 16 bytes, and its share of a scale 2.
+        parts = (
+            [2 * solver.sum_size, -(-solver.sum_size // 4)]
+            if settings.masked
+            else [solver.sum_size]
+        )
+        step_bytes = sum(map(sum_frame_bytes, parts))
+        seconds = sum(summed_step(graph, scenario.network, each).seconds for each in parts)
+    run_seconds = seconds + (steps - 1) * max(seconds, scenario.spec.control.period)
+    rounds = steps * settings.rounds * (1 + settings.masked)
+    return Cost(rounds, steps * step_bytes, run_seconds if scenario.network.emulated else None)
 
 
 def asynchronous_cost(scenario: Scenario, steps: int) -> Cost:

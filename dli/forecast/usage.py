@@ -22,7 +22,7 @@ class Usage:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self.arcs = [arc for a, b in graph.edges for arc in ((a, b), (b, a))]
-        self._numbers = {arc: number for number, arc in enumerate(self.arcs)}
+        self.numbers = {arc: number for number, arc in enumerate(self.arcs)}
         self.seconds = np.zeros((len(graph), len(Spent)))
         self.sent_bytes = np.zeros(len(self.arcs))
         self.round_trip_seconds = np.full(len(self.arcs), np.nan)
@@ -30,7 +30,7 @@ class Usage:
     def between(self, senders: Sequence[int], receivers: Sequence[int]) -> Indices:
         """The numbers of the arcs from one group to another."""
         arcs = self.graph.arcs_between(senders, receivers)
-        return np.array([self._numbers[arc] for arc in arcs], np.int64)
+        return np.array([self.numbers[arc] for arc in arcs], np.int64)
 
     @property
     def total_bytes(self) -> int:

@@ -62,7 +62,8 @@ class VirtualClock:
         )
         self._up, self._down = (_Transits(network.control, random) for _ in range(2))
         usage.round_trip_seconds[:] = 2 * self._frames.delay
-        values = scenario.partition.dimension + 2 * np.array(scenario.partition.sizes)
+        replica = scenario.partition.dimension * scenario.solver.reads_blocks
+        values = replica + 2 * np.array(scenario.partition.sizes)
         self._report_bytes = 8 * (len(Norm) + values * (settings.telemetry == "full"))
         # When each agent finished its last round, and when it may compute the next.
         self._done = self._released = self._down.arrivals(0.0, _SIGNAL_BYTES)
@@ -76,17 +77,21 @@ class VirtualClock:
         return float(self._done.max()) - self._step_began
 
     def round(self, frame_bytes: Indices | int, gated: bool = True) -> None:
-        """A round that is not `gated` waits for no barrier."""
+        """`frame_bytes` is by arc, and zero for none. Unless `gated`, it waits for no barrier."""
         if self._mid_step and self._every_round and gated:
             gathered = self._up.arrivals(self._done, _SIGNAL_BYTES).max()
             self._released = self._down.arrivals(gathered, _SIGNAL_BYTES)
+        if not self._mid_step and not gated:
+            # No frame is ready before the step is released.
+            self._usage.seconds[:, Spent.BARRIER] += np.maximum(self._released - self._done, 0.0)
+            self._done = np.maximum(self._done, self._released)
         self._mid_step = True
-        sizes = frame_bytes if isinstance(frame_bytes, int) else frame_bytes[self._senders]
         self._sit_out_outages()
-        heard = self._done.copy()
-        np.maximum.at(
-            heard, self._receivers, self._frames.arrivals(self._done[self._senders], sizes)
+        heard, sent = self._done.copy(), np.asarray(frame_bytes) > 0
+        arrivals = self._frames.arrivals(
+            np.where(sent, self._done[self._senders], -np.inf), frame_bytes
         )
+        np.maximum.at(heard, self._receivers, np.where(sent, arrivals, -np.inf))
         ready = np.maximum(heard, self._released)
         self._usage.seconds[:, Spent.NEIGHBOURS] += heard - self._done
         self._usage.seconds[:, Spent.BARRIER] += ready - heard

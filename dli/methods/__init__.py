@@ -9,6 +9,7 @@ METHODS: Registry[type[Method]] = Registry(
         "dli": "dli.methods.diffusion:Dli",
         "chebyshev": "dli.methods.diffusion:Chebyshev",
         "flood": "dli.methods.flood:Flood",
+        "sum": "dli.methods.sums:TreeSums",
         "mixing": "dli.methods.diffusion:Mixing",
     },
 )

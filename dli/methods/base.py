@@ -57,6 +57,8 @@ class Method(ABC):
     why_no_assembly: ClassVar[str] = ""
     # Whether its own rounds and bounds depend on the spectrum.
     needs_spectrum: ClassVar[bool] = True
+    # Whether it adds messages up on their way, which only some solvers can use.
+    adds: ClassVar[bool] = False
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self.layout = layout
@@ -146,6 +148,11 @@ class Method(ABC):
         return True
 
     @classmethod
+    def exact_rounds(cls, graph: Graph) -> int | None:
+        """The rounds after which every replica is exact, if any number is enough."""
+        return None
+
+    @classmethod
     def lag_steps(cls, graph: Graph, rounds: int) -> int | None:
         """For a method that copies blocks: how many steps old the stalest copy is."""
         return None
@@ -153,7 +160,7 @@ class Method(ABC):
     @classmethod
     def limited_to(cls, reach: int) -> type["Method"]:
         """This method, with blocks that travel at most `reach` hops."""
-        raise InputError("needs `method: flood`, since diffusion mixes all blocks; set that too")
+        raise InputError("needs `method: flood`, since other methods mix all blocks; set that too")
 
     @classmethod
     def simulated(cls, layout: Layout, settings: Settings) -> "Method":

@@ -157,19 +157,19 @@ class Flood(Method):
         return type(cls.__name__, (cls,), {"reach": reach})
 
     @classmethod
-    def _hops(cls, graph: Graph) -> int:
-        """The longest way that a block has to go."""
+    def exact_rounds(cls, graph: Graph) -> int:
+        """The rounds after which a step is exact: the longest way that a block has to go."""
         if cls.reach and cls.reach in graph.hops_from(0, cls.reach).values():
             return cls.reach
         return min(graph.diameter, cls.reach or graph.diameter)
 
     @classmethod
     def lag_steps(cls, graph: Graph, rounds: int) -> int:
-        return max(cls._hops(graph) - 1, 0) // rounds
+        return max(cls.exact_rounds(graph) - 1, 0) // rounds
 
     @classmethod
     def describe_step(cls, spectrum: Spectrum, rounds: int) -> tuple[bool, str]:
-        hops, lag = cls._hops(spectrum.graph), cls.lag_steps(spectrum.graph, rounds)
+        hops, lag = cls.exact_rounds(spectrum.graph), cls.lag_steps(spectrum.graph, rounds)
         limit, what = "diameter", "replica"
         if hops == cls.reach:
             limit, what = "reach", f"block from at most {counted(hops, 'hop')} away"
@@ -182,7 +182,7 @@ class Flood(Method):
 
     @classmethod
     def contraction(cls, spectrum: Spectrum, rounds: int) -> float:
-        return 0.0 if rounds >= cls._hops(spectrum.graph) else 1.0
+        return 0.0 if rounds >= cls.exact_rounds(spectrum.graph) else 1.0
 
     @classmethod
     def rounding_gain(cls, spectrum: Spectrum, rounds: int) -> float:

@@ -24,7 +24,7 @@ class Layout:
         reach: int | None = None,
     ) -> None:
         self.topology = topology
-        self.members = tuple(members)
+        self.members, self.peers = tuple(members), peers
         self.dimension = topology.partition.dimension
         row = {agent: place for place, agent in enumerate(members)}
         self.sends = [tuple(row[a] for a in topology.border(members, peer)) for peer in peers]

@@ -1,6 +1,6 @@
 """Exact sums of sparse vectors, whose size may change from one exchange to the next."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,28 @@ class Terms(NamedTuple):
         kept = np.flatnonzero(values)
         return cls(kept if places is None else places[kept], values[kept])
 
+    @staticmethod
+    def added(parts: Sequence["Terms"]) -> "Terms":
+        """In the order of the parts. The places of the result rise."""
+        places, values = map(np.concatenate, zip(*parts, strict=True))
+        if len(places) and places.max() < 4 * len(places):
+            return Terms.of(np.bincount(places, values).astype(np.float64, copy=False))
+        places, slots = np.unique(places, return_inverse=True)
+        return Terms.of(np.bincount(slots, values).astype(np.float64, copy=False), places)
+
+    def dense(self, size: int) -> Vector:
+        """Raises RunError if some terms lie outside a sum of this size."""
+        if self.places.max(initial=-1) >= size:
+            raise RunError("a neighbour sent terms of another sum; install the same dli everywhere")
+        return np.bincount(self.places, self.values, size).astype(np.float64, copy=False)
+
+
+class Sum(NamedTuple):
+    """Asks for one exchange: the members' terms, and how terms are added."""
+
+    own: Mapping[int, Terms]
+    add: Callable[[Sequence[Terms]], Terms]
+
 
 class FloodedTerms:
     """One exchange: every agent's terms are flooded, and each process adds them in agent order.
@@ -36,8 +58,11 @@ class FloodedTerms:
     It takes as many rounds as the graph's diameter, and keeps nothing for the next exchange.
     """
 
-    def __init__(self, layout: Layout, own: Mapping[int, Terms]) -> None:
+    def __init__(self, layout: Layout) -> None:
         self._layout = layout
+
+    def start(self, own: Mapping[int, Terms], add: Callable[[Sequence[Terms]], Terms]) -> None:
+        self._add = add
         self._known = dict(own)
         self._news = list(own)
         self._round = 0
@@ -55,13 +80,11 @@ class FloodedTerms:
         self._known = heard | self._known
         self._round += 1
 
-    def total(self, size: int) -> Vector:
-        """Raises RunError if some terms lie outside a sum of this size."""
-        places, values = zip(*(self._known[agent] for agent in sorted(self._known)), strict=True)
-        total = np.bincount(np.concatenate(places), np.concatenate(values), size)
-        if len(total) > size:
-            raise RunError("a neighbour sent terms of another sum; install the same dli everywhere")
-        return np.asarray(total, np.float64)
+    def check(self, peer: int, round_: int, payload: Payload) -> None:
+        self.read(payload)
+
+    def total(self, agent: int) -> Terms:
+        return self._add([self._known[sender] for sender in sorted(self._known)])
 
     def frame_bytes(self) -> NDArray[np.int64]:
         """For a group of all agents: the frame that each would send now, alone in a process."""

@@ -188,7 +188,7 @@ class Ledger:
         A large array that a reach leaves mostly unknown is given by its known entries.
         """
         shown = [(report.members, report.vectors) for report in self._reports if report.vectors]
-        if not shown:
+        if not (shown and shown[0][1].replicas.size):
             return {}
         scenario = self.scenario
         shape = len(scenario.ids), scenario.partition.dimension
@@ -237,6 +237,11 @@ class Ledger:
         for _, vectors in shown:
             target[vectors.coordinates] = vectors.blocks
             u[vectors.coordinates] = vectors.next_blocks
+        reads_blocks = self.scenario.solver.reads_blocks
+        if not reads_blocks and self.u is not None:
+            # No other agent holds an absent one's block.
+            for block in (problem.partition.blocks[agent] for agent in self.absent):
+                u[block] = self.u[block]
         decisions = packing.decisions(u)
         objective, violation, potential = self._evaluate(decisions)
         first = None if self.totals.steps or not self.scenario.plant else packing.decisions(target)
@@ -246,7 +251,9 @@ class Ledger:
             violation = problem.measured_violation(decisions, readings, self.totals.steps)
             if first is not None:
                 first_violation = problem.measured_violation(first, readings, 0)
-        squares = self._squared_distances(shown, target)
+        squares = np.zeros(len(self.scenario.ids))
+        if reads_blocks:
+            squares = self._squared_distances(shown, target)
         lyapunov = None
         if potential is not None and self._kappa_s is not None:
             tracking = float(self._squared_distances(shown, u).sum())
@@ -299,6 +306,10 @@ class Ledger:
         if len(told) < len(reports):
             return None, None
         self.prices = min(told, key=lambda each: each[0][0])[1].prices
+        if rows := self.scenario.solver.price_rows:
+            self.prices = np.zeros(self.scenario.solver.price_count)
+            for members, progress in told:
+                self.prices[np.concatenate([rows[agent] for agent in members])] = progress.prices
         costs = np.full(len(self.scenario.ids), np.nan)
         for members, progress in told:
             costs[members] = progress.costs
@@ -374,6 +385,7 @@ class Ledger:
     def summary(self, status: str, reason: str) -> dict[str, Any]:
         totals, last = self.totals, self.totals.last
         rounds = (totals.steps + totals.applied.iterations) * self.settings.rounds
+        rounds *= 1 + self.settings.masked
         verdict = self.verdict
         findings = verdict.findings
         shown = self.u is not None and len(self.u) <= 10_000

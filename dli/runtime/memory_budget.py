@@ -20,7 +20,8 @@ def require_memory(
     scenario: Scenario, agents: int, processes: int = 1, copies: int = _COPIES
 ) -> None:
     """Raise InputError unless this machine can hold `agents` of the scenario's agents."""
-    needed = copies * 8 * agents * scenario.partition.dimension + processes * _PROCESS_BYTES
+    values = scenario.partition.dimension * (agents if scenario.solver.reads_blocks else 1)
+    needed = copies * 8 * values + processes * _PROCESS_BYTES
     available = _available_bytes(processes)
     if needed > available:
         ways = ["--workers"] * (processes > 2) + ["fewer agents"]
@@ -37,7 +38,8 @@ def require_memory(
 
 def require_messages_fit(scenario: Scenario, groups: Sequence[Sequence[int]]) -> None:
     """Raise InputError if one of these groups would send a frame or a report over its limit."""
-    replica_bytes, limit = 8 * scenario.partition.dimension, limits.FRAME_BYTES
+    replica_bytes = 8 * scenario.partition.dimension * scenario.solver.reads_blocks
+    limit = limits.FRAME_BYTES
     shown = scenario.spec.runtime.telemetry == "full"
     for group in groups:
         # Its blocks before and after the update, and the last piece of its replicas.

@@ -18,12 +18,13 @@ from dli.plants.source import PlantSource
 from dli.problems import KINDS, BuildContext, Problem, ProblemSpec
 from dli.scenario.graphs import build_feeder, build_graph, refuse_repeats
 from dli.scenario.links import build_network
+from dli.scenario.methods import prefers_sum, with_method
 from dli.scenario.model import Scenario
 from dli.scenario.orders import require_orders
 from dli.scenario.overrides import with_value
 from dli.scenario.schedule import check_schedule, for_schedule
 from dli.scenario.solvers import choose, last_resort, with_defaults
-from dli.scenario.spec import VERSION, AgentCount, AgentSpec, ScenarioSpec
+from dli.scenario.spec import VERSION, AgentCount, AgentSpec, AssemblySpec, ScenarioSpec
 from dli.solvers.packing import Packing
 
 
@@ -54,6 +55,11 @@ def assemble(
 ) -> Scenario:
     _refuse_other_versions(document)
     spec = ScenarioSpec.read(document)
+    if spec.assembly.method == "auto":
+        stated = spec.assembly.model_fields_set - {"method"}
+        assembly = AssemblySpec.model_construct(**{k: getattr(spec.assembly, k) for k in stated})
+        spec = spec.model_copy(update={"assembly": assembly})
+    unnamed = "method" not in spec.assembly.model_fields_set
     sources = Sources(folder)
     sources.labels |= labels or {}
     agents = _agents(spec)
@@ -82,17 +88,18 @@ def assemble(
         agents = _checked([AgentSpec.read({"id": i}) for i in problem_spec.agent_ids(problem)])
     _check_fit(agents, problem)
     graph = graph_of(tuple(agent.id for agent in agents))
-    solver = choose(spec, graph, problem, inspect=False).solver
     network = build_network(spec.network, graph, agents, sources)
+    if picked_sum := unnamed and prefers_sum(spec, graph, problem, network):
+        spec = with_method(spec, "sum")
+    solver = choose(spec, graph, problem, inspect=False).solver
     replicas = spec.assembly.replicas
     if replicas is not None:
         shape = (len(agents), Packing(solver).partition.dimension)
         replicas = sources.array(replicas, "assembly.replicas", shape)
     require_orders(problem_spec, sources, graph.ids, problem.partition, feeder)
     plant = _plant(spec, problem, replace(context, ids=graph.ids, graph=lambda: graph))
-    return Scenario(
-        path, spec, problem_spec, sources, agents, graph, problem, network, replicas, plant
-    )
+    parts = agents, graph, problem, network, replicas, plant
+    return Scenario(path, spec, problem_spec, sources, *parts, picked_sum=picked_sum)
 
 
 def _plant(spec: ScenarioSpec, problem: Problem, context: BuildContext) -> PlantSource | None:

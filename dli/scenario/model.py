@@ -17,8 +17,17 @@ from dli.inputs.sources import Sources
 from dli.numerics.arrays import Matrix
 from dli.plants.source import PlantSource
 from dli.problems import Problem, ProblemSpec
+from dli.problems.coupled import Coupled
+from dli.scenario.methods import with_method
 from dli.scenario.saving import save
-from dli.scenario.solvers import Choice, choose, sampled, solver_named
+from dli.scenario.solvers import (
+    Choice,
+    between_neighbours,
+    choose,
+    for_method,
+    sampled,
+    solver_named,
+)
 from dli.scenario.spec import AgentSpec, ScenarioSpec
 from dli.solvers import SOLVERS
 from dli.solvers.contract import Solver
@@ -46,6 +55,8 @@ class Scenario:
     first_replicas: Matrix | None
     plant: PlantSource | None = None
     given_choice: Choice | None = None
+    # Whether it named no method and got `sum`. The last step then gives every agent the vector.
+    picked_sum: bool = False
 
     @property
     def name(self) -> str:
@@ -69,9 +80,17 @@ class Scenario:
     def with_solver(self, settings: Mapping[str, Any]) -> "Scenario":
         """With the solver that a run's settings name, whichever release has stored them."""
         name, sums = settings.get("solver", ""), settings.get("sums", False)
+        if self.picked_sum and (method := settings.get("method", "flood")) != "sum":
+            flooded = replace(self, spec=with_method(self.spec, method), picked_sum=False)
+            return flooded.with_solver(settings)
         if settings.get("iterations"):
             return replace(self, given_choice=sampled(self.spec, self.problem, name))
-        return replace(self, given_choice=solver_named(name, self.problem, sums))
+        if settings.get("reach") and isinstance(self.problem, Coupled):
+            return replace(
+                self, given_choice=between_neighbours(self.spec, self.graph, self.problem)
+            )
+        choice = solver_named(name, self.problem, sums)
+        return replace(self, given_choice=for_method(choice, settings.get("method", "flood")))
 
     def with_asynchronous_solver(self) -> "Scenario":
         """For an agent of an asynchronous run, which may have to go on with no orchestrator."""
@@ -162,6 +181,7 @@ class Scenario:
     def save_known_files(self, folder: Path) -> Path:
         """As `save`, for a process that must not run the plant's code to see what that reads."""
         spec = self.spec.model_copy(update={"plant": self.plant and self.plant.spec})
+        spec = with_method(spec, "auto") if self.picked_sum else spec
         return save(self.name, spec, self.problem_spec, self.sources, folder)
 
     def check_plant(self) -> None:

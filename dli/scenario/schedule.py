@@ -27,11 +27,25 @@ def for_schedule(spec: ScenarioSpec) -> ScenarioSpec:
 
 def check_schedule(spec: ScenarioSpec) -> None:
     """Raise InputError for a combination that cannot work."""
-    floods = issubclass(method_named(spec.assembly.method), Flood)
+    method = method_named(spec.assembly.method)
+    floods = issubclass(method, Flood) and not method.adds
+    if method.adds and spec.runtime.barrier == "none":
+        raise InputError("`sum` needs a barrier; use flood", key="assembly.method")
+    if spec.assembly.masked:
+        _check_masked(spec, method.adds)
     if spec.runtime.barrier == "none":
         _check_asynchronous(spec, floods)
     if spec.graph.directed:
         _check_directed(spec, floods)
+
+
+def _check_masked(spec: ScenarioSpec, adds: bool) -> None:
+    if not adds or spec.runtime.telemetry != "scalars":
+        fault = "needs `method: sum` and `runtime.telemetry: scalars`; set both"
+        raise InputError(fault, key="assembly.masked")
+    if spec.control.iterations:
+        fault = "cannot go with control.iterations, where agents see each other's decisions"
+        raise InputError(fault, key="assembly.masked")
 
 
 def _check_asynchronous(spec: ScenarioSpec, floods: bool) -> None:

@@ -40,7 +40,7 @@ def schema() -> dict[str, Any]:
             for kind in KINDS
         ],
     }
-    definitions["AssemblySpec"]["properties"]["method"]["enum"] = list(METHODS)
+    definitions["AssemblySpec"]["properties"]["method"]["enum"] = [*METHODS, "auto"]
     definitions["AgentSpec"] = {"anyOf": [definitions["AgentSpec"], {"type": ["string", "number"]}]}
     return {
         "$schema": _Untitled.schema_dialect,

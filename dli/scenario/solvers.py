@@ -8,6 +8,7 @@ from dli.graphs.graph import Graph
 from dli.methods import method_named
 from dli.numerics.formatting import volume
 from dli.problems import Problem
+from dli.problems.coupled import Coupled
 from dli.scenario.spec import ScenarioSpec
 from dli.solvers import SOLVERS
 from dli.solvers.contract import Exchange, Solver
@@ -66,6 +67,34 @@ def sampled(spec: ScenarioSpec, problem: Problem, name: str = "auto") -> Choice:
     return Choice(names[0], Sampled(problem, [SOLVERS[each] for each in names]), reasons)
 
 
+def between_neighbours(spec: ScenarioSpec, graph: Graph, problem: Problem) -> Choice:
+    """For `assembly.reach: 1` with shared limits."""
+    from dli.solvers.splitting.neighbourly import Neighbourly
+
+    try:
+        if spec.runtime.barrier == "none" or spec.control.solver not in ("auto", "splitting"):
+            raise InputError("with shared limits, it needs a barrier and the splitting; remove it")
+        reason = " No other works between neighbours alone."
+        return Choice("splitting", Neighbourly(problem, graph), reason)
+    except InputError as error:
+        raise InputError(error.message, key="assembly.reach") from None
+
+
+def for_method(choice: Choice, method: str) -> Choice:
+    """Under a method that adds messages on their way, no block travels."""
+    if not method_named(method).adds:
+        return choice
+    from dli.solvers.summing import Summing
+
+    if choice.solver.exchange is not Exchange.SUM:
+        raise InputError(
+            f"`{method}` needs a solver that reads only sums, which a game, a rule of your own and "
+            "a problem that changes without control.iterations do not; use flood",
+            key="assembly.method",
+        )
+    return choice._replace(solver=Summing(choice.solver))
+
+
 def last_resort(spec: ScenarioSpec, problem: Problem) -> Choice:
     """The solver that the scenario names, or else the problem's most general one."""
     if spec.control.iterations:
@@ -86,6 +115,8 @@ def choose(spec: ScenarioSpec, graph: Graph, problem: Problem, inspect: bool) ->
         if why := _why_no_sums(spec, graph):
             raise InputError(f"needs exact sums, {why}", key="control.iterations")
         return sampled(spec, problem)
+    if spec.assembly.reach == 1 and isinstance(problem, Coupled) and problem.fallback is None:
+        return between_neighbours(spec, graph, problem)
     if problem.fallback is not None:
         _require_whole_blocks(spec)
         reason = " Without control.iterations, a `fallback` needs a solver that acts in every step."
@@ -98,10 +129,10 @@ def choose(spec: ScenarioSpec, graph: Graph, problem: Problem, inspect: bool) ->
         except InputError as error:
             why_not = error.message.partition(";")[0]
         if not why_not:
-            return Choice(name, solver, reasons)
+            return for_method(Choice(name, solver, reasons), spec.assembly.method)
         reasons += f" `{name}` does not suit: {why_not}."
     name, solver, _ = last_resort(spec, problem)
-    return Choice(name, _fitted(spec, graph, solver), reasons)
+    return for_method(Choice(name, _fitted(spec, graph, solver), reasons), spec.assembly.method)
 
 
 def with_defaults(spec: ScenarioSpec, solver: Solver) -> ScenarioSpec:
@@ -130,7 +161,8 @@ def _why_not_preferred(spec: ScenarioSpec, solver: Solver, inspect: bool) -> str
     if isinstance(steps, int) and steps < usual:
         return f"it may take {usual} steps, and control.steps is {steps}"
     sizes = solver.message_sizes
-    if len(sizes) * sum(sizes) > limits.FLOODED_VALUES:
+    flooded = not method_named(spec.assembly.method).adds
+    if flooded and len(sizes) * sum(sizes) > limits.FLOODED_VALUES:
         return f"each agent would get {volume(8 * sum(sizes))} of messages per step"
     if solver.problem.private:
         return "private models are not read here to see what they need, so name it to use it"
@@ -139,11 +171,13 @@ def _why_not_preferred(spec: ScenarioSpec, solver: Solver, inspect: bool) -> str
 
 def _fitted(spec: ScenarioSpec, graph: Graph, solver: Solver) -> Solver:
     """The form of the solver to which the scenario's assembly brings what it needs."""
-    if why_no_sums := solver.exchange is Exchange.SUM and _why_no_sums(spec, graph):
-        solver = solver.without_sums()
+    why_no_sums = solver.exchange is Exchange.SUM and _why_no_sums(spec, graph)
+    if not method_named(spec.assembly.method).adds:
+        solver = solver.without_sums() if why_no_sums else solver.when_flooded()
     if spec.assembly.reach and solver.exchange is not Exchange.NEIGHBOURS:
         raise InputError(
-            "this problem needs the whole vector at every agent; remove it", key="assembly.reach"
+            "this problem needs the whole vector at every agent; remove it, or make it 1",
+            key="assembly.reach",
         )
     if any(solver.message_sizes) and (why := method_named(spec.assembly.method).why_no_assembly):
         raise InputError(f"{why}, which this problem needs; use flood", key="assembly.method")
@@ -160,8 +194,8 @@ def _why_no_sums(spec: ScenarioSpec, graph: Graph) -> str:
         return "which leave no use for assembly.replicas"
     if assembly.reach:
         return "which assembly.reach prevents"
-    rounds = graph.diameter if assembly.rounds == "auto" else assembly.rounds
-    lag = method_named(assembly.method).lag_steps(graph, rounds)
-    if lag is None:
-        return f"which `{assembly.method}` does not give, and `flood` does"
-    return f"which take {graph.diameter} rounds per step on this graph" if lag else ""
+    needed = method_named(assembly.method).exact_rounds(graph)
+    if needed is None:
+        return f"which `{assembly.method}` does not give, and `flood` and `sum` do"
+    short = assembly.rounds != "auto" and assembly.rounds < needed
+    return f"which take {needed} rounds per step on this graph" if short else ""

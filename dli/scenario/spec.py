@@ -115,7 +115,7 @@ class GraphSpec(Section):
 
 
 class AssemblySpec(Section):
-    method: Keyword = Field("dli", description="dli, chebyshev, flood or mixing.")
+    method: Keyword = Field("dli", description="dli, chebyshev, flood, sum, mixing or auto.")
     rounds: Annotated[Count, Field(le=limits.ROUNDS)] | Auto = Field("auto", description="T.")
     alpha: Positive | Auto = Field("auto", description="Diffusion weight; auto is 0.996 / λ_max.")
     tolerance: Annotated[Positive, Field(lt=1)] | None = Field(
@@ -123,11 +123,12 @@ class AssemblySpec(Section):
     )
     reach: Count | None = Field(None, description="flood: a block travels at most this many hops.")
     replicas: Array | None = Field(None, description="The first replicas, N by d; default zero.")
+    masked: bool | None = Field(None, description="sum: hide each agent's message by masks.")
 
     @field_validator("method")
     @classmethod
     def _known(cls, method: str) -> str:
-        if method not in METHODS:
+        if method != "auto" and method not in METHODS:
             raise ValueError(f"should be a known method ({suggestion(method, METHODS)})")
         return method
 

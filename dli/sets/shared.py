@@ -64,6 +64,9 @@ class Agreement(SharedSet):
 
     def describe_violation(self, u: Vector) -> str:
         spreads = np.ptp(u.reshape(self._agents, -1), axis=0)
+        if np.isnan(spreads).any():
+            # No agent knows the others' copies.
+            return "the agents' sets have no common point"
         return (
             f"the agents' sets have no common point, and their copies of value "
             f"{spreads.argmax()} stay {spreads.max():.6g} apart"
@@ -150,7 +153,7 @@ class SharedLimits(SharedSet):
         """Whether no decision is in two rows, so that each row can be projected on alone."""
         return bool(np.bincount(self.matrix.indices, minlength=1).max() <= 1)
 
-    def _name(self, row: int) -> str:
+    def name(self, row: int) -> str:
         if self.names:
             return self.names[row]
         return f"limit {row}" if len(self.lower) > 1 else "the limit"
@@ -160,7 +163,7 @@ class SharedLimits(SharedSet):
         kind = "at most" if excess[row] > 0 else "at least"
         kind = "equal to" if self.lower[row] == self.upper[row] else kind
         miss = "exceeded" if excess[row] > 0 else "missed"
-        return f"{self._name(row)} ({kind} {bound:.6g}) is {miss} by {abs(excess[row]):.6g}"
+        return f"{self.name(row)} ({kind} {bound:.6g}) is {miss} by {abs(excess[row]):.6g}"
 
     def refuse_contradiction(self, weights: Vector) -> None:
         """Farkas's lemma: the weights may combine some rows into 0 ≤ −gap."""
@@ -168,7 +171,7 @@ class SharedLimits(SharedSet):
         terms = weights[involved] * np.where(weights > 0, self.upper, self.lower)[involved]
         cancel = np.abs(weights @ self._fast) <= _ROUNDING * (np.abs(weights) @ abs(self._fast))
         if cancel.all() and terms.sum() < -_ROUNDING * np.abs(terms).sum():
-            names = " and ".join(map(self._name, involved[:6])) + " and more" * (len(involved) > 6)
+            names = " and ".join(map(self.name, involved[:6])) + " and more" * (len(involved) > 6)
             raise Unsolvable(
                 f"the limits cannot be met: {names} contradict each other, and one of them is "
                 f"always missed by {-terms.sum() / np.abs(weights).sum():.6g} or more"

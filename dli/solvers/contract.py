@@ -94,6 +94,8 @@ class Context(Conditions):
     # Step k makes version k + 1 of the agent's decision. No version before this one is still in
     # force at the plant. None if the last one is known to be.
     applied_version: int | None = None
+    # Whether this is the first step after a fault, which is the same for all agents.
+    resumed: bool = False
 
     def once(self, compute: Callable[[], T]) -> T:
         """`compute()`, called only once for all agents of a process that received the same.
@@ -131,6 +133,8 @@ class Progress(NamedTuple):
     # Whether the decision is the fallback or was drawn toward it, and what trouble caused that.
     fell_back: bool = False
     trouble: str = ""
+    # Under masks: of all agents' decisions together.
+    squared_move: float = 0.0
 
 
 class Outcome(NamedTuple):
@@ -171,9 +175,19 @@ class Solver(ABC):
     # Under `Exchange.SUM`: for each agent, where each value of its message is added in the sum.
     # By default all messages have the size of the sum.
     sum_places: Sequence[Indices] = ()
+    # Whether its step needs `replica` or `received`, so that the agents' blocks must travel.
+    reads_blocks = True
+    # Where no agent knows all prices: how many there are, and those that each one reports.
+    price_count = 0
+    price_rows: Sequence[Indices] = ()
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+
+    @property
+    def sent_sizes(self) -> Sequence[int]:
+        """The values that each agent sends per step, whether in its block or in a sum."""
+        return self.message_sizes
 
     @cached_property
     def places_in_sum(self) -> Sequence[Indices]:
@@ -197,6 +211,10 @@ class Solver(ABC):
 
     def without_sums(self) -> "Solver":
         """Its form for a scenario that gives no exact sums; itself if it has no other."""
+        return self
+
+    def when_flooded(self) -> "Solver":
+        """The same solver in its form with the shortest messages, for when each goes to all."""
         return self
 
     def guarantees(self, exact: bool) -> Guarantees | None:

@@ -70,7 +70,9 @@ class Guarded(Solver):
                 "and control.iterations needs none"
             )
         self._inner_messages = inner.message_sizes or [0] * len(sizes)
-        self.message_sizes = [a + b + tail for a, b in zip(sizes, self._inner_messages, strict=True)]
+        self.message_sizes = [
+            a + b + tail for a, b in zip(sizes, self._inner_messages, strict=True)
+        ]
         self._messages = Partition(tuple(self.message_sizes))
         self._tail = tail
 
@@ -108,7 +110,9 @@ class Guarded(Solver):
             fell_back=bool(trouble) or fraction < 1 - _NOTICEABLE,
             trouble=trouble,
         )
-        return Outcome(decision, np.concatenate(message), {**inner.state, **account.state()}, report)
+        return Outcome(
+            decision, np.concatenate(message), {**inner.state, **account.state()}, report
+        )
 
     def guarantees(self, exact: bool) -> Guarantees:
         of_inner = self._inner.guarantees(exact) or {}
@@ -141,7 +145,9 @@ class Guarded(Solver):
             context,
             decision=proposals[own].copy(),
             # What a missing agent applies is within its shares, so the others can always fit.
-            replica=np.where(np.repeat(present, problem.partition.sizes), proposals, context.replica),
+            replica=np.where(
+                np.repeat(present, problem.partition.sizes), proposals, context.replica
+            ),
             received=np.concatenate(messages),
             present=present,
             shared_result=context.shared_result if active[agent] else [],

@@ -112,7 +112,8 @@ class Account:
         The `founders` begin the run with equal shares.
         """
         if _PREFIX + "lives" in state:
-            return cls(*(np.copy(state[_PREFIX + field.name])[()] for field in fields(cls)))
+            saved: list[Any] = [np.copy(state[_PREFIX + field.name])[()] for field in fields(cls)]
+            return cls(*saved)
         said = _read(heard)
         count, rows = said.base.shape
         lives = np.zeros(count)

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum
 from itertools import repeat
 from typing import Any, NamedTuple, TypeAlias
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dli.errors import RunError, Unsolvable, describe, no_exit
 from dli.methods.layout import Layout
 from dli.methods.terms import Terms
-from dli.numerics.arrays import Matrix, Vector, is_repeated
+from dli.numerics.arrays import Indices, Matrix, Vector, is_repeated
 from dli.problems.conditions import Conditions
 from dli.problems.state import checked_state
 from dli.settings import Settings
@@ -57,6 +57,7 @@ class StepInputs(NamedTuple):
     delay_steps: float
     # For each member, or empty where a decision is in force before the next step.
     applied_versions: Sequence[int] = ()
+    resumed: bool = False
 
 
 class GroupProgress(NamedTuple):
@@ -99,6 +100,9 @@ class StepResult(NamedTuple):
     blocks: Vector
     states: Sequence[State]
     progress: GroupProgress | None = None
+    # From an `IteratedSolver`: u, if it has gathered that, and `Progress.squared_move`.
+    whole: Vector = NO_VALUES
+    squared_move: float = 0.0
 
 
 class AgentFailure(Exception):
@@ -127,10 +131,10 @@ class BatchedSolver(Solver):
 
 
 class Addend(NamedTuple):
-    """An agent's terms of a sum that has `size` values."""
+    """An agent's terms of a sum, and that sum's size or else the places of it that it wants."""
 
     terms: Terms
-    size: int
+    size: int | Indices
 
 
 class Total(NamedTuple):
@@ -142,6 +146,8 @@ class Total(NamedTuple):
 
 
 Exchanges: TypeAlias = Generator[Addend, Total, Outcome]
+# The same for all members of a group, each by its agent.
+Sums: TypeAlias = Generator[dict[int, Addend], Mapping[int, Total], StepResult]
 
 
 class IteratedSolver(Solver):
@@ -149,11 +155,14 @@ class IteratedSolver(Solver):
 
     @abstractmethod
     def exchanges(self, context: Context, state: State) -> Exchanges:
-        """One agent's step. It yields its terms of each sum, and is sent that sum."""
+        """One agent's step. It yields its terms of each sum, and is sent that sum.
 
-    @abstractmethod
+        The outcome's message is u, if the agents have gathered it.
+        """
+
     def stands(self, state: State, step: int, present: NDArray[np.bool_]) -> bool:
         """Whether the decision that came with `state` may be applied in this step."""
+        return True
 
     def step(self, context: Context, state: State) -> Outcome:
         raise NotImplementedError
@@ -176,7 +185,6 @@ class Stepper:
     ) -> None:
         self._solver, self._problem, self._packing = solver, solver.problem, packing
         self._settings, self._layout = settings, layout
-        self._from_plugin = not type(solver).__module__.startswith("dli.")
         self._taking_part = np.ones(len(packing.partition.sizes), bool)
         self._taking_part[list(layout.topology.absent)] = False
 
@@ -187,35 +195,41 @@ class Stepper:
         except AgentFailure as error:
             raise self._failure(error.agent, inputs.step, str(error)) from error
 
-    def apply_iterated(self, inputs: StepInputs) -> Generator[dict[int, Addend], Total, StepResult]:
+    def apply_iterated(self, inputs: StepInputs) -> Sums:
         """As `apply`, for an `IteratedSolver`. Yields the members' terms of each sum."""
         solver, layout = self._solver, self._layout
         assert isinstance(solver, IteratedSolver)
         states = inputs.states or [{}] * len(layout.members)
         running = list(map(solver.exchanges, self._contexts(inputs), states))
-        total: Any = None
+        totals: Any = dict.fromkeys(layout.members)
         outcomes: list[Outcome] = []
         while not outcomes:
             addends = {}
             for agent, exchanges in zip(layout.members, running, strict=True):
                 try:
                     with no_exit():
-                        addends[agent] = exchanges.send(total)
+                        addends[agent] = exchanges.send(totals[agent])
                 except StopIteration as finished:
                     outcomes.append(finished.value)
                 except Unsolvable as error:
+                    if not self._settings.iterations:
+                        raise
                     raise Unsolvable(f"{error} (in the sample of step {inputs.step})") from error
                 except Exception as error:
                     raise self._failure(
                         agent, inputs.step, str(AgentFailure(agent, error))
                     ) from error
             if addends:
-                total = yield addends
+                totals = yield addends
         blocks = self._with_absent_fallen_back(inputs.blocks)
         for agent, outcome in zip(layout.members, outcomes, strict=True):
             self._packing.decision(agent, blocks[layout.places[agent]])[:] = outcome.decision
-        progress = GroupProgress.of([each.progress for each in outcomes if each.progress])
-        return StepResult(blocks, [each.state for each in outcomes], progress)
+        told = [each.progress for each in outcomes if each.progress]
+        progress = GroupProgress.of(told) if len(told) == len(outcomes) else None
+        if progress and solver.price_rows:
+            progress = progress._replace(prices=np.concatenate([each.prices for each in told]))
+        states, move = [each.state for each in outcomes], told[0].squared_move if told else 0.0
+        return StepResult(blocks, states, progress, outcomes[0].message, move)
 
     def stands(self, states: Sequence[State], step: int) -> bool:
         """Whether the decisions that came with these states may be applied in this step."""
@@ -294,13 +308,10 @@ class Stepper:
             with no_exit():
                 state = self._solver.init(agent) if state is None else state
                 outcome = self._solver.step(context, state)
-                if np.size(outcome.decision) != len(decision):
-                    raise _wrong_size("decision", outcome.decision, decision)
-                if np.size(outcome.message) != len(message):
-                    raise _wrong_size("message", outcome.message, message)
-                decision[:], message[:] = outcome.decision, outcome.message
-                if self._from_plugin:
-                    outcome = outcome._replace(state=checked_state(outcome.state))
+                if self._solver.reads_blocks:
+                    outcome = checked_outcome(self._solver, outcome, len(decision), len(message))
+                    message[:] = outcome.message
+                decision[:] = outcome.decision
         except Unsolvable:
             raise
         except Exception as error:
@@ -329,6 +340,7 @@ class Stepper:
                 inputs.delay_steps,
                 received.shared_result,
                 inputs.applied_versions[row] if inputs.applied_versions else None,
+                inputs.resumed,
             )
 
     def _received(self, inputs: StepInputs, row: int, present: NDArray[np.bool_]) -> _Received:
@@ -352,6 +364,8 @@ class Stepper:
     def _replicas(self, inputs: StepInputs) -> Iterable[Vector]:
         """Each member's u: projected on U, with its own decision, and NaN beyond the reach."""
         layout, packing, feasible = self._layout, self._packing, self._problem.feasible
+        if not self._solver.reads_blocks:
+            return repeat(np.broadcast_to(np.nan, layout.dimension), len(layout.members))
         equal = is_repeated(inputs.replicas)
         rows = packing.decisions(inputs.replicas[:1] if equal else inputs.replicas)
         if equal and not (feasible or layout.reach):
@@ -396,7 +410,14 @@ class Stepper:
         return RunError(f"agent {name!r} failed at step {step}: {cause}")
 
 
-def _wrong_size(name: str, given: Vector, due: Vector) -> SolverFailure:
-    return SolverFailure(
-        f"the solver's step gave a {name} of {np.size(given)} values, and {len(due)} are due"
-    )
+def checked_outcome(solver: Solver, outcome: Outcome, decision: int, message: int) -> Outcome:
+    """Raises SolverFailure unless its decision and its message have these sizes."""
+    for name, due in (("decision", decision), ("message", message)):
+        if (size := np.size(getattr(outcome, name))) != due:
+            raise SolverFailure(
+                f"the solver's step gave a {name} of {size} values, and {due} are due"
+            )
+    if type(solver).__module__.startswith("dli."):
+        return outcome
+    vectors = (np.array(each, np.float64).ravel() for each in outcome[:2])
+    return Outcome(next(vectors), next(vectors), checked_state(outcome.state), outcome.progress)

@@ -48,7 +48,9 @@ def with_vectors(
 ) -> list[bytes]:
     """A report as messages, with one copy of its arrays. A field that stands twice is merged."""
     values = replicas.ravel()
-    *ahead, rest = (values[at : at + PIECE_VALUES] for at in range(0, len(values), PIECE_VALUES))
+    *ahead, rest = (
+        values[at : at + PIECE_VALUES] for at in range(0, len(values) or 1, PIECE_VALUES)
+    )
     piece_field = pb.JoinRequest.REPLICAS_PIECE_FIELD_NUMBER
     messages = [field_header(piece_field, piece.nbytes) + piece.data for piece in ahead]
     fields_: list[bytes | memoryview] = []
@@ -57,7 +59,7 @@ def with_vectors(
         (pb.Report.NEXT_BLOCKS_FIELD_NUMBER, next_blocks),
         (pb.Report.REPLICAS_FIELD_NUMBER, rest),
     ):
-        fields_ += (field_header(number, array.nbytes), array.data.cast("B"))
+        fields_ += (field_header(number, array.nbytes), array.view(np.uint8).data)
     header = field_header(pb.JoinRequest.REPORT_FIELD_NUMBER, sum(map(len, fields_)))
     return [*messages, b"".join((request.SerializeToString(), header, *fields_))]
 

@@ -26,6 +26,7 @@ class _Seat:
         self.member = member
         self.agents = np.array(member.agents)
         self.dimension = topology.partition.dimension
+        self.reads_blocks = ledger.scenario.solver.reads_blocks
         self.coordinates = None
         if ledger.settings.telemetry == "full":
             kept = topology.kept_by(member.agents) if topology.absent else member.agents
@@ -41,11 +42,12 @@ class _Seat:
         vectors = None
         if self.coordinates is not None:
             replicas = b"".join((*pieces, message.replicas))
+            width = self.dimension if replicas or self.reads_blocks else 0
             vectors = Vectors(
                 self.coordinates,
                 _sized(message.blocks, len(self.coordinates)),
                 _sized(message.next_blocks, len(self.coordinates)),
-                _sized(replicas, count * self.dimension).reshape(count, -1),
+                _sized(replicas, count * width).reshape(count, width),
                 list(map(_measurements, message.measured)),
             )
             if len(vectors.measured) not in (0, count):

@@ -123,8 +123,8 @@ def decode(data: bytes, partition: Partition) -> Entry:
         progress = progress._replace(fell_back=bool(flags & _FELL_BACK), troubles=troubles)
     marks = bool(flags & _ADRIFT), bool(flags & _SILENT)
     head = (agent, step, previous, missed, step + 1 - ages, digest)
-    rest_of_it = block, measured, progress, None if applied < 0 else applied
-    return Entry(*head, *marks, late, compute, tuple(norms), *rest_of_it)
+    entry = Entry(*head, *marks, late, compute, tuple(norms), block, measured, progress)
+    return entry if applied < 0 else entry._replace(applied=applied)
 
 
 def framed(data: bytes) -> bytes:

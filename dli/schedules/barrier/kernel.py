@@ -5,7 +5,7 @@ between. Each row is computed from the same values in the same order wherever it
 placement gives bitwise identical results.
 """
 
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ from dli.errors import RunError
 from dli.graphs.topology import Topology
 from dli.methods import Method, Payload, method_named
 from dli.methods.layout import Layout
+from dli.methods.routes import Route
+from dli.methods.sums import NoBlocks
 from dli.methods.terms import FloodedTerms
 from dli.numerics.arrays import Indices, Matrix, Vector, is_repeated
 from dli.numerics.norms import squared_distances
@@ -22,8 +24,16 @@ from dli.problems.conditions import Conditions
 from dli.problems.state import State as SolverState
 from dli.problems.state import same_states
 from dli.scenario import Scenario
+from dli.schedules.barrier.summation import Summation
 from dli.settings import Settings
-from dli.solvers.stepping import Addend, GroupProgress, StepInputs, Stepper, StepResult, Total
+from dli.solvers.stepping import (
+    GroupProgress,
+    IteratedSolver,
+    Norm,
+    StepInputs,
+    Stepper,
+    StepResult,
+)
 
 _LARGEST_SQUARE = 1e300
 
@@ -61,8 +71,9 @@ class SavedStep(NamedTuple):
 class Group:
     """The agents of one process. A step is `begin`, `advance` once per round, then `finish`.
 
-    With a plant, `decisions` and `measure` come before `begin`. With `control.iterations`,
-    `finish` asks for as many more exchanges as the solver needs, each of a step's rounds.
+    With a plant, `decisions` and `measure` come before `begin`. For an `IteratedSolver`,
+    `finish` asks for as many exchanges as it needs, each of a step's rounds. Unless the solver
+    `reads_blocks`, the step's own rounds are left out.
 
     The method moves the replicas and the solver moves the blocks. The group holds what
     both work on, and `State` is all of it: a group that is restored continues bitwise identically.
@@ -80,14 +91,17 @@ class Group:
         """A `simulated` group holds all agents, and is never restored from saved state."""
         self._scenario = scenario
         self._problem, self._packing = scenario.problem, scenario.packing
-        self.layout = layout = Layout(topology, members, peers, settings.reach)
+        self.reads_blocks = scenario.solver.reads_blocks
+        reach = settings.reach if self.reads_blocks else None
+        self.layout = layout = Layout(topology, members, peers, reach)
         self._solver_settings = settings.of_solver
         self._stepper = Stepper(scenario.solver, self._packing, settings, layout)
         method = method_named(settings.method, settings.reach)
+        method = method if self.reads_blocks else NoBlocks
         self.method = method.simulated(layout, settings) if simulated else method(layout, settings)
         self._delay_steps = self.method.delay_steps()
         self._block_starts = np.array([place.start for place in layout.places.values()])
-        self._settled = np.broadcast_to(0.0, (len(members), layout.dimension))
+        self._settled = np.broadcast_to(0.0, self.method.replicas.shape)
         self._blocks: Vector = np.zeros(layout.kept_sizes.sum())
         self._earlier_blocks = self._blocks
         self._next_blocks = self._kept_of(self._packing.first)
@@ -102,12 +116,13 @@ class Group:
         self._step = 0
         self._measured: Sequence[Vector] = ()
         self._cold = False
-        # The solve of this step's sample, the exchange that it waits for, and the size of its sum.
-        self._iterated = bool(settings.iterations)
-        self.acts_on_commit = self._iterated or self._problem.fallback is not None
-        self._solve: Generator[dict[int, Addend], Total, StepResult] | None = None
-        self._exchange: FloodedTerms | None = None
-        self._sum_size = 0
+        self.iterated = isinstance(scenario.solver, IteratedSolver)
+        self.acts_on_commit = bool(settings.iterations) or self._problem.fallback is not None
+        self._sums = Summation(layout, settings, scenario.solver) if self.iterated else None
+        self.is_routed = bool(self._sums and isinstance(self._sums.carrier, Route))
+        self._masked = settings.masked
+        # Whether the coming step is the first after a fault.
+        self._resumed = topology.degraded
         # Whether the solver gave two results for the same inputs, and the check that is due.
         self.unrepeatable = False
         self._check_due = False
@@ -116,21 +131,22 @@ class Group:
             self._settle(scenario.first_replicas[members,], np.empty(0, np.int64))
 
     @property
-    def carrier(self) -> Method | FloodedTerms:
+    def carrier(self) -> Method | FloodedTerms | Route:
         """What the coming round belongs to."""
-        return self._exchange or self.method
+        return self._sums.carrier if self._sums and self._sums.running else self.method
 
-    def check(self, peer: int, step: int, in_solve: bool, payload: Payload) -> None:
-        """Raise PeerError unless `peer` could have sent this in the step's rounds or its solve."""
-        if in_solve:
-            FloodedTerms.read(payload)
+    def check(self, peer: int, step: int, round_: int, payload: Payload) -> None:
+        """Raise PeerError unless `peer` could have sent this in that round of the step."""
+        exchange, round_ = divmod(round_, self.method.settings.rounds)
+        if self._sums and exchange:
+            self._sums.carrier.check(peer, round_, payload)
         else:
             self.method.check(peer, step, payload)
 
     def restore(self, state: State) -> None:
         """Go on from `state`. A block that we newly hold for another is read off the replica."""
         self._settle(state.replicas, state.memory)
-        self._private = state.private
+        self._private, self._resumed = state.private, True
         saved, places = self._scenario.partition.places(state.kept), self.layout.places
         for row, (owner, place) in zip(self.layout.anchor_rows, places.items(), strict=True):
             if owner in saved:
@@ -144,11 +160,13 @@ class Group:
     def restore_cold(self) -> None:
         """Go on with no state: replicas of zero, and the blocks as a neighbour remembers them."""
         self._settle(np.zeros(self._settled.shape), np.empty(0, np.int64))
-        self._cold = True
+        self._cold = self._resumed = True
 
     def check_repeatable(self, saved: SavedStep | None) -> None:
         """Have the next `finish` compute this step again, or else its own twice, and compare."""
-        self._check_due = not self._iterated
+        settings = self.method.settings
+        alone = not (settings.iterations or self._scenario.solver.price_rows or self._cold)
+        self._check_due = not self.iterated or (alone and not self.layout.topology.degraded)
         self._saved_step = saved if saved and saved.after.kept == self.layout.kept else None
 
     def decisions(self, step: int) -> list[Vector]:
@@ -186,7 +204,7 @@ class Group:
         if self._cold:
             self._cold = False
             # Within a sample, all agents must have the same blocks.
-            if self._problem.source == "agents" and not self._iterated:
+            if self._problem.source == "agents" and not self.iterated:
                 self._blocks = self._overheard(payloads)
             self.method.begin(self._step, self._blocks)
         self.carrier.advance(payloads)
@@ -202,19 +220,29 @@ class Group:
         if self._check_due:
             self.unrepeatable = not self._repeats(replicas)
         inputs = self._inputs(self._step, self._blocks, replicas, self._private, self._measured)
-        result = self._iterate(inputs, late) if self._iterated else self._stepper.apply(inputs)
+        if self._sums:
+            inputs = inputs._replace(resumed=self._resumed)
+            result = self._sums.go_on(lambda: self._stepper.apply_iterated(inputs), late)
+        else:
+            result = self._stepper.apply(inputs)
         if result is None:
             return None
-        self._next_blocks, self._private, progress = result
+        self._next_blocks, self._private, progress, whole, squared_move = result
+        self._resumed = False
         norms = self._norms(replicas)
         self._refuse_non_finite(norms)
         self._keep(replicas)
+        if self._masked:
+            # The first agent tells of all agents' move, and no one of its own.
+            norms[:] = 0.0
+            if self.layout.members[0] == self.layout.topology.present[0]:
+                norms[0, Norm.BLOCK_CHANGE] = squared_move
         state = State(
             self._step + 1,
             self.layout.kept,
             self._blocks,
             self._next_blocks,
-            self._settled,
+            np.broadcast_to(whole, (len(norms), len(whole))) if len(whole) else self._settled,
             self.method.memory.copy(),
             self._private,
             progress,
@@ -222,21 +250,6 @@ class Group:
             self._solver_settings,
         )
         return state, norms
-
-    def _iterate(self, inputs: StepInputs, late: bool) -> StepResult | None:
-        try:
-            if self._solve and self._exchange:
-                addends = self._solve.send(Total(self._exchange.total(self._sum_size), late, []))
-            else:
-                self._solve = self._stepper.apply_iterated(inputs)
-                addends = next(self._solve)
-        except StopIteration as finished:
-            self._solve = self._exchange = None
-            result: StepResult = finished.value
-            return result
-        self._exchange = FloodedTerms(self.layout, {a: each.terms for a, each in addends.items()})
-        self._sum_size = addends[self.layout.members[0]].size
-        return None
 
     def _inputs(
         self,
@@ -276,9 +289,9 @@ class Group:
             again = self._stepper.apply(self._inputs(*inputs))
         except RunError:
             return False
-        return np.array_equal(first.blocks, again.blocks) and same_states(
-            first.states, again.states
-        )
+        # An iterated solver's state also holds what its exchanges brought.
+        same = self.iterated or same_states(first.states, again.states)
+        return same and np.array_equal(first.blocks, again.blocks)
 
     def _norms(self, replicas: Matrix) -> Matrix:
         blocks = self._blocks
@@ -314,10 +327,11 @@ class Group:
         return self._kept_of(self._packing.projected(recalled))
 
     def _best_guess(self, owner: int, replica: Vector) -> Vector:
+        replica = replica if self.reads_blocks else self._packing.first
         return self._packing.projected(replica)[self._packing.partition.blocks[owner]]
 
     def _settle(self, replicas: Matrix, memory: Indices) -> None:
-        self._keep(replicas)
+        self._keep(replicas if self.reads_blocks else self._settled)
         self.method.restore(replicas, memory)
 
     def _keep(self, replicas: Matrix) -> None:

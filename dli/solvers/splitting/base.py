@@ -32,6 +32,12 @@ class Splitting(Solver):
         self.locals = _local_problems(problem)
         self.usage = cache(self._usage)
 
+    @property
+    def has_steps_per_value(self) -> bool:
+        """Whether some agent could use a step size for each value, which only a sum can carry."""
+        sizes = zip(self.locals, self.problem.partition.sizes, strict=True)
+        return any(size > 1 and local.steps_per_value for local, size in sizes)
+
     def _usage(self, agent: int) -> Usage | None:
         columns = self._columns
         return None if columns is None else Usage(columns[:, self.problem.partition.blocks[agent]])

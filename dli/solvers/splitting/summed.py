@@ -136,6 +136,9 @@ class Summed(Splitting):
     def without_sums(self) -> Solver:
         return Replicated(self.problem)
 
+    def when_flooded(self) -> Solver:
+        return self if self.has_steps_per_value else self.without_sums()
+
     def step(self, context: Context, state: State) -> Outcome:
         scale, count = self.scale(context, state), int(context.present.sum())
         kept = {"sent": context.step, "among": zlib.crc32(context.present.tobytes())}
@@ -194,9 +197,10 @@ class Summed(Splitting):
         entries = sent.entries.copy() if last.reshaped else last.entries
         gram, totals, sizes = sums.gram(entries, last.level), sent.totals, sent.totals
         if self._limits:
-            held = context.replica * np.repeat(~context.present, self.problem.partition.sizes)
             sizes = sizes + sent.negatives
             if not complete:
+                present = np.repeat(context.present, self.problem.partition.sizes)
+                held = np.where(present, 0.0, context.replica)
                 totals = totals + self._limits.matrix @ held
                 sizes = sizes + abs(self._limits.matrix) @ np.abs(held)
         reflected = totals + sent.reflections

@@ -171,7 +171,7 @@ class Progress(_message.Message):
     def __init__(self, steps: _Optional[int] = ..., error_bound: _Optional[float] = ...) -> None: ...
 
 class Settings(_message.Message):
-    __slots__ = ("method", "alpha", "spectrum_low", "spectrum_high", "rounds", "steps", "eta", "substitute_own", "barrier", "on_loss", "telemetry", "timeout_seconds", "reach", "tolerance", "solver", "sums", "iterations", "sample_seconds")
+    __slots__ = ("method", "alpha", "spectrum_low", "spectrum_high", "rounds", "steps", "eta", "substitute_own", "barrier", "on_loss", "telemetry", "timeout_seconds", "reach", "tolerance", "solver", "sums", "iterations", "sample_seconds", "masked", "gathers")
     METHOD_FIELD_NUMBER: _ClassVar[int]
     ALPHA_FIELD_NUMBER: _ClassVar[int]
     SPECTRUM_LOW_FIELD_NUMBER: _ClassVar[int]
@@ -190,6 +190,8 @@ class Settings(_message.Message):
     SUMS_FIELD_NUMBER: _ClassVar[int]
     ITERATIONS_FIELD_NUMBER: _ClassVar[int]
     SAMPLE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    MASKED_FIELD_NUMBER: _ClassVar[int]
+    GATHERS_FIELD_NUMBER: _ClassVar[int]
     method: str
     alpha: float
     spectrum_low: float
@@ -208,7 +210,9 @@ class Settings(_message.Message):
     sums: bool
     iterations: int
     sample_seconds: float
-    def __init__(self, method: _Optional[str] = ..., alpha: _Optional[float] = ..., spectrum_low: _Optional[float] = ..., spectrum_high: _Optional[float] = ..., rounds: _Optional[int] = ..., steps: _Optional[int] = ..., eta: _Optional[float] = ..., substitute_own: _Optional[bool] = ..., barrier: _Optional[str] = ..., on_loss: _Optional[str] = ..., telemetry: _Optional[str] = ..., timeout_seconds: _Optional[float] = ..., reach: _Optional[int] = ..., tolerance: _Optional[float] = ..., solver: _Optional[str] = ..., sums: _Optional[bool] = ..., iterations: _Optional[int] = ..., sample_seconds: _Optional[float] = ...) -> None: ...
+    masked: bool
+    gathers: bool
+    def __init__(self, method: _Optional[str] = ..., alpha: _Optional[float] = ..., spectrum_low: _Optional[float] = ..., spectrum_high: _Optional[float] = ..., rounds: _Optional[int] = ..., steps: _Optional[int] = ..., eta: _Optional[float] = ..., substitute_own: _Optional[bool] = ..., barrier: _Optional[str] = ..., on_loss: _Optional[str] = ..., telemetry: _Optional[str] = ..., timeout_seconds: _Optional[float] = ..., reach: _Optional[int] = ..., tolerance: _Optional[float] = ..., solver: _Optional[str] = ..., sums: _Optional[bool] = ..., iterations: _Optional[int] = ..., sample_seconds: _Optional[float] = ..., masked: _Optional[bool] = ..., gathers: _Optional[bool] = ...) -> None: ...
 
 class Round(_message.Message):
     __slots__ = ("attempt", "step", "round", "paced_seconds")
