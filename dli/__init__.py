@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from dli import charts as charts
     from dli import sets as sets
     from dli.certificate.plan import Plan as Plan
     from dli.certificate.plan import plan as plan
@@ -17,8 +18,12 @@ if TYPE_CHECKING:
     from dli.problems.costs import penalised as penalised
     from dli.problems.definition import Definition as Definition
     from dli.problems.definition import problem as problem
+    from dli.problems.game import game as game
     from dli.problems.sharing import consensus as consensus
     from dli.problems.sharing import coupled as coupled
+    from dli.processes import Sweep as Sweep
+    from dli.processes import run as run
+    from dli.processes import sweep as sweep
     from dli.record.run import Run as Run
     from dli.record.run import load_run as load_run
     from dli.scenario import Scenario as Scenario
@@ -35,24 +40,28 @@ _HOMES = {
     "Run": "dli.record.run",
     "RunError": "dli.errors",
     "Scenario": "dli.scenario",
+    "Sweep": "dli.processes",
     "build": "dli.scenario.from_python",
     "consensus": "dli.problems.sharing",
     "coupled": "dli.problems.sharing",
+    "game": "dli.problems.game",
     "load": "dli.scenario",
     "load_run": "dli.record.run",
     "penalised": "dli.problems.costs",
     "plan": "dli.certificate.plan",
     "plant": "dli.plants.plant",
     "problem": "dli.problems.definition",
+    "run": "dli.processes",
     "simulate": "dli.simulator",
+    "sweep": "dli.processes",
 }
-__all__ = [*_HOMES, "sets"]
+__all__ = [*_HOMES, "charts", "sets"]
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name == "sets":
-            return import_module("dli.sets")
+        if name in ("charts", "sets"):
+            return import_module(f"dli.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'dli' has no attribute {name!r}")
         return getattr(import_module(_HOMES[name]), name)

@@ -18,9 +18,9 @@ These are the [public](interface.md#python) names. Get a `Definition`, `Scenario
 agent from the functions below: their constructors are not public."""
 
 SECTIONS = {
-    "Problems": ("dli", "coupled consensus penalised problem plant Definition"),
+    "Problems": ("dli", "coupled consensus game penalised problem plant Definition"),
     "Scenarios": ("dli", "load build Scenario Scenario.save plan Plan Plan.to_dict"),
-    "Runs": ("dli", "simulate load_run Run Run.charts charts.run_figures"),
+    "Runs": ("dli", "simulate run sweep Sweep load_run Run Run.report Run.charts charts.run_figures"),
     "Plug-ins": (
         "dli.extend",
         "ProblemSpec ProblemSpec.build BuildContext Problem Problem.objective Problem.violation "

@@ -98,7 +98,7 @@ def settle(
         rounds=rounds,
         steps=None
         if control.steps == "forever"
-        else control.steps or scenario.problem.default_steps,
+        else control.steps or scenario.solver.problem.default_steps,
         eta=_eta(scenario, constants, loop, rounds),
         substitute_own=control.substitute_own,
         barrier=runtime.barrier,

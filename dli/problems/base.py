@@ -62,6 +62,8 @@ class Problem:
     # Whether its statement could have given one.
     takes_fallback = False
     gauges: tuple[Gauge, ...] = ()
+    # The same problem for other solvers, which run where no step size η is given or certified.
+    without_eta: "Problem | None" = None
 
     def __init__(
         self, partition: Partition, sets: Sequence[FeasibleSet] = (), start: Vector | None = None

@@ -190,7 +190,7 @@ def define(
     first_state: Call | None = None,
     default_objective: Measure | None = None,
     default_violation: Measure | None = None,
-) -> Definition:
+) -> MapDefinition:
     for name in options:
         if name not in ProblemOptions.__annotations__:
             known = suggestion(name, ProblemOptions.__annotations__)

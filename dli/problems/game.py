@@ -1,21 +1,26 @@
 """Nash equilibrium seeking: each player descends its own cost, and knows no other's."""
 
 import math
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from dataclasses import replace
+from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 
 from dli.errors import InputError
+from dli.graphs.blocks import Partition
 from dli.inputs.fields import Array, Count, Finite, Name, NonNegative, Positive, Section
 from dli.numerics.arrays import Vector
 from dli.problems.base import Problem
-from dli.problems.calls import AGENT_OFFERS, Call, require_plant
+from dli.problems.calls import AGENT_OFFERS, Call, Function
 from dli.problems.conditions import Conditions
 from dli.problems.costs import AgentCost
 from dli.problems.coupled import Coupled
 from dli.problems.coupling import Coupling
-from dli.problems.definition import Owner, ProblemOptions, define
+from dli.problems.definition import Definition, Owner, ProblemOptions, define
 from dli.problems.entries import Code, Params, blaming_code, split_entry
 from dli.problems.parts import PlayerPart
 from dli.problems.spec import BuildContext, ProblemSpec
@@ -30,6 +35,100 @@ from dli.problems.usage import (
 from dli.problems.views import View
 from dli.sets import Box, BudgetBox, FeasibleSet
 from dli.sets.shared import SharedLimits
+
+
+def game(
+    cost: Function,
+    *,
+    gradient: Function | None = None,
+    usage: ArrayLike | Sequence[ArrayLike] | None = None,
+    at_most: ArrayLike | None = None,
+    at_least: ArrayLike | None = None,
+    equal_to: ArrayLike | None = None,
+    **options: Unpack[ProblemOptions],
+) -> Definition:
+    """The game in which player i minimises `cost(i, u)` over its own block of the vector u.
+
+    >>> dli.game(lambda i, u: u[i] * (u.sum() - 10 + i), sets=[dli.sets.Box(0, 5)] * 3)
+
+    `gradient(i, u)` is the cost's gradient in that block. The shared limits are optional, and as
+    in `dli.coupled`. The other keywords are those of `dli.problem`.
+    """
+    slope = None if gradient is None else Call(gradient, "gradient(i, u)", AGENT_OFFERS)
+    stated = zip(LIMITS, (at_least, at_most, equal_to), strict=True)
+    limits = {name: value for name, value in stated if value is not None}
+    return _Game(AgentCost(Call(cost, "cost(i, u)", AGENT_OFFERS), slope), options, usage, limits)
+
+
+class _Game(Definition):
+    """`costs` has one for all players, or one for each: None for a private cost kept elsewhere."""
+
+    def __init__(
+        self,
+        costs: AgentCost | tuple[AgentCost | None, ...],
+        options: ProblemOptions,
+        usage: Any,
+        limits: Mapping[str, Any],
+        private: bool = False,
+    ) -> None:
+        if usage is not None or limits:
+            require_limits(list(limits))
+        self._costs, self._usage = costs, deepcopy(usage)
+        self._limits = {name: limit_values(value, name) for name, value in limits.items()}
+        known = list(filter(None, costs)) if isinstance(costs, tuple) else [costs]
+        calls = [call for cost in known for call in (cost.value, cost.gradient)]
+        self._maps = define(self._slope, options, calls, varies=any(c.varies for c in known))
+        # A host that lacks a private cost cannot tell what that takes.
+        self._uses_ages = private or any(call and call.about_ages for call in calls)
+
+    @property
+    def agent_ids(self) -> tuple[str, ...] | None:
+        return self._maps.agent_ids
+
+    def bound_to(self, context: BuildContext) -> Problem:
+        # Nor can it tell whether that cost takes measurements.
+        maps = replace(self._maps, varies=self._maps.varies or context.has_plant)
+        problem = maps.bound_to(context)
+        partition = problem.partition
+        owners = map(Owner, range(len(problem.sets)), partition.blocks, problem.sets)
+        coupled = Coupled(
+            partition,
+            [self._part(owner, partition) for owner in owners],
+            Coupling(self._shared(partition)),
+            steady=not maps.varies,
+            uses_ages=self._uses_ages,
+            start=problem.start,
+        )
+        if self._limits:
+            return coupled
+        if problem.convex:
+            problem.without_eta = coupled
+        return problem
+
+    def _shared(self, partition: Partition) -> SharedLimits:
+        from scipy.sparse import csr_array
+
+        if not self._limits:
+            return shared_limits(csr_array((1, partition.dimension)), {})
+        usage = read_usage(self._usage, partition.sizes, count_rows(self._limits))
+        return shared_limits(usage.side_by_side(), self._limits)
+
+    def _part(self, owner: Owner, partition: Partition) -> PlayerPart:
+        def cost(u: Vector, at: Conditions) -> float:
+            return self._cost(owner.agent).value.number(owner.agent, View.of(u, partition), at=at)
+
+        return PlayerPart(
+            cost, lambda u, at: self._slope(owner, View.of(u, partition), at), owner.set
+        )
+
+    def _slope(self, owner: Owner, view: Vector, at: Conditions) -> Vector:
+        return self._cost(owner.agent).slope(owner, view, at)
+
+    def _cost(self, player: int) -> AgentCost:
+        cost = self._costs[player] if isinstance(self._costs, tuple) else self._costs
+        if cost is None:
+            raise LookupError(f"this host lacks the cost named in problem.players.{player}.cost")
+        return cost
 
 
 class PlayerSpec(Section):
@@ -72,16 +171,6 @@ class GameSpec(ProblemSpec):
         digest = shared if self.private else code.digest(budgets, params)
         context.sources.digests |= dict.fromkeys(("problem.players", "problem.files"), digest)
 
-        def cost_of(player: int) -> AgentCost:
-            if (cost := costs[player]) is None:
-                raise LookupError(
-                    f"this host lacks the cost named in problem.players.{player}.cost"
-                )
-            return cost
-
-        def block_map(owner: Owner, view: Vector, at: Conditions) -> Vector:
-            return cost_of(owner.agent).slope(owner, view, at)
-
         options = ProblemOptions(
             ids=[player.id for player in self.players],
             sizes=[player.size for player in self.players],
@@ -90,43 +179,12 @@ class GameSpec(ProblemSpec):
             lipschitz=self.lipschitz,
             monotonicity=self.monotonicity,
         )
-        varies = any(cost and cost.varies for cost in costs)
-        calls = [call for cost in costs if cost for call in (cost.value, cost.gradient)]
-        # A host that lacks a private cost cannot tell whether that takes measurements.
-        varies = varies or context.has_plant
+        usage, limits = self._limits(context)
         with blaming_code("problem"):
-            require_plant(calls, context.has_plant)
-            definition = define(block_map, options, calls, varies=varies)
-        problem = definition.bound_to(context)
-        if (limits := self._limits(problem.partition.sizes, context)) is None:
-            return problem
-        partition = problem.partition
+            return _Game(tuple(costs), options, usage, limits, self.private).bound_to(context)
 
-        def part(owner: Owner) -> PlayerPart:
-            def cost(u: Vector, at: Conditions) -> float:
-                return cost_of(owner.agent).value.number(owner.agent, View.of(u, partition), at=at)
-
-            return PlayerPart(
-                cost, lambda u, at: block_map(owner, View.of(u, partition), at), owner.set
-            )
-
-        return Coupled(
-            partition,
-            [
-                part(Owner(*each))
-                for each in zip(range(len(sets)), partition.blocks, sets, strict=True)
-            ],
-            Coupling(limits),
-            steady=not varies,
-            # A host that lacks a private cost cannot tell what that takes.
-            uses_ages=self.private or any(call and call.about_ages for call in calls),
-            start=problem.start,
-        )
-
-    def _limits(self, sizes: tuple[int, ...], context: BuildContext) -> SharedLimits | None:
+    def _limits(self, context: BuildContext) -> tuple[Any, dict[str, Any]]:
         stated = [name for name in LIMITS if getattr(self, name) is not None]
-        if not stated and self.usage is None:
-            return None
         read, given = context.sources.any_shape, self.usage
         values = {n: read(getattr(self, n), f"problem.{n}", finite=False).squeeze() for n in stated}
         if isinstance(given, list):
@@ -135,11 +193,7 @@ class GameSpec(ProblemSpec):
             given = [read(entry, f"problem.usage.{at}") for at, entry in enumerate(given)]
         elif given is not None:
             given = read(given, "problem.usage")
-        with blaming_code("problem"):
-            require_limits(stated)
-            values = {name: limit_values(value, name) for name, value in values.items()}
-            usage = read_usage(given, sizes, count_rows(values))
-            return shared_limits(usage.side_by_side(), values)
+        return given, values
 
     def agent_ids(self, problem: Problem) -> tuple[str, ...]:
         return tuple(player.id for player in self.players)

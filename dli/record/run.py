@@ -27,7 +27,7 @@ _NAME_COLUMNS = ("agent", "src", "dst")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """A run's results, from `dli.simulate` or `dli.load_run`. What was not recorded is None.
+    """A run's results, from `dli.simulate`, `dli.run` or `dli.load_run`. What it lacks is None.
 
     status: `completed`, `converged`, `failed` or `interrupted`; `unfinished` for a run that is
         still going or was killed.
@@ -89,6 +89,17 @@ class Run:
         from dli.charts import run_figures
 
         return run_figures([self])
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> Path:
+        """Write the page of `dli report`, by default into the run's folder, and return its path."""
+        from dli.charts.writing import write_report
+
+        return write_report([self], None if path is None else Path(path))[0]
+
+    def _repr_html_(self) -> str:
+        from dli.charts.notebook import run_as_html
+
+        return run_as_html(self)
 
     def __repr__(self) -> str:
         return f"<Run {self.summary['name']!r}: {headline(self.summary)}>"

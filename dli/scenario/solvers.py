@@ -28,6 +28,8 @@ def solver_named(name: str, problem: Problem, sums: bool) -> Choice:
     if name and name not in SOLVERS:
         raise InputError(f"`{name}` is not installed here; install its package", key=_KEY)
     name = name or problem.solvers[-1]
+    if problem.without_eta and name in problem.without_eta.solvers:
+        problem = problem.without_eta
     try:
         if problem.fallback is None:
             solver = SOLVERS[name](problem)
@@ -103,6 +105,8 @@ def last_resort(spec: ScenarioSpec, problem: Problem) -> Choice:
         return solver_named(spec.control.solver, problem, sums=True)
     if not problem.solvers:
         raise InputError("cannot be `auto`, since this problem names no solver; name one", key=_KEY)
+    if problem.without_eta and spec.control.eta == "auto" and not problem.constants().lipschitz:
+        return solver_named("", problem.without_eta, sums=True)
     return solver_named("", problem, sums=True)
 
 

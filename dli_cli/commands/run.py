@@ -28,6 +28,14 @@ def command(
             help="Address of the live page and metrics. Default: 127.0.0.1:7080, or any free port.",
         ),
     ] = None,
+    listen: Annotated[
+        str | None,
+        typer.Option(
+            "--listen",
+            metavar="HOST:PORT",
+            help="The orchestrator's address, on loopback. Default: any free port.",
+        ),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Run a scenario on this machine: an orchestrator and one process per agent, over gRPC.
@@ -58,6 +66,7 @@ def command(
         out=out,
         workers=workers,
         http=http or "auto",
+        listen=listen,
         resume=bool(resume),
         may_pack=not resume,
     )

@@ -11,7 +11,7 @@ from typing import Any
 from dli.errors import InputError
 from dli.graphs.placement import pack
 from dli.record import files
-from dli.runtime.address import loopback
+from dli.runtime.address import Address, loopback
 from dli.runtime.memory_budget import require_memory, require_messages_fit
 from dli.scenario import Scenario
 from dli_cli.commands.options import load_scenario
@@ -31,6 +31,7 @@ def run_cluster(
     out: Path | None = None,
     workers: int | None = None,
     http: str | None = None,
+    listen: str | None = None,
     resume: bool = False,
     quiet: bool = False,
     may_pack: bool = False,
@@ -39,6 +40,13 @@ def run_cluster(
 
     With `may_pack` and no `workers`, agents that far outnumber the cores share processes.
     """
+    address = Address.parse(listen, "--listen") if listen else loopback()
+    if not address.is_loopback:
+        raise InputError(
+            f"{address} is beyond loopback, and all agents of `dli run` are on this machine; "
+            "for agents elsewhere, use `dli orchestrator`",
+            key="--listen",
+        )
     scenario = load_scenario(path, assignments)
     scenario.check_plant()
     if may_pack and not workers and (workers := _workers_for(scenario)):
@@ -55,7 +63,7 @@ def run_cluster(
     join_timeout = max(scenario.join_timeout_seconds, starting)
     summary = OrchestratorProcess(
         scenario,
-        str(loopback()),
+        str(address),
         out=out,
         http=http,
         resume=resume,

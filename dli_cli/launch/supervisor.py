@@ -28,7 +28,7 @@ from orchestrator.service import OrchestratorService
 # A process is started again this many times in a row without a step being committed.
 RESTARTS = 3
 _EXIT_SECONDS = 3.0
-_PORT = struct.Struct("H")
+_ADDRESS = struct.Struct("256p")
 # The user's own settings for `dli agent`, which are not meant for these.
 _FLAGS = {
     f"DLI_{flag}" for flag in ("LISTEN", "ADVERTISE", "TLS", "STAY", "CONTROLLER", "SET", "PLANT")
@@ -95,7 +95,7 @@ class Supervisor:
         """Send the agents to `address`, and look after them until the run ends."""
         for process in self._processes:
             if process.child:
-                os.write(process.lifeline[1], _PORT.pack(address.port))
+                os.write(process.lifeline[1], _ADDRESS.pack(str(address).encode()))
         while not orchestrator.closed:
             for process in self._processes:
                 if process.agents and not orchestrator.needs(process.agents):
@@ -145,7 +145,7 @@ class Supervisor:
             )
 
     def _spawn(self, process: _Process, orchestrator: Address) -> None:
-        # A fork that died young may have left the port unread, which would look like the end.
+        # A fork that died young may have left the address unread, which would look like the end.
         for end in process.lifeline:
             os.close(end)
         process.lifeline = os.pipe()
@@ -182,13 +182,13 @@ class Supervisor:
         from dli_cli.launch.agent_process import host
 
         def serve(ids: Sequence[str]) -> int:
-            # The orchestrator can't listen until all are forked, so its port comes by the lifeline.
-            port = os.read(0, _PORT.size)
-            if not port:
+            # The orchestrator can't listen until all are forked, so the lifeline says where.
+            address = os.read(0, _ADDRESS.size)
+            if not address:
                 return INTERRUPTED
             options = AgentOptions(
                 ids,
-                str(loopback(_PORT.unpack(port)[0])),
+                _ADDRESS.unpack(address)[0].decode(),
                 state=self._state,
                 http=str(loopback()),
                 join_timeout_seconds=self._join_timeout_seconds,

@@ -99,3 +99,27 @@ def test_the_automatic_step_is_a_guess_until_the_monotonicity_is_stated(duel):
     np.testing.assert_allclose(result.u, [1.6, 0.8], atol=1e-8)
     with pytest.raises(dli.InputError, match="problem: no map has a `monotonicity` of 3"):
         dli.load(duel, auto | {"problem.monotonicity": 3})
+
+
+def test_a_game_without_limits_needs_no_eta(duel):
+    result = dli.simulate(dli.load(duel, {"control": {}}))
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.u, [1.6, 0.8], atol=1e-5)
+    # Agents get their settings from the orchestrator, so theirs may give another η.
+    assert dli.load(duel, {"control": {}}).fingerprint == dli.load(duel).fingerprint
+
+
+@pytest.mark.parametrize(
+    ("limits", "sections", "expected"),
+    [
+        ({}, {}, [3.25, 2.25, 1.25]),
+        ({}, {"control": {"eta": 0.2, "tolerance": 1e-8}}, [3.25, 2.25, 1.25]),
+        ({}, {"runtime": {"barrier": "none"}, "control": {"period": "10ms"}}, [3.25, 2.25, 1.25]),
+        ({"at_most": 6}, {}, [3, 2, 1]),
+    ],
+)
+def test_a_game_of_functions_in_memory_reaches_the_cournot_equilibrium(limits, sections, expected):
+    game = dli.game(lambda i, u: u[i] * (u.sum() - 10 + i), sets=[dli.sets.Box(0, 5)] * 3, **limits)
+    result = dli.simulate(dli.build({"kind": "path"}, game, **sections))
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.u, expected, atol=1e-5)
