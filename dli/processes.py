@@ -154,7 +154,7 @@ def _command(name: str, path: Path, flags: list[str]) -> dict[str, Any]:
             return dict(json.loads(printed))
     if interrupted:
         raise KeyboardInterrupt
-    reason = "".join(said).rpartition("error: ")[2].strip()
+    reason = "".join(["\n", *said]).rpartition("\nerror: ")[2].strip()
     if process.returncode == _BAD_INPUT:
         raise InputError(reason)
     raise RunError(reason or f"`dli {name}` ended with status {process.returncode}")

@@ -20,7 +20,10 @@ agent from the functions below: their constructors are not public."""
 SECTIONS = {
     "Problems": ("dli", "coupled consensus game penalised problem plant Definition"),
     "Scenarios": ("dli", "load build Scenario Scenario.save plan Plan Plan.to_dict"),
-    "Runs": ("dli", "simulate run sweep Sweep load_run Run Run.report Run.charts charts.run_figures"),
+    "Runs": (
+        "dli",
+        "simulate run sweep Sweep load_run Run Run.report Run.charts charts.run_figures",
+    ),
     "Plug-ins": (
         "dli.extend",
         "ProblemSpec ProblemSpec.build BuildContext Problem Problem.objective Problem.violation "

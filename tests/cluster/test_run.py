@@ -2,12 +2,15 @@
 
 import json
 import re
+import socket
 
 import numpy as np
 import psutil
 import pytest
 
 import dli
+from dli.runtime.address import reserved_port
+from dli_cli.launch.cluster import run_cluster
 from tests.cluster.checks import assert_simulators_bits
 from tests.processes import EXAMPLES
 from tests.scenarios import scenario_file
@@ -108,3 +111,17 @@ def test_bad_input_gets_one_line_and_leaves_nothing_behind(spawn, tmp_path):
     assert run.stdout == ""
     assert re.fullmatch(rf"error: {path}: assembly\.alpha: .*safe range.*\n", run.stderr)
     assert not (tmp_path / "runs").exists()
+
+
+def test_a_run_listens_where_it_is_told_but_only_on_loopback(spawn):
+    with reserved_port() as address:
+        run = spawn(
+            "run", EXAMPLES / "paper-a.yaml", "--json", "--workers=2", f"--listen={address}"
+        )
+        assert run.summary()["u"] == [1, 1, 1, 0]
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        listen = f"127.0.0.1:{taken.getsockname()[1]}"
+        with pytest.raises(dli.InputError, match=f"--listen: .*{listen}"):
+            run_cluster(EXAMPLES / "paper-a.yaml", listen=listen)
+    with pytest.raises(dli.InputError, match="use `dli orchestrator`"):
+        run_cluster(EXAMPLES / "paper-a.yaml", listen=":7000")
