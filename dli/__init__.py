@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from dli.problems.game import game as game
     from dli.problems.sharing import consensus as consensus
     from dli.problems.sharing import coupled as coupled
+    from dli.problems.split import split as split
     from dli.processes import Sweep as Sweep
     from dli.processes import run as run
     from dli.processes import sweep as sweep
@@ -53,6 +54,7 @@ _HOMES = {
     "problem": "dli.problems.definition",
     "run": "dli.processes",
     "simulate": "dli.simulator",
+    "split": "dli.problems.split",
     "sweep": "dli.processes",
 }
 __all__ = [*_HOMES, "charts", "sets"]

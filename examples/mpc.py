@@ -1,15 +1,27 @@
 import cvxpy as cp
+import numpy as np
 
 import dli
 
 
-def build(stored, prices, connection):
+def controllers(prices, horizon, connection):
     """Batteries plan their trades over a horizon. Their states of charge stay private."""
 
-    def battery(i):
-        power, energy = cp.Variable(len(prices)), cp.Variable(len(prices) + 1)
-        dynamics = [energy[0] == stored[i], energy[1:] == 0.99 * energy[:-1] + power]
-        bounds = [energy >= 0, energy <= 10, cp.abs(power) <= 4, energy[-1] >= stored[i]]
-        return power, power @ prices + 0.01 * cp.sum_squares(power), dynamics + bounds
+    def battery(i, step, measured):
+        ahead = np.take(prices, range(step, step + horizon), mode="wrap")
+        power, energy = cp.Variable(horizon), cp.Variable(horizon + 1)
+        dynamics = [energy[0] == measured[0], energy[1:] == 0.99 * energy[:-1] + power]
+        bounds = [energy[1:] >= 0, energy[1:] <= 10, cp.abs(power) <= 4]
+        cost = power @ ahead + 0.01 * cp.sum_squares(power) - np.mean(prices) * energy[-1]
+        return power, cost, dynamics + bounds
 
-    return dli.coupled(model=battery, sizes=len(prices), at_least=-connection, at_most=connection)
+    limits = {"at_least": -connection, "at_most": connection}
+    return dli.coupled(model=battery, sizes=horizon, fallback=0, **limits)
+
+
+def batteries(stored):
+    def respond(step, plans, energy):
+        energy = 0.99 * energy + [plan[0] for plan in plans]
+        return energy, energy
+
+    return dli.plant(respond, state=np.array(stored, float))

@@ -1,7 +1,9 @@
-# One horizon of model predictive control, in cvxpy: three batteries share a grid connection.
+# Model predictive control in cvxpy: three batteries share a grid connection.
 agents: {count: 3}
 graph: {kind: path}
 problem:
   kind: python
-  entry: mpc.py:build
-  params: {stored: [2, 5, 8], prices: [0.10, 0.12, 0.35, 0.40, 0.15, 0.11], connection: 6}
+  entry: mpc.py:controllers
+  params: {prices: [0.10, 0.12, 0.35, 0.40, 0.15, 0.11], horizon: 6, connection: 6}
+plant: {entry: mpc.py:batteries, params: {stored: [2, 5, 8]}}
+control: {steps: 12, iterations: auto}

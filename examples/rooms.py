@@ -18,7 +18,8 @@ def controllers(targets, horizon):
         """Only the first room has a meter on the heat supply."""
         return measured[2] if len(measured) > 2 else None
 
-    return dli.coupled(discomfort, sets=dli.sets.Box(0, 3), sizes=horizon, at_most=supply)
+    heaters = dli.sets.Box(0, 3)
+    return dli.coupled(discomfort, sets=heaters, sizes=horizon, at_most=supply, fallback=0)
 
 
 def building(losses):

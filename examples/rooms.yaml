@@ -8,4 +8,4 @@ problem:
 plant:
   entry: rooms.py:building
   params: {losses: [0.055, 0.045, 0.05, 0.06]}
-control: {steps: 120}
+control: {steps: 120, iterations: auto}

@@ -72,7 +72,8 @@ class RunStore:
                 "iterations": 0,
             }
             description["settings"] |= released
-            description.get("schedule", {}).get("settings", {}).update(released, sample_seconds=0.0)
+            later = {"sample_seconds": 0.0, "masked": False, "gathers": False}
+            description.get("schedule", {}).get("settings", {}).update(released | later)
         for section, values in _identity(scenario, plan).items():
             for key, value in values.items():
                 if description[section].get(key) != value:

@@ -38,6 +38,8 @@ def statements(plan: Analysis) -> list[Statement]:
     problem = plan.scenario.problem
     if plan.scenario.asynchronous:
         said = _of_the_asynchronous_mode(plan)
+    if problem.structure:
+        said["split"] = True, problem.structure
     if len(problem.solvers) > 1:
         name, _, reasons = plan.scenario.choice
         named = plan.scenario.spec.control.solver != "auto"

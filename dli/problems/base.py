@@ -62,6 +62,8 @@ class Problem:
     # Whether its statement could have given one.
     takes_fallback = False
     gauges: tuple[Gauge, ...] = ()
+    # For the plan: how dli has divided the problem among the agents, if it has.
+    structure = ""
     # The same problem for other solvers, which run where no step size η is given or certified.
     without_eta: "Problem | None" = None
 

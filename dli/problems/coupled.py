@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from dli.graphs.blocks import Partition
 from dli.numerics.arrays import Vector
@@ -10,6 +13,10 @@ from dli.problems.conditions import Conditions
 from dli.problems.coupling import Coupling
 from dli.problems.own_constraints import nearest_feasible
 from dli.problems.parts import Part
+from dli.sets.shared import SharedLimits
+
+if TYPE_CHECKING:
+    from dli.problems.total import TotalCost
 
 # A run that has not converged by then ends as `completed`, and says how far it got.
 _MOST_STEPS = 10_000
@@ -36,10 +43,11 @@ class Coupled(Problem):
         uses_ages: bool = False,
         start: Vector | None = None,
         fallback: Vector | None = None,
+        total: "TotalCost | None" = None,
     ) -> None:
         super().__init__(partition, start=start)
         self.parts, self.limits, self.uses_ages = parts, limits, uses_ages
-        self.fallback = fallback
+        self.fallback, self.total = fallback, total
         # The agents that a run begins with.
         self.founders: Sequence[int] = range(len(parts))
         self.reading_sizes = limits.reading_sizes
@@ -61,7 +69,11 @@ class Coupled(Problem):
     def violation(self, u: Vector, step: int) -> float | None:
         if self.reading_sizes:
             return None
-        return self.limits.known(Conditions.neutral(step, len(self.parts))).violation(u)
+        at = Conditions.neutral(step, len(self.parts))
+        limits = self.limits.known(at)
+        if self.total and isinstance(limits, SharedLimits):
+            return max(limits.violation(u), self.total.violation(np.asarray(limits.matrix @ u), at))
+        return limits.violation(u)
 
     def readings(self, agent: int, conditions: Conditions) -> Vector:
         return self.limits.readings(agent, conditions)

@@ -15,11 +15,22 @@ class Model:
     constraints: list[Any]
 
 
+def is_nonlinear(stated: Any) -> bool:
+    """Whether `model(i)` has returned a CasADi `(decision, opti)`."""
+    pair = isinstance(stated, tuple | list) and len(stated) == 2
+    return pair and type(stated[1]).__module__.startswith("casadi")
+
+
 def read_model(stated: Any, size: int | None = None) -> Model:
     """Checks `(decision, cost, constraints)`, and that the decision has `size` values if given.
 
     Raises TypeError or ValueError for a model that a solver would have to change to solve it.
     """
+    if is_nonlinear(stated):
+        raise ValueError(
+            "a CasADi model needs `control.solver: interior`, and so a barrier and either a "
+            "problem that does not change or control.iterations"
+        )
     import cvxpy as cp
 
     if not (isinstance(stated, tuple | list) and len(stated) == 3):

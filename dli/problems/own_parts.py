@@ -1,5 +1,6 @@
 """An agent's own part of a coupled problem, from the functions that a user gives."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -39,7 +40,7 @@ class OwnParts:
             raise InputError("`model` states the cost and the constraints; give nothing beside it")
         if prox is not None and (gradient or has_sets):
             raise InputError("`prox` must keep to the agent's set; give no `sets` or `gradient`")
-        if model is not None and not find_spec("cvxpy"):
+        if model is not None and not (find_spec("cvxpy") or find_spec("casadi")):
             raise InputError("`model` needs cvxpy; install dli with its extra, as in '.[cvxpy]'")
         roles = ("cost(i, x)", "gradient(i, x)", "prox(i, v, t)", "model(i)")
         functions = zip((cost, gradient, prox, model), roles, strict=True)
@@ -64,7 +65,8 @@ class OwnParts:
             return None
         # What is wrong with a model is reported by its own agent, in its first step.
         with suppress(Exception):
-            return int(self.model(0, at=Conditions.neutral(0, agents))[0].size) or None
+            decision = self.model(0, at=Conditions.neutral(0, agents))[0]
+            return math.prod(decision.shape) or None
         return None
 
     def for_agent(self, agent: int, size: int, feasible: FeasibleSet) -> Part:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,7 +33,10 @@ from dli.problems.usage import (
 from dli.sets import Box, FeasibleSet
 from dli.sets.parameters import numbers
 from dli.sets.product import Product
-from dli.sets.shared import Agreement, SharedSet
+from dli.sets.shared import Agreement, SharedLimits, SharedSet
+
+if TYPE_CHECKING:
+    from dli.problems.total import TotalCost
 
 
 def coupled(
@@ -48,13 +51,14 @@ def coupled(
     at_most: ArrayLike | Function | None = None,
     at_least: ArrayLike | Function | None = None,
     equal_to: ArrayLike | Function | None = None,
+    total: Function | None = None,
     start: ArrayLike | Function | None = None,
     fallback: ArrayLike | Function | None = None,
 ) -> Definition:
     """The problem min Σ f_i(x_i), with x_i in U_i and at_least ≤ Σ A_i x_i ≤ at_most.
 
-    The costs and sets must be convex. There is nothing to tune, and `run.prices` has the
-    multipliers of the limits.
+    The costs and sets must be convex, unless CasADi states them. There is nothing to tune, and
+    `run.prices` has the multipliers of the limits.
 
     >>> dli.coupled(lambda i, x: (i + 1) * x**2, sets=[dli.sets.Box(0, 2)] * 3, equal_to=3)
 
@@ -62,9 +66,9 @@ def coupled(
 
     cost: `cost(i, x)` of its own decision, smooth, with `sets` and optionally `gradient(i, x)`.
     prox: `prox(i, v, t)`, the minimiser of f_i(x) + ‖x − v‖² / 2t over U_i.
-    model: `model(i)`, which returns a cvxpy `(decision, cost, constraints)`. A decision that is a
-        matrix is flattened row by row. Unless the problem is `private`, other processes may call
-        this too, to learn the decision's size and which solver suits.
+    model: `model(i)`, which returns a cvxpy `(decision, cost, constraints)` or a CasADi
+        `(decision, opti)`. A decision that is a matrix is flattened row by row. Unless the problem
+        is `private`, other processes may call this too, to learn its size and which solver suits.
 
     The other arguments give the blocks and the limits.
 
@@ -72,6 +76,8 @@ def coupled(
     usage: A_i, as a list with one for each agent, or one for all. By default the blocks add up.
         Or `usage(i)`, which with `control.iterations` may also take `step` and `measured`.
     at_most, at_least, equal_to: one value per row of the usage, or one for all.
+    total: `total(w)` returns a cvxpy `(cost, constraints)` on w = Σ A_i x_i, and may take `step`.
+        With it, the limits are optional.
     start: the first guess, as the whole vector, one value for all of it, or `start(i)`.
     fallback: `fallback(i)` is agent i's safe decision, and together these meet the limits. What
         is applied then never breaks an inequality. Every process calls it for every agent.
@@ -88,10 +94,13 @@ def coupled(
         for name, value in stated
         if value is not None
     }
-    require_limits(list(limits))
+    if limits or total is None:
+        require_limits(list(limits))
+    on_total = None if total is None else Call(total, "total(w)")
     labels = {"sets": labels_of(sets), "sizes": labels_of(sizes)}
     usage = Call(usage, "usage(i)", AGENT_OFFERS) if callable(usage) else usage
-    return _Sharing(parts, _sets(sets), read_sizes(sizes), usage, limits, labels, start, fallback)
+    own = parts, _sets(sets), read_sizes(sizes)
+    return _Sharing(*own, usage, limits, labels, start, fallback, on_total)
 
 
 def consensus(
@@ -133,11 +142,13 @@ class _Sharing(Definition):
     labels: dict[str, Labels]
     start: Any = None
     fallback: Any = None
+    total: Call | None = None
 
     def bound_to(self, context: BuildContext) -> Problem:
         context.sources.labels |= {name: each for name, each in self.labels.items() if each}
         count = self._count(context)
-        if isinstance(self.usage, Call) and not context.iterated:
+        changes = isinstance(self.usage, Call) and (self.usage.takes or context.private)
+        if isinstance(self.usage, Call) and not (changes and context.iterated):
             return replace(self, usage=_usage_of_all(self.usage, count, context)).bound_to(context)
         usage_calls = [self.usage] if isinstance(self.usage, Call) else []
         require_plant([*self.parts.calls, *self._limit_calls, *usage_calls], context.has_plant)
@@ -160,6 +171,8 @@ class _Sharing(Definition):
             fallback = _vector(self.fallback, "fallback", partition)
             require_safe(fallback, feasible, limits.nominal())
             start = fallback if self.start is None else start
+        total = self._total(limits, count, context)
+        steady = steady and not (self.total and self.total.takes)
         problem = Coupled(
             partition,
             parts,
@@ -168,11 +181,28 @@ class _Sharing(Definition):
             uses_ages=self.parts.uses_ages,
             start=feasible.project(start),
             fallback=fallback,
+            total=total,
         )
         problem.takes_fallback = self.limits is not None
         sides = {"at_most": 1, "at_least": -1}
         problem.sides = tuple(sides[name] for name in self.limits or () if name in sides) or (1,)
         return problem
+
+    def _total(self, limits: Coupling, count: int, context: BuildContext) -> "TotalCost | None":
+        if self.total is None:
+            return None
+        from dli.problems.total import StatedTotal
+
+        nominal = limits.nominal()
+        if isinstance(limits, OwnUsage) or not isinstance(nominal, SharedLimits):
+            raise InputError("`total` needs a usage that does not change; give `usage` as matrices")
+        total = StatedTotal(self.total, len(nominal.lower), count)
+        if self.fallback is not None and (total.has_constraints or not context.iterated):
+            raise InputError(
+                "with a `fallback`, `total` needs control.iterations and can have no constraints; "
+                "state those as limits"
+            )
+        return total
 
     @property
     def _limit_calls(self) -> list[Call]:

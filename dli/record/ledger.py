@@ -315,6 +315,7 @@ class Ledger:
             costs[members] = progress.costs
         total_cost = None if np.isnan(costs).any() else float(costs.sum())
         self.totals.duality_gap = min(told, key=lambda each: each[0][0])[1].gap
+        self.totals.local = any(progress.local for _, progress in told)
         may_end = self.settings.tolerance and self.scenario.problem.steady_from is not None
         self.totals.stalled = bool(may_end) and all(progress.stalled for _, progress in told)
         # Each agent judges its own replica, so its word holds only as far as that replica does.

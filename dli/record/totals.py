@@ -56,6 +56,8 @@ class Totals:
     unrepeatable: list[str] = field(default_factory=list)
     # Whether the solver has said that it cannot get nearer, and its last duality gap.
     stalled: bool = False
+    # Whether the problem is not convex, so that a solution is only a local one.
+    local: bool = False
     duality_gap: float | None = None
     applied: Applied = field(default_factory=Applied)
 

@@ -87,6 +87,7 @@ class Verdict:
                 reason = f"took {counted(self._totals.steps, 'step')}"
         elif last and last.residual is not None:
             reason = f"the relative residual fell below {self._tolerance:g}"
+            reason += ", at a local optimum" * self._totals.local
         elif distance:
             reason = f"u is {distance}, within the tolerance of {self._tolerance:g}"
         else:

@@ -161,6 +161,8 @@ def _require_whole_blocks(spec: ScenarioSpec) -> None:
 
 
 def _why_not_preferred(spec: ScenarioSpec, solver: Solver, inspect: bool) -> str:
+    if inspect and not solver.problem.private and solver.is_needed():
+        return ""
     steps, usual = spec.control.steps, solver.traits.usual_steps
     if isinstance(steps, int) and steps < usual:
         return f"it may take {usual} steps, and control.steps is {steps}"

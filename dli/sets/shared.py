@@ -25,6 +25,9 @@ _ROUNDING = 1e-9
 class SharedSet(ABC):
     """A closed convex set of whole vectors."""
 
+    # Where it also has a cost: that at the last projection.
+    cost = 0.0
+
     @property
     def caps_prices(self) -> bool:
         """Whether the prices stay bounded by themselves, and need no guard against wind-up."""

@@ -133,6 +133,8 @@ class Progress(NamedTuple):
     # Whether the decision is the fallback or was drawn toward it, and what trouble caused that.
     fell_back: bool = False
     trouble: str = ""
+    # Whether the problem may have a better solution elsewhere.
+    local: bool = False
     # Under masks: of all agents' decisions together.
     squared_move: float = 0.0
 
@@ -208,6 +210,10 @@ class Solver(ABC):
     def why_not(self) -> str:
         """For `auto`: what in the agents' own functions rules this solver out, as a clause."""
         return ""
+
+    def is_needed(self) -> bool:
+        """For `auto`: whether the agents' own functions rule the later solvers out."""
+        return False
 
     def without_sums(self) -> "Solver":
         """Its form for a scenario that gives no exact sums; itself if it has no other."""

@@ -113,7 +113,8 @@ class Sampled(IteratedSolver):
 def steady_form(problem: Problem) -> Coupled:
     """A problem like that of one sample, to see which solvers take it. Raises InputError."""
     coupled = require_kind(problem, Coupled, "a problem with shared limits, or a consensus")
-    return Coupled(coupled.partition, coupled.parts, Coupling(coupled.limits.nominal()))
+    limits = Coupling(coupled.limits.nominal())
+    return Coupled(coupled.partition, coupled.parts, limits, total=coupled.total)
 
 
 @dataclass
@@ -134,7 +135,10 @@ class _Sample:
                 bound_to(part, partial(self.conditions.__getitem__, agent))
                 for agent, part in enumerate(self.problem.parts)
             ]
-            steady = Coupled(self.problem.partition, parts, Coupling(limits), start=start)
+            total, at = self.problem.total, next(iter(self.conditions.values()))
+            total = total and total.fixed_at(at)
+            partition, coupling = self.problem.partition, Coupling(limits)
+            steady = Coupled(partition, parts, coupling, start=start, total=total)
             try:
                 self.solvers[rank] = self.makers[rank](steady)
             except InputError:
@@ -253,7 +257,8 @@ class _Agent:
         if not (solved or self._trouble):
             try:
                 part = problem.parts[context.agent]
-                self._decision = nearest_feasible(part, self._decision, context)
+                safe = None if problem.fallback is None else problem.fallback[self._own]
+                self._decision = nearest_feasible(part, self._decision, context, safe)
             except SolverFailure as error:
                 self._note(error, np.zeros(len(_Vote)), is_last=True)
         proposal = self._held[self._own] if self._trouble else self._decision

@@ -76,6 +76,7 @@ class GroupProgress(NamedTuple):
     fell_back: bool = False
     # For each member, or empty if none is in trouble.
     troubles: Sequence[str] = ()
+    local: bool = False
 
     @classmethod
     def of(cls, each: Sequence[Progress]) -> "GroupProgress":
@@ -91,6 +92,7 @@ class GroupProgress(NamedTuple):
             None if math.isnan(each[0].violation) else float(each[0].violation),
             any(progress.fell_back for progress in each),
             troubles if any(troubles) else (),
+            any(progress.local for progress in each),
         )
 
 

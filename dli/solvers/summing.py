@@ -60,9 +60,6 @@ class Summing(IteratedSolver):
     def sent_sizes(self) -> Sequence[int]:
         return self._inner.message_sizes
 
-    def why_not(self) -> str:
-        return self._inner.why_not()
-
     def guarantees(self, exact: bool) -> Guarantees | None:
         return self._inner.guarantees(exact)
 
@@ -168,5 +165,6 @@ def _of_all(context: Context, own: Progress, told: Vector, tolerance: float) -> 
         own.prices,
         gap=own.gap,
         stalled=not told[_Told.MOVING],
+        local=own.local,
         squared_move=told[_Told.SQUARED_MOVE],
     )

@@ -15,7 +15,9 @@ _DISTRIBUTION = "dli-assembly"
 _PACKAGES = ("dli", "dli_cli", "agent_service", "orchestrator", "plant_service")
 _DATA = ("deploy", "examples", "constraints.txt")
 # By the name that is imported.
-_OPTIONAL = {"cvxpy": "cvxpy", "opendssdirect": "opendssdirect.py", "pandapower": "pandapower"}
+_OPTIONAL = {
+    name: name for name in ("casadi", "cvxpy", "matpowercaseframes", "pandapower", "pymodbus")
+} | {"opendssdirect": "opendssdirect.py", "paho": "paho-mqtt", "serial": "pyserial"}
 _CACHES = ("__pycache__", ".*")
 
 

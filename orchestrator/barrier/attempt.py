@@ -76,7 +76,8 @@ class Barrier:
         self.connections = [member.connection for member in members]
         self._ledger = ledger
         self._rounds = ledger.settings.rounds
-        self._stride = 1 if ledger.settings.barrier == "round" else self._rounds
+        gated = ledger.settings.barrier == "round" and ledger.scenario.solver.reads_blocks
+        self._stride = 1 if gated else self._rounds
         self._seats = {member.connection: _Seat(member, ledger) for member in members}
         self.released = ledger.totals.steps * self._rounds
         self._arrived: set[int] = set()

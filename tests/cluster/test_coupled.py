@@ -17,10 +17,10 @@ from tests.protocol.world import World
 def test_a_cvxpy_model_gives_the_same_bits_after_a_kill(spawn, tmp_path):
     folder = tmp_path / "run"
     run = spawn(
-        "run", EXAMPLES / "mpc.yaml", "--workers=2", "--out", folder, "--set=control.period=300ms"
+        "run", EXAMPLES / "split.yaml", "--workers=2", "--out", folder, "--set=control.period=80ms"
     )
     progresses(folder)
-    run.agent("0").kill()
+    run.agent("coal").kill()
     assert "prices" in run.wait().stdout
     real, simulated = assert_simulators_bits(folder)
     assert (real.status, real.summary["exact"]) == ("converged", True)

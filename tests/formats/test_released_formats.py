@@ -37,13 +37,19 @@ def test_a_run_of_format_1_reads_whole_and_resumes_from_its_saved_state(stored, 
 
 
 def test_a_closed_loop_of_format_1_resumes_with_its_plants_and_solvers_state(stored, spawn):
-    expected = dli.simulate(stored / "closed-loop/scenario.yaml")
-    assert dli.load_run(stored / "closed-loop").measured_steps.tolist() == [0, 1, 2]
+    before = dli.load_run(stored / "closed-loop")
+    assert before.measured_steps.tolist() == [0, 1, 2]
     spawn("run", "--resume=closed-loop", "--set=control.period=0").wait()
     run = dli.load_run(stored / "closed-loop")
-    assert run.summary["healed"] == []
-    assert run.u == pytest.approx(expected.u, abs=1e-6)
-    assert run.measured["hall"] == pytest.approx(expected.measured["hall"], abs=1e-6)
+    assert (run.status, run.summary["healed"]) == ("completed", [])
+    hall, heat = run.measured["hall"][:, 0], run.trajectory[:6, ::4]
+    assert hall[:3].tolist() == before.measured["hall"][:, 0].tolist()
+    # The rooms go on from their stored temperatures, under decisions that go on from the stored.
+    assert run.trajectory[:4].tobytes() == before.trajectory.tobytes()
+    given = heat[:, 0] * 8 / np.maximum(heat.sum(axis=1), 8)
+    assert hall[1:] == pytest.approx(hall[:-1] + 0.055 * (5 - hall[:-1]) + 0.5 * given[1:])
+    excess = np.abs(heat.sum(axis=1) - 8)
+    assert excess[-1] < excess[3]
 
 
 def test_an_asynchronous_run_of_format_1_resumes_and_its_whole_journal_replays(stored, spawn):

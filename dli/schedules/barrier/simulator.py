@@ -50,6 +50,7 @@ def rows(ledger: Ledger, interrupts: Interrupts) -> Iterator[Row]:
             measured, plant_state = plant.respond(step, decisions, plant_state, sizes)
             group.measure(step, measured)
         group.begin(ledger.totals.steps)
+        sent: Indices | int = 0
         result = None
         # Only the virtual clock limits a solve, so that a simulation always gives the same result.
         budget = Budget(settings.sample_seconds if clock else 0.0, 0.0)
@@ -58,7 +59,7 @@ def rows(ledger: Ledger, interrupts: Interrupts) -> Iterator[Row]:
             silent = carrier is group.method and not group.reads_blocks
             for _ in counting(0 if silent else settings.rounds, "the rounds of this step"):
                 frame_bytes = by_arc(carrier.frame_bytes())
-                usage.sent_bytes += frame_bytes
+                sent += frame_bytes
                 if clock:
                     clock.round(frame_bytes, gated=carrier is group.method)
                 carrier.advance(())
@@ -72,5 +73,6 @@ def rows(ledger: Ledger, interrupts: Interrupts) -> Iterator[Row]:
         # Before signals are held, so that Ctrl-C still stops an objective that hangs.
         seen = ledger.observe(reports)
         interrupts.held = True
+        usage.sent_bytes += sent
         late = clock.overran if clock else 0 < period < seconds
         yield ledger.enter(reports, seconds, seen, late)

@@ -11,7 +11,7 @@ from dli.solvers.interior import certificates, search, units
 from dli.solvers.interior.certificates import ACCURACY
 from dli.solvers.interior.memory import ANSWER, SIZES, Goal, Memory, Stage
 from dli.solvers.interior.messages import Layout, Message, Sums
-from dli.solvers.interior.programme import Programme
+from dli.problems.conic import Programme
 from dli.solvers.interior.search import Search
 from dli.solvers.interior.share import Point, Share
 from dli.solvers.interior.ties import Ties
@@ -24,6 +24,9 @@ _SPENT = 1e-60
 _SUSPICION = 3
 # The tolerance of a search for a proof, and of a run that has none of its own.
 _FINEST = 1e-11
+
+# In a first message, this number is 1 from an agent whose model is nonlinear.
+NONLINEAR = 4
 
 Turn = tuple[Memory, Message]
 
@@ -54,7 +57,7 @@ class Agent:
         if memory.stage >= Stage.CONVERGED:
             return memory, Message()
         if sums.broken and memory.stage in (Stage.SIZES, Stage.EVIDENCE):
-            return _rest(memory, Stage.STALLED)
+            return rest(memory, Stage.STALLED)
         searching = self._probe, self._lift, self._judge, self._measure, self._advance
         proceed = (self._open, *searching, self._decide)[memory.stage]
         return self._end(context, memory) if sums.broken else proceed(context, memory, sums)
@@ -80,6 +83,7 @@ class Agent:
         return context.once(lambda: self._layout.schur.solve(schur, right))
 
     def _open(self, context: Context, memory: Memory, sums: Sums) -> Turn:
+        require_one_kind(sums, context)
         large, total, small, logarithms = map(float, sums.numbers[:4])
         unit, floor = total / large if large else 1.0, math.exp(logarithms / max(small, 1))
         memory = memory.but(spans=sums.vectors[0].copy(), cost_unit=unit, cost_floor=floor)
@@ -109,7 +113,7 @@ class Agent:
             residual = min(quality.residual, tolerance) if quality.met else quality.residual
             memory = self._improved(memory.but(best_residual=residual), quality.gap)
         if quality.met and memory.goal == Goal.OPTIMUM:
-            return _rest(memory, Stage.CONVERGED)
+            return rest(memory, Stage.CONVERGED)
         if quality.residual < memory.residual_mark / 2:
             memory = memory.but(residual_mark=quality.residual, idle=0)
         if _SPENT < memory.left < memory.left_mark / 2:
@@ -161,7 +165,7 @@ class Agent:
             self._check_own_model(memory)
             return self._seek(memory, Goal.SHORTFALL)
         if not len(memory.best_v):
-            return _rest(memory, Stage.STALLED)
+            return rest(memory, Stage.STALLED)
         best = memory.best_v, memory.best_shared[self._rows], _spans(memory)[self._rows]
         if memory.goal == Goal.SHORTFALL:
             message = certificates.shortfall_evidence(self._share, found.share, found.units, *best)
@@ -187,11 +191,11 @@ class Agent:
             raise Unsolvable(f"the limits cannot be met: {clause}")
         if proven:
             # Until the others return, the least violation is the best that can be done.
-            return _rest(self._deciding(memory, memory.best_v), Stage.STALLED)
+            return rest(self._deciding(memory, memory.best_v), Stage.STALLED)
         feasible = memory.best_residual <= ACCURACY and certificates.none_missed(sums)
         if memory.goal == Goal.SHORTFALL and feasible and everyone:
             return self._seek(memory, Goal.RAY)
-        return _rest(memory, Stage.STALLED)
+        return rest(memory, Stage.STALLED)
 
 
 def _tolerance(context: Context, memory: Memory) -> float:
@@ -203,5 +207,10 @@ def _spans(memory: Memory) -> Vector:
     return np.where(memory.spans > 0, memory.spans, 1.0)
 
 
-def _rest(memory: Memory, stage: Stage) -> Turn:
+def rest(memory: Memory, stage: Stage) -> Turn:
     return memory.only(*ANSWER).but(stage=stage), Message()
+
+
+def require_one_kind(sums: Sums, context: Context) -> None:
+    if round(sums.numbers[NONLINEAR]) not in (0, context.present.sum()):
+        raise ValueError("some agents' models are in CasADi and others in cvxpy; use one for all")

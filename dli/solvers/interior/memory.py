@@ -70,6 +70,20 @@ class Memory(NamedTuple):
     left_mark: float = 1.0
     residual_mark: float = UNKNOWN
     idle: int = 0
+    # Of a nonlinear search: what is added to the Hessian, and the number of all agents' slacks.
+    shift: float = 0.0
+    slacks: float = 0.0
+    # μ aims for no smaller sum of the products s y, which is well within the tolerance.
+    least_products: float = 0.0
+    # The violation of all rows and of the shared ones, and the barrier cost.
+    violation: float = 0.0
+    shared_violation: float = 0.0
+    barrier_cost: float = 0.0
+    # While μ is held, the filter has the earlier pairs of a violation and a barrier cost.
+    holds_mu: int = 0
+    filter: Vector = NO_VALUES
+    # How many saddle points it has left.
+    saddles: int = 0
     # The best answer so far.
     decision: Vector = NO_VALUES
     prices: Vector = NO_VALUES

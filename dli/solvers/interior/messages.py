@@ -11,7 +11,7 @@ from dli.solvers.interior.schur import Schur
 # The step lengths to choose from. They are closest together near 0 and near 1.
 _ODDS = np.concatenate([np.arange(-12, -3.0), np.arange(-3, 5, 0.25), np.arange(5, 14.0)])
 LENGTHS = np.concatenate([[0], 1 / (1 + np.exp(-_ODDS)), [1]])
-_NUMBERS = 2 * len(LENGTHS) + 4
+_NUMBERS = 4 * len(LENGTHS) + 4
 _VECTORS = 3
 _COUNTS = 3
 _HEAD = _COUNTS + _NUMBERS

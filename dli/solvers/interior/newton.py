@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dli.numerics.arrays import Matrix, Vector
-from dli.solvers.interior.programme import Sparse
+from dli.problems.conic import Sparse
 from dli.solvers.interior.share import Point, Share
 
 # ρ and δ. The Schur complement of a free variable loses about as many digits as this has.

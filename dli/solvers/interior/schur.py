@@ -55,6 +55,17 @@ class Schur:
             last = self._last = values.copy(), self._factored(values)
         return last[1](right) if right.ndim == 1 else np.array(list(map(last[1], right)))
 
+    def solve_indefinite(self, values: Vector, right: Vector) -> tuple[Vector, int]:
+        """S⁻¹ right for any symmetric S, and the number of its negative eigenvalues."""
+        matrix = np.zeros((self._size, self._size))
+        matrix.ravel()[self._keys] = values
+        matrix += np.tril(matrix, -1).T
+        sizes = np.sqrt(np.abs(matrix).max(axis=1))
+        scale = np.divide(1, sizes, np.zeros(self._size), where=sizes > 0)
+        roots, vectors = np.linalg.eigh(matrix * scale * scale[:, np.newaxis])
+        roots += _RIDGES[1]
+        return scale * (vectors @ (scale * right @ vectors / roots)), int((roots < 0).sum())
+
     def _factored(self, values: Vector) -> Callable[[Vector], Vector]:
         diagonal = values[self._diagonal]
         sign = 1.0 if np.sign(diagonal).sum() >= 0 else -1.0

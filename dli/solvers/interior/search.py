@@ -209,7 +209,7 @@ def corrector(sums: Sums) -> Corrector:
     """From the sums of `correct`. Mehrotra's σ is the cube of the share of sᵀy that the predictor
     leaves. A short predictor's second-order term would mislead, and is scaled by its length."""
     primal, dual = lengths(sums)
-    now, by_primal, by_dual, by_both = map(float, sums.numbers[2 * len(LENGTHS) :])
+    now, by_primal, by_dual, by_both = map(float, sums.numbers[2 * len(LENGTHS) :][:4])
     left = now + primal * by_primal + dual * by_dual + primal * dual * by_both
     sigma = min(max(left / now, 0.0), 1.0) ** 3 if now > 0 else 0.0
     return Corrector(sigma, 1.0 if min(primal, dual) > 0.1 else min(primal, dual))

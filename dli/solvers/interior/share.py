@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dli.numerics.arrays import Indices, Vector
 from dli.solvers.interior.cones import Cones
-from dli.solvers.interior.programme import Programme, Sparse, resized
+from dli.problems.conic import Programme, Sparse, resized
 
 
 class Point(NamedTuple):

@@ -12,7 +12,9 @@ from dli.graphs.blocks import Partition
 from dli.numerics.arrays import Indices, Vector
 from dli.sets.shared import SharedLimits
 from dli.solvers.contract import NO_VALUES
-from dli.solvers.interior.programme import NO_LIMIT, ROUNDING, Programme, resized
+from dli.problems.conditions import Conditions
+from dli.problems.conic import NO_LIMIT, ROUNDING, Programme, presolved, resized
+from dli.problems.total import TotalCost
 from dli.solvers.interior.share import Link, Share
 
 
@@ -21,6 +23,7 @@ class Ties(ABC):
 
     size: int
     rows: list[Indices]
+    total: Programme | None = None
 
     @abstractmethod
     def share(
@@ -61,9 +64,11 @@ class Limits(Ties):
 
     The keeper subtracts the row's right side. In an inequality, that is one more variable of its
     own, with the limits as bounds. So all shared rows are equations, and no agent is special.
+
+    The first present agent also keeps the `total`. Its rows count as every agent's.
     """
 
-    def __init__(self, limits: SharedLimits, partition: Partition) -> None:
+    def __init__(self, limits: SharedLimits, partition: Partition, total: TotalCost | None) -> None:
         self._limits, self._sizes = limits, [b.stop - b.start for b in partition.blocks]
         self._lower = np.where(limits.lower > -NO_LIMIT, limits.lower, -np.inf)
         self._upper = np.where(limits.upper < NO_LIMIT, limits.upper, np.inf)
@@ -73,6 +78,10 @@ class Limits(Ties):
         self._usage = [columns[:, block] for block in partition.blocks]
         self.size = len(limited)
         self.rows = [np.unique(each.indices[limited[each.indices]]) for each in self._usage]
+        self.total = total and presolved(total.programme(Conditions.neutral(0, len(self.rows))))
+        self._in_total = np.isin(np.arange(self.size), total.rows if total else ())
+        if total:
+            self.rows = [np.union1d(rows, total.rows) for rows in self.rows]
         self._keepers = b"", np.empty(0, np.intp)
 
     def _keeper(self, present: NDArray[np.bool_]) -> Indices:
@@ -92,13 +101,19 @@ class Limits(Ties):
         usage, lower, upper = self._usage[agent].tocsr()[rows], self._lower[rows], self._upper[rows]
         kept = self._keeper(present)[rows] == agent
         equal = np.isfinite(lower) & (upper - lower <= ROUNDING * np.abs(lower))
-        ranged = np.flatnonzero(kept & ~equal)
-        offset = usage @ programme.c + kept * (held[rows] - np.where(equal, upper, 0.0))
+        in_total = self._in_total[rows]
+        ranged = np.flatnonzero(kept & (in_total | ~equal))
+        offset = usage @ programme.c + kept * (held[rows] - np.where(equal & ~in_total, upper, 0.0))
         B = usage @ programme.C
         if len(ranged):
             totals = sparse.eye_array(len(rows), format="csc")[:, ranged]
             B = sparse.hstack([B, -totals], format="csr")
         extended = programme.with_variables(np.zeros(len(ranged)), lower[ranged], upper[ranged])
+        if self.total and (kept & in_total).any():
+            picks = sparse.eye_array(len(extended.q), format="csr")[len(programme.q) :]
+            tie = sparse.hstack([picks[in_total[ranged]], -self.total.C], format="csr")
+            extended = presolved(extended.beside(self.total).with_equations(tie, self.total.c))
+            B = resized(B, len(rows), len(extended.q))
         return Share(extended, Link(B, offset, np.flatnonzero(kept)))
 
     def elastic(self, share: Share, spans: Vector) -> Share:
@@ -110,6 +125,8 @@ class Limits(Ties):
 
     def describe(self, misses: Vector, spans: Vector, shared: Vector) -> str:
         weights = np.abs(shared) * spans
+        if self._in_total[row := int((np.abs(misses) / spans).argmax())]:
+            return f"at best, value {row} of the total is {abs(misses[row]):.6g} from what is allowed"
         self._limits.refuse_contradiction(np.where(weights > 1e-6 * weights.max(), shared, 0.0))
         return f"at best, {self._limits.describe_excess(misses, spans)}"
 

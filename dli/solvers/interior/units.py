@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dli.numerics.arrays import Indices, Vector
-from dli.solvers.interior.programme import RESIDUE, ROUNDING
+from dli.problems.conic import RESIDUE, ROUNDING
 from dli.solvers.interior.share import Share
 
 # Right sides set the level of the sizes, and coefficients their proportions.

@@ -8,12 +8,11 @@ from scipy import sparse
 
 from dli.numerics.arrays import Vector
 from dli.problems.conditions import Conditions
-from dli.problems.models import read_model
 from dli.problems.parts import ModelPart
 from dli.solvers.contract import SolverFailure
 from dli.solvers.interior.alone import Alone, Solution
 from dli.solvers.interior.certificates import check_own_model
-from dli.solvers.interior.programme import INFEASIBLE, UNBOUNDED, compile_model, presolved
+from dli.problems.conic import INFEASIBLE, UNBOUNDED, conic_form, presolved
 from dli.solvers.splitting.local import Answer, LocalProblem, Ray, Request
 
 
@@ -71,8 +70,8 @@ class Modelled(LocalProblem):
 
     def _alone(self, conditions: Conditions) -> Alone:
         if self._built is None or not (self._part.constant or self._built[0] is conditions):
-            model = read_model(self._part.model(conditions), self._size)
-            self._built = conditions, Alone(presolved(compile_model(model)))
+            programme = conic_form(self._part.model(conditions), self._size)
+            self._built = conditions, Alone(presolved(programme))
         return self._built[1]
 
 

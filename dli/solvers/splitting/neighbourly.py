@@ -54,8 +54,8 @@ class Neighbourly(Splitting, IteratedSolver):
     def __init__(self, problem: Problem, graph: Graph) -> None:
         super().__init__(require_kind(problem, Coupled, "shared limits"))
         limits = self.problem.limits.nominal()
-        if self.game or not isinstance(limits, SharedLimits):
-            raise InputError("a game or a consensus needs all agents' values; remove it")
+        if self.game or self.problem.total or not isinstance(limits, SharedLimits):
+            raise InputError("a game, a consensus or a total needs all agents' values; remove it")
         if self.problem.reading_sizes:
             raise InputError("a limit that takes `measured` must reach every agent; remove it")
         self._rows = [self._usage_of(agent).rows for agent in range(len(graph))]

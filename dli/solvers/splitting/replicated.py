@@ -105,7 +105,9 @@ class Replicated(Splitting):
                 answer = self._respond(context, shared, judge, header)
         kept = {**(shared.state if shared else {}), **scale._asdict()}
         kept |= {} if math.isnan(answer.cost) else {"cost": answer.cost}
-        progress = progress._replace(cost=answer.cost)
+        first = shared and context.agent == context.present.argmax()
+        of_total = shared.replica.limits.cost if shared and first else 0.0
+        progress = progress._replace(cost=answer.cost + of_total)
         return Outcome(answer.x, np.concatenate([answer.v, header]), kept, progress)
 
     def _first_answer(self, context: Context, scale: Scale) -> tuple[Answer, Vector]:
@@ -132,6 +134,10 @@ class Replicated(Splitting):
             readings = readings / np.repeat(arrived, self.problem.reading_sizes or 0)
         t = np.repeat(np.exp(headers[:, Header.LOG_STEP]) * present, self._sizes)
         v, limits = np.where(t > 0, v, x), self.problem.limits.at(context, readings, x)
+        if self.problem.total and isinstance(limits, SharedLimits):
+            from dli.solvers.splitting.total import WithTotal
+
+            limits = WithTotal(limits, self.problem.total, context)
         told = headers[present, Header.FINDING]
         finding = next((f for f in Finding if np.abs(told - f).max() < 0.1), Finding.NONE)
         # While no agent can do more, the limits yield as far as x, and no price winds up.

@@ -13,4 +13,5 @@ def splitting(problem: Problem) -> Solver:
     coupled = require_kind(problem, Coupled, "shared limits, or a consensus")
     whole, limits = Replicated(coupled), coupled.limits.nominal()
     linear = isinstance(limits, SharedLimits | Agreement) and not coupled.reading_sizes
+    linear = linear and not coupled.total
     return Summed(coupled) if linear and whole.steady and not whole.game else whole

@@ -259,7 +259,7 @@ class Report(_message.Message):
     def __init__(self, attempt: _Optional[int] = ..., step: _Optional[int] = ..., norms: _Optional[bytes] = ..., blocks: _Optional[bytes] = ..., next_blocks: _Optional[bytes] = ..., replicas: _Optional[bytes] = ..., cold: _Optional[bool] = ..., compute_seconds: _Optional[float] = ..., neighbour_seconds: _Optional[float] = ..., barrier_seconds: _Optional[float] = ..., traffic: _Optional[_Iterable[_Union[Traffic, _Mapping]]] = ..., solver: _Optional[_Union[SolverProgress, _Mapping]] = ..., unrepeatable: _Optional[bool] = ..., measured: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class SolverProgress(_message.Message):
-    __slots__ = ("residual", "scale", "costs", "prices", "gap", "stalled", "iterations", "violation", "fell_back", "troubles")
+    __slots__ = ("residual", "scale", "costs", "prices", "gap", "stalled", "iterations", "violation", "fell_back", "troubles", "local")
     RESIDUAL_FIELD_NUMBER: _ClassVar[int]
     SCALE_FIELD_NUMBER: _ClassVar[int]
     COSTS_FIELD_NUMBER: _ClassVar[int]
@@ -270,6 +270,7 @@ class SolverProgress(_message.Message):
     VIOLATION_FIELD_NUMBER: _ClassVar[int]
     FELL_BACK_FIELD_NUMBER: _ClassVar[int]
     TROUBLES_FIELD_NUMBER: _ClassVar[int]
+    LOCAL_FIELD_NUMBER: _ClassVar[int]
     residual: float
     scale: float
     costs: bytes
@@ -280,7 +281,8 @@ class SolverProgress(_message.Message):
     violation: float
     fell_back: bool
     troubles: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, residual: _Optional[float] = ..., scale: _Optional[float] = ..., costs: _Optional[bytes] = ..., prices: _Optional[bytes] = ..., gap: _Optional[float] = ..., stalled: _Optional[bool] = ..., iterations: _Optional[int] = ..., violation: _Optional[float] = ..., fell_back: _Optional[bool] = ..., troubles: _Optional[_Iterable[str]] = ...) -> None: ...
+    local: bool
+    def __init__(self, residual: _Optional[float] = ..., scale: _Optional[float] = ..., costs: _Optional[bytes] = ..., prices: _Optional[bytes] = ..., gap: _Optional[float] = ..., stalled: _Optional[bool] = ..., iterations: _Optional[int] = ..., violation: _Optional[float] = ..., fell_back: _Optional[bool] = ..., troubles: _Optional[_Iterable[str]] = ..., local: _Optional[bool] = ...) -> None: ...
 
 class Traffic(_message.Message):
     __slots__ = ("peer", "sent_bytes", "round_trip_seconds")

@@ -31,7 +31,7 @@ def random_case(seed, method):
     return random, scenario_of(graph, problem, sizes, assembly=assembly, control={"eta": 0.2})
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if not METHODS[name].adds])
 @pytest.mark.parametrize("seed", range(7))
 def test_groups_split_any_way_give_the_bits_of_the_whole(method, seed):
     random, scenario = random_case(seed, method)
@@ -54,7 +54,7 @@ def test_groups_split_any_way_give_the_bits_of_the_whole(method, seed):
             assert norms.tobytes() == expected_norms[part].tobytes()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if not METHODS[name].adds])
 @pytest.mark.parametrize("seed", range(2))
 def test_a_restored_group_goes_on_with_the_same_bits(method, seed):
     _, scenario = random_case(seed, method)

@@ -49,8 +49,10 @@ def test_limits_that_contradict_each_other_are_named():
 
 
 def test_sets_without_a_common_point_fail_a_consensus():
-    run = solve(dli.consensus(square, sets=[Box(0, 1), Box(0, 5), Box(3, 5)]))
-    assert "no common point, and their copies of value 0 stay 2 apart" in reason_of(run)
+    problem = dli.consensus(square, sets=[Box(0, 1), Box(0, 5), Box(3, 5)])
+    assert "the agents' sets have no common point" in reason_of(solve(problem))
+    flooded = solve(problem, assembly={"method": "flood"})
+    assert "no common point, and their copies of value 0 stay 2 apart" in reason_of(flooded)
 
 
 def test_an_unbounded_problem_fails():
@@ -128,7 +130,7 @@ def test_a_statement_that_cannot_be_used_is_refused(options, message):
         solve(dli.coupled(**options))
 
 
-@pytest.mark.parametrize("assembly", [{"reach": 1}, {"method": "mixing"}], ids=str)
+@pytest.mark.parametrize("assembly", [{"reach": 2}, {"method": "mixing"}], ids=str)
 def test_an_assembly_that_lacks_blocks_is_refused(assembly):
     with pytest.raises(dli.InputError, match=r"assembly\.(reach|method): .*the (whole )?vector"):
         solve(dli.coupled(square, at_most=1), assembly=assembly)

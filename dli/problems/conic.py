@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from dli.numerics.arrays import Vector
-from dli.problems.models import Model
-from dli.solvers.contract import SolverFailure
+from dli.errors import SolverFailure
+from dli.numerics.arrays import Indices, Vector
+from dli.problems.models import Model, read_model
 
 Sparse: TypeAlias = Any
 # A limit of this size stands for no limit, as in Clarabel, HiGHS and IPOPT.
@@ -74,6 +74,32 @@ class Programme:
             C=resized(self.C, len(self.c), size),
         )
 
+    def beside(self, other: "Programme") -> "Programme":
+        """Both programmes as one, with this one's variables first and its decision."""
+        A, b = sparse.block_diag([self.A, other.A], format="csr"), np.append(self.b, other.b)
+        order = np.argsort(np.append(self.row_kinds, other.row_kinds), kind="stable")
+        return Programme(
+            sparse.block_diag([self.P, other.P], format="csr"),
+            np.append(self.q, other.q),
+            self.constant + other.constant,
+            A[order],
+            b[order],
+            self.equations + other.equations,
+            self.cones + other.cones,
+            np.append(self.lower, other.lower),
+            np.append(self.upper, other.upper),
+            resized(self.C, len(self.c), A.shape[1]),
+            self.c,
+            self.kinds + other.kinds,
+            self.beyond or other.beyond,
+        )
+
+    @property
+    def row_kinds(self) -> Indices:
+        """For each row: 0 in an equation, 1 in a cone, and 2 in an inequality."""
+        counts = self.equations, sum(self.cones)
+        return np.repeat(np.arange(3), [*counts, len(self.b) - sum(counts)])
+
     def with_inequalities(self, rows: Sparse, levels: Vector) -> "Programme":
         """Adds `rows` z ≤ `levels`."""
         A = sparse.vstack([self.A, rows], format="csr")
@@ -95,6 +121,18 @@ def resized(matrix: Sparse, rows: int, columns: int) -> Sparse:
     matrix = matrix.copy()
     matrix.resize((rows, columns))
     return matrix
+
+
+def conic_form(stated: Any, size: int) -> Programme:
+    """Of what `model(i)` returns. Raises TypeError or ValueError for a model that has none."""
+    return stated if isinstance(stated, Programme) else compile_model(read_model(stated, size))
+
+
+def plain_values(size: int) -> Programme:
+    """A decision with no cost and no constraint."""
+    zero, free = np.zeros(size), np.full(size, np.inf)
+    P, A, C = sparse.csr_array((size, size)), sparse.csr_array((0, size)), sparse.eye_array(size)
+    return Programme(P, zero, 0.0, A, np.empty(0), 0, (), -free, free, C.tocsr(), zero)
 
 
 def compile_model(model: Model) -> Programme:
