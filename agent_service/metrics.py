@@ -12,7 +12,9 @@ from dli.runtime.timing_metrics import timing_metrics
 _BOUNDS = [*map(str, BUCKETS_SECONDS), "+Inf"]
 
 
-def collect(counters: Counters, ids: Sequence[str], members: Sequence[int]) -> Iterator[Metric]:
+def collect(
+    counters: Counters, ids: Sequence[str], members: Sequence[int], answering: Sequence[bool] = ()
+) -> Iterator[Metric]:
     """A group's agents move together, so each shows the group's times."""
     names = [ids[agent] for agent in members]
     yield _histogram(
@@ -33,6 +35,12 @@ def collect(counters: Counters, ids: Sequence[str], members: Sequence[int]) -> I
     for name in names:
         compute.add_metric([name], counters.compute_seconds)
     yield compute
+    devices = GaugeMetricFamily(
+        "dli_device_up", "1 if the agent's device answered in its last step.", labels=["agent"]
+    )
+    for name, answers in zip(names, answering, strict=False):
+        devices.add_metric([name], answers)
+    yield devices
     if ages := {ids[agent]: age for agent, age in counters.block_age_seconds.copy().items()}:
         yield from timing_metrics(
             ages, dict.fromkeys(ages, counters.missed_deadlines), counters.stale_after_seconds

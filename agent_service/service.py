@@ -18,6 +18,7 @@ from agent_service.asynchronous.store import live_run
 from agent_service.barrier.session import BarrierSession
 from agent_service.controller_gateway import ControllerGateway
 from agent_service.counters import Counters
+from agent_service.device_client import DeviceClient
 from agent_service.plant_client import PlantClient
 from agent_service.session import Host, Session
 from agent_service.state_store import StateStore
@@ -84,6 +85,7 @@ class AgentService:
         self._orchestrator = Address.parse(options.orchestrator, "--orchestrator")
         self._counters = Counters()
         self._pages: PageServer | None = None
+        self._devices: DeviceClient | None = None
         self._stopped = False
         self._asynchronous = scenario.asynchronous
         self._last_result: tuple[Path, int] | None = None
@@ -112,6 +114,8 @@ class AgentService:
                 exit_ = await self._session.run()
             finally:
                 self._host.store.close()
+                if self._devices:
+                    await self._devices.rest()
                 again = exit_.reason in (OTHER_SCHEDULE, OTHER_RUN) and not self._stopped
                 if not again:
                     self.gateway.close(exit_)
@@ -133,8 +137,11 @@ class AgentService:
                 self.stop()
             await asyncio.sleep(2.0 if exit_.status == "refused" else 0.3)
 
-    def stop(self) -> None:
-        """Leave without ending the run, as a crash would."""
+    def stop(self, at_once: bool = False) -> None:
+        """Leave without ending the run, as a crash would. Shares of the limits go back first."""
+        if self._devices and not at_once and (seconds := self._devices.leave()):
+            asyncio.get_running_loop().call_later(seconds, self.stop)
+            return
         # The session may have ended already, and then it is the next that must not begin.
         self._stopped = True
         self._session.stop(Exit("stopped", "stopped by a signal"))
@@ -163,14 +170,18 @@ class AgentService:
             stack.enter_context(tempfile.TemporaryDirectory(prefix="dli-"))
         )
         join_timeout = options.join_timeout_seconds or self.scenario.join_timeout_seconds
-        if plant := self._plant_client(join_timeout):
+        store = StateStore(state, self.scenario, self.members)
+        if self.scenario.devices:
+            stem = state / store.name
+            self._devices = DeviceClient(self.scenario, self.members, stem, self._say)
+        if plant := self._devices or self._plant_client(join_timeout):
             stack.push_async_callback(plant.close)
         self._host = Host(
             self.scenario,
             self.members,
             self._orchestrator,
             self.transport,
-            StateStore(state, self.scenario, self.members),
+            store,
             self._counters,
             self._main,
             math.inf if options.stay else join_timeout,
@@ -233,7 +244,8 @@ class AgentService:
     def _collect(self) -> Iterable["Metric"]:
         from agent_service.metrics import collect
 
-        return collect(self._counters, self.scenario.ids, self.members)
+        answering = self._devices.answering if self._devices else []
+        return collect(self._counters, self.scenario.ids, self.members, answering)
 
 
 def _members(scenario: Scenario, ids: Sequence[str]) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from agent_service import actions as do
 from agent_service.counters import Counters
+from agent_service.device_client import DeviceClient
 from agent_service.member import Member, Process
 from agent_service.peers import Peers, redial_pauses
 from agent_service.plant_client import PlantClient
@@ -48,7 +49,7 @@ class Host:
     redeliver: Callable[[do.Deliver], None]
     # Keeps the result of a run that has ended. Gives the reason if it can't.
     keep_result: Callable[[do.Exit], str]
-    plant: PlantClient | None = None
+    plant: PlantClient | DeviceClient | None = None
 
     def process(self) -> Process:
         """A new incarnation."""

@@ -11,10 +11,27 @@ from dli.numerics.blas import start_with_one_thread
 
 start_with_one_thread()
 
-from benchmarks import asynchronous, at_delay, faults, latency, rounds, scale, solving  # noqa: E402 (after the line above)
+from benchmarks import (  # noqa: E402 (after the line above)
+    asynchronous,
+    at_delay,
+    closed_loops,
+    faults,
+    hard,
+    latency,
+    rounds,
+    scale,
+    solving,
+)
 from benchmarks.harness import Bench  # noqa: E402
 
 SUITES = {
+    "opf": hard.power_flow,
+    "programmes": hard.programmes,
+    "days": hard.schedules,
+    "bytes": hard.bytes_,
+    "fleets": hard.fleets,
+    "samples": closed_loops.samples,
+    "shares": closed_loops.seeded_shares,
     "steps": solving.steps,
     "peers": solving.against_peers,
     "emulated": at_delay.emulated,
@@ -46,6 +63,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(SUITES))
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--programmes", type=Path, metavar="FOLDER", help="of .mat files")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - SUITES.keys():
         parser.error(f"no benchmark {unknown.pop()!r}; choose from {', '.join(SUITES)}")
@@ -58,7 +76,7 @@ def main() -> None:
     print("| work | dli | against | ratio | target |\n| --- | --- | --- | --- | --- |")
     for name in arguments.names or SUITES:
         with tempfile.TemporaryDirectory(prefix="dli-bench-") as scratch:
-            SUITES[name](Bench(Path(scratch), arguments.repeats))
+            SUITES[name](Bench(Path(scratch), arguments.repeats, arguments.programmes))
 
 
 main()

@@ -70,6 +70,8 @@ def compare(
 class Bench:
     scratch: Path
     repeats: int
+    # The folder of Maros and Mészáros's quadratic programmes, if it is given.
+    programmes: Path | None = None
 
     def interleave(self, contenders: Mapping[K, Callable[[], float]]) -> dict[K, Sample]:
         turns = [[measure() for measure in contenders.values()] for _ in range(self.repeats)]

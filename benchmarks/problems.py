@@ -53,19 +53,22 @@ def dispatch(seed=0, unit=1.0):
     return Case(problem, _relative_to(best), data={"supply": supply, "demand": demand})
 
 
-def vehicles(seed=0, cars=AGENTS, slots=24):
+def vehicles(seed=0, cars=AGENTS, slots=24, solved=True):
     """A linear programme: cars charge at the cheapest times, under one limit per time slot."""
     random = np.random.default_rng(seed)
     price, rate = random.uniform(0.6, 1.2, slots), random.uniform(3, 5, cars)
     need, limit = random.uniform(6, 18, cars) * slots / 24, 0.8 * cars
-    least = optimize.linprog(
-        np.tile(price, cars),
-        A_ub=sparse.hstack([sparse.eye(slots)] * cars),
-        b_ub=np.full(slots, limit),
-        A_eq=sparse.block_diag([np.ones((1, slots))] * cars),
-        b_eq=need,
-        bounds=[(0, most) for most in rate for _ in range(slots)],
-    ).fun
+    least = (
+        solved
+        and optimize.linprog(
+            np.tile(price, cars),
+            A_ub=sparse.hstack([sparse.eye(slots)] * cars),
+            b_ub=np.full(slots, limit),
+            A_eq=sparse.block_diag([np.ones((1, slots))] * cars),
+            b_eq=need,
+            bounds=[(0, most) for most in rate for _ in range(slots)],
+        ).fun
+    )
 
     def distance(u):
         # The answer is not unique, so compare the cost and the load.

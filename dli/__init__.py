@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from dli import charts as charts
+    from dli import devices as devices
     from dli import sets as sets
     from dli.certificate.plan import Plan as Plan
     from dli.certificate.plan import plan as plan
@@ -57,12 +58,12 @@ _HOMES = {
     "split": "dli.problems.split",
     "sweep": "dli.processes",
 }
-__all__ = [*_HOMES, "charts", "sets"]
+__all__ = [*_HOMES, "charts", "devices", "sets"]
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("charts", "sets"):
+        if name in ("charts", "devices", "sets"):
             return import_module(f"dli.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'dli' has no attribute {name!r}")

@@ -65,6 +65,13 @@ class Simulation:
                 file=scenario.path,
                 key="problem.kind",
             )
+        if scenario.devices and not scenario.plant:
+            raise InputError(
+                "is missing, and a simulation never touches `devices`; add a model of them",
+                file=scenario.path,
+                key="plant",
+            )
+        scenario = replace(scenario, devices=None)
         if scenario.plant:
             with blamed_on(scenario.path):
                 _ = scenario.plant.plant  # loads the user's code

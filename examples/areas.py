@@ -102,7 +102,11 @@ def statement(case, ac=False):
         for i, (ids, own) in enumerate(borders)
     ]
     usage = [np.kron(np.eye(1 + ac), each) for each in usage]
-    return {"model": lambda i: areas[i].ac() if ac else areas[i].dc(), "usage": usage, "equal_to": 0}
+    return {
+        "model": lambda i: areas[i].ac() if ac else areas[i].dc(),
+        "usage": usage,
+        "equal_to": 0,
+    }
 
 
 def build(case, ac=False):

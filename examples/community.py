@@ -1,4 +1,4 @@
-"""A day in quarter-hours for homes with a battery, a heat pump and a solar roof. In kW and euros."""
+"""A day in quarter-hours for homes with a battery, a heat pump and solar panels. In kW and €."""
 
 import cvxpy as cp
 import numpy as np

@@ -1,5 +1,6 @@
 """What to do about missing agents and broken links: wait, go on without them, or fail. No I/O."""
 
+import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -52,11 +53,20 @@ class FailurePolicy:
         """
         self._time_links()
         losses = [*self._missing(current), *self._broken()]
-        waits = self._scenario.spec.runtime.on_loss == "wait"
+        needed = self._scenario.problem.founders
+        spared = [loss for loss in losses if loss.agents and not set(loss.agents) & set(needed)]
+        away = [agent for loss in spared for agent in loss.agents]
+        if away and len(self._scenario.topology.without(away, ()).survivors.parts()) == 1:
+            # No one waits for an optional agent, unless it is needed to pass messages on.
+            losses = [
+                loss._replace(waited_seconds=math.inf) if loss in spared else loss
+                for loss in losses
+            ]
+        waits = self._scenario.spec.runtime.on_loss == "wait" and len(spared) < len(losses)
         fresh = [loss for loss in losses if waits or not _left_out(loss, current)]
         overdue = [loss for loss in fresh if loss.waited_seconds > loss.limit_seconds]
         gave_up = "; ".join(f"{o.description} for {o.limit_seconds:g} s" for o in overdue[:4])
-        if overdue and waits:
+        if waits and any(loss not in spared for loss in overdue):
             return Decision(failure=f"gave up waiting: {gave_up}")
         if len(overdue) < len(fresh):
             return Decision(awaited=tuple(fresh))
@@ -81,13 +91,12 @@ class FailurePolicy:
 
     def _missing(self, current: Topology) -> list[Loss]:
         membership, timeouts = self._membership, self._timeouts
-        groups: dict[tuple[Member | None, bool], list[int]] = {}
+        groups: dict[tuple[Member | None, bool, bool], list[int]] = {}
         for agent in membership.missing():
-            groups.setdefault((membership.latest.get(agent), agent in current.absent), []).append(
-                agent
-            )
+            kind = agent in current.absent, agent in self._scenario.problem.founders
+            groups.setdefault((membership.latest.get(agent), *kind), []).append(agent)
         losses = []
-        for (last, _), agents in groups.items():
+        for (last, *_), agents in groups.items():
             names = listing(map(repr, self._scenario.graph.names(agents)))
             subject = f"agent {names} has" if len(agents) == 1 else f"agents {names} have"
             if last:

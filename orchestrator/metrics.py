@@ -46,6 +46,7 @@ def collect(ledger: Ledger, run_status: RunStatus) -> Iterator[Metric]:
             prices.add_metric([str(row)], values[row])
     yield prices
     yield from _measured(scenario.problem, ledger.measured)
+    yield from _applied(ledger)
 
     gauges = (
         ("dli_residual", "The relative residual of a coupled problem.", last and last.residual),
@@ -88,6 +89,37 @@ def collect(ledger: Ledger, run_status: RunStatus) -> Iterator[Metric]:
     yield CounterMetricFamily(
         "dli_recoveries", "Attempts started after a fault.", totals.recoveries
     )
+
+
+def _applied(ledger: Ledger) -> Iterator[Metric]:
+    """What a closed loop's plant or devices were given."""
+    applied, judged = ledger.totals.applied, ledger.verdict.acts
+    gauges = (
+        (
+            "dli_applied_violation_max",
+            "The most that a limit was broken by.",
+            applied.violation_max,
+        ),
+        ("dli_violated_steps_in_a_row", "For how long a limit has been broken.", applied.stretch),
+    )
+    for name, meaning, value in gauges:
+        yield GaugeMetricFamily(name, meaning, value if judged else None)
+    counters = (
+        ("dli_violated_steps", "Steps in which a limit was broken.", applied.violated_steps),
+        (
+            "dli_fallback_steps",
+            "Steps with a decision at or near a fallback.",
+            applied.fallback_steps,
+        ),
+    )
+    for name, meaning, count in counters:
+        yield CounterMetricFamily(name, meaning, count if judged else None)
+    troubled = GaugeMetricFamily(
+        "dli_agent_troubled", "1 if the agent could not solve in the last step.", labels=["agent"]
+    )
+    for name in ledger.scenario.ids if judged else ():
+        troubled.add_metric([name], name in ledger.troubled)
+    yield troubled
 
 
 def _measured(problem: Problem, measured: Mapping[int, Vector]) -> Iterator[Metric]:

@@ -17,6 +17,7 @@ _PROGRAMS = {
     "systemd": ("systemd-analyze",),
     "prometheus": ("promtool",),
     "kubernetes": ("etcd", "kube-apiserver", "kube-controller-manager", "kubectl"),
+    "mosquitto": ("mosquitto",),
     "prlimit": (),
     "slurm": ("slurmctld", "slurmd", "munged", "unshare", "nsenter", "ip"),
     "unshare": ("unshare", "ip"),

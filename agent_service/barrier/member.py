@@ -205,7 +205,7 @@ class BarrierMember(Member):
             return []
         if not attempt.may_begin():
             return []
-        if self.scenario.plant:
+        if self.scenario.closed_loop:
             self._phases.on(Event.PLANT_CALLED)
             group, step, timeout = attempt.group, attempt.step, self._timeouts.timeout_seconds
             return [do.Measure(group, self.run, step, timeout)]

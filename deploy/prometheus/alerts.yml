@@ -77,3 +77,27 @@ groups:
         annotations:
           summary: Agent {{ $labels.agent }} is stepping on a stale block.
           action: Look for an agent that is down, or a link that is cut.
+
+      # These three are for closed loops.
+      - alert: DliLimitBroken
+        expr: dli_applied_violation_max and on () increase(dli_violated_steps_total[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: What was applied has broken a shared limit, at worst by {{ $value }}.
+          action: The live page says for how long. Give the problem a `fallback`, or see whether a limit has fallen.
+
+      - alert: DliAgentInTrouble
+        expr: dli_agent_troubled == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Agent {{ $labels.agent }} cannot solve, and is at its fallback.
+          action: The live page has the cause, such as a bad reading or an infeasible model.
+
+      - alert: DliDeviceDown
+        expr: dli_device_up == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: The device of agent {{ $labels.agent }} does not answer.
+          action: Read the agent's log, and check the device and its cable. It is tried again each second.

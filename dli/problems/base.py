@@ -61,6 +61,8 @@ class Problem:
     fallback: Vector | None = None
     # Whether its statement could have given one.
     takes_fallback = False
+    # Whether each agent applies its own decision, so that not all change at one moment.
+    acts_apart = False
     gauges: tuple[Gauge, ...] = ()
     # For the plan: how dli has divided the problem among the agents, if it has.
     structure = ""
@@ -71,6 +73,8 @@ class Problem:
         self, partition: Partition, sets: Sequence[FeasibleSet] = (), start: Vector | None = None
     ) -> None:
         self.partition = partition
+        # The agents that a run begins with.
+        self.founders: Sequence[int] = range(len(partition.sizes))
         self.sets = tuple(sets)
         self.feasible = Product(sets, partition.sizes) if sets else None
         # The theory starts inside U.

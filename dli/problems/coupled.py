@@ -48,8 +48,6 @@ class Coupled(Problem):
         super().__init__(partition, start=start)
         self.parts, self.limits, self.uses_ages = parts, limits, uses_ages
         self.fallback, self.total = fallback, total
-        # The agents that a run begins with.
-        self.founders: Sequence[int] = range(len(parts))
         self.reading_sizes = limits.reading_sizes
         if steady:
             self.default_steps = _MOST_STEPS

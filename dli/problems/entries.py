@@ -72,9 +72,11 @@ def arguments_for(
     params: Mapping[str, Any],
     context: BuildContext,
     section: str,
+    positional: int = 0,
 ) -> dict[str, Any]:
     """The `params` of an entry in that `section`, with `ids` and `graph` if it names them."""
-    named, arguments = parameters_of(function), deepcopy(dict(params))
+    named = dict(list(parameters_of(function).items())[positional:])
+    arguments = deepcopy(dict(params))
     if not any(each.kind is inspect.Parameter.VAR_KEYWORD for each in named.values()):
         for name in arguments.keys() - named.keys():
             way_out = suggestion(name, named) if named else "remove it"

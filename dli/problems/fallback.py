@@ -29,11 +29,6 @@ def require_safe(fallback: Vector, feasible: Product, limits: SharedSet) -> None
         )
 
 
-def unreadable(measured: Vector | None) -> str:
-    """The trouble that these measurements give their agent, if any."""
-    return "" if measured is None or np.isfinite(measured).all() else "a measurement is not finite"
-
-
 def safe_fraction(limits: SharedSet, fallback: Vector, proposal: Vector, tolerance: float) -> float:
     """The largest θ ≤ 1 for which fallback + θ (proposal − fallback) breaks no inequality.
 

@@ -195,7 +195,9 @@ class _Cut:
         shape, count = (len(signs), copied.shape[0]), int(curved.sum())
         back = sparse.csr_array((signs, (np.arange(len(signs)), places)), shape=shape)
         own = self._part(rows, added)
-        into = sparse.hstack([picks.T @ back[:count], sparse.eye_array(len(added)).tocsc()[:, added]])
+        into = sparse.hstack(
+            [picks.T @ back[:count], sparse.eye_array(len(added)).tocsc()[:, added]]
+        )
         none = np.full(into.shape[1], np.inf)
         programme = replace(
             own,

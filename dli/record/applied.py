@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from dli.problems.readings import LEAVING, NO_ANSWER, unreadable
+
 # A violation below this share of the decisions' size is rounding, or within a solver's tolerance.
 NEGLIGIBLE = 1e-6
 
@@ -21,6 +23,8 @@ class Applied:
     # For each agent that could not solve: in how many steps, and the first reason.
     troubled_steps: dict[str, int] = field(default_factory=dict)
     troubles: dict[str, str] = field(default_factory=dict)
+    # For each agent, the steps in which its device did not answer.
+    unanswered_steps: dict[str, int] = field(default_factory=dict)
     # With `control.iterations`.
     unsolved_steps: int = 0
     iterations: int = 0
@@ -38,5 +42,10 @@ class Applied:
         self.longest_stretch = max(self.longest_stretch, self.stretch)
 
     def note_trouble(self, agent: str, step: int, reason: str) -> None:
+        if reason == unreadable(LEAVING):
+            return
+        if reason == unreadable(NO_ANSWER):
+            self.unanswered_steps[agent] = self.unanswered_steps.get(agent, 0) + 1
+            return
         self.troubled_steps[agent] = self.troubled_steps.get(agent, 0) + 1
         self.troubles.setdefault(agent, f"at step {step:,}, {reason}")

@@ -28,6 +28,7 @@ MEASURED, MEASURED_SIZES = "measured.npy", "measured.json"
 AGENTS = "agents.csv"
 EDGES = "edges.csv"
 # Under `barrier: none`: what each step of each agent used.
+READINGS = "readings.jsonl"
 JOURNAL = "journal.bin"
 # Under `dli run`: each group's saved state, and with `telemetry: scalars` its result.
 AGENTS_STATE = "agents"

@@ -18,6 +18,7 @@ from dli.graphs.reach import Reach
 from dli.graphs.topology import Topology
 from dli.numerics.arrays import Indices, Matrix, Vector, is_repeated
 from dli.numerics.norms import squared_distances
+from dli.problems.readings import unreadable
 from dli.record import final_replicas
 from dli.record.collator import Collated, Collator
 from dli.record.convergence import StoppingRule
@@ -57,6 +58,8 @@ class Ledger:
         self.prices: Vector | None = None
         # By agent, what those that took part in the last step measured, under full telemetry.
         self.measured: dict[int, Vector] = {}
+        # By id, the agents that could not solve in the last step, and why.
+        self.troubled: dict[str, str] = {}
         self._reaches: dict[bytes, Reach] = {}
         self.errors = np.full(len(scenario.ids), np.nan)
         self._reports: Sequence[Report] = ()
@@ -123,7 +126,7 @@ class Ledger:
         observed = observed or self.observe(reports)
         if observed.errors is not None:
             self.u, self._reports, self.errors = observed.u, reports, observed.errors
-        if observed.errors is not None and self.scenario.plant:
+        if observed.errors is not None and self.scenario.closed_loop:
             self.measured = {
                 agent: values
                 for report in reports
@@ -244,7 +247,11 @@ class Ledger:
                 u[block] = self.u[block]
         decisions = packing.decisions(u)
         objective, violation, potential = self._evaluate(decisions)
-        first = None if self.totals.steps or not self.scenario.plant else packing.decisions(target)
+        first = (
+            None
+            if self.totals.steps or not self.scenario.closed_loop
+            else packing.decisions(target)
+        )
         first_violation = None if first is None else self._evaluate(first)[1]
         if problem.reading_sizes:
             readings = packing.readings(u)
@@ -333,18 +340,23 @@ class Ledger:
             self.first_input, violation = observed.first, observed.first_violation
             size = float(np.linalg.norm(observed.first))
             applied.pending = None if violation is None else (violation, size)
-        if applied.pending and self.scenario.plant:
+        if applied.pending and self.scenario.closed_loop:
             applied.count(row.step, *applied.pending)
         size = size + row.delta_u if observed.u is None else float(np.linalg.norm(observed.u))
         applied.pending = None if row.violation is None else (row.violation, size)
-        if applied.pending and not self.scenario.plant:
+        if applied.pending and not self.scenario.closed_loop:
             applied.count(row.step, *applied.pending)
         told = [(report.members, report.progress) for report in reports if report.progress]
         applied.fallback_steps += any(progress.fell_back for _, progress in told)
+        troubles: dict[int, str] = {}
         for members, progress in told:
             for agent, trouble in zip(members.tolist(), progress.troubles, strict=False):
-                if trouble:
-                    applied.note_trouble(ids[agent], row.step, trouble)
+                troubles[agent] = trouble
+        if self.scenario.devices:
+            troubles |= {a: unreadable(m) for a, m in self.measured.items() if unreadable(m)}
+        self.troubled = {ids[agent]: trouble for agent, trouble in troubles.items() if trouble}
+        for name, trouble in self.troubled.items():
+            applied.note_trouble(name, row.step, trouble)
         if self.settings.iterations and row.residual is not None:
             iterations = told[0][1].iterations
             applied.iterations += iterations

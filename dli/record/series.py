@@ -119,24 +119,32 @@ class Trajectory:
         os.close(self._descriptor)
 
 
+# After so many steps, a device's measurements are no longer waited for.
+_LATE = 5
+
+
 class Measurements:
     """measured.npy: rows of the number of steps done, then all agents' measurements in that step.
 
     It begins at the first step in which every agent takes part. An absent one's values are NaN.
+    Devices are `alike`: one that has yet to answer is taken to measure as much as the others.
     """
 
-    def __init__(self, folder: Path, agents: int, steps: int | None) -> None:
-        self._folder, self._agents, self._steps = folder, agents, steps
+    def __init__(self, folder: Path, agents: int, steps: int | None, alike: bool) -> None:
+        self._folder, self._agents, self._steps, self._alike = folder, agents, steps, alike
         self._rows: Trajectory | None = None
         self._sizes: list[int] = []
         with suppress(FileNotFoundError, ValueError, KeyError):
             self._sizes = json.loads((folder / files.MEASURED_SIZES).read_bytes())["sizes"]
 
     def append(self, step: int, measured: Mapping[int, Vector]) -> None:
+        if self._alike:
+            measured = {agent: m for agent, m in measured.items() if not np.isinf(m).any()}
         if not self._sizes:
-            if len(measured) < self._agents:
+            if len(measured) < self._agents and not (self._alike and measured and step >= _LATE):
                 return
-            sizes = [len(measured[agent]) for agent in range(self._agents)]
+            longest = max(measured.values(), key=len)
+            sizes = [len(measured.get(agent, longest)) for agent in range(self._agents)]
             files.replace(self._folder / files.MEASURED_SIZES, files.to_json({"sizes": sizes}))
             self._sizes = sizes
         if self._rows is None:
@@ -150,6 +158,28 @@ class Measurements:
     def close(self) -> None:
         if self._rows:
             self._rows.close()
+
+
+class Readings:
+    """readings.jsonl: under a barrier, all that the devices gave. A step's last line counts."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / files.READINGS
+
+    def append(self, step: int, measured: Mapping[int, Vector]) -> None:
+        values = {agent: each.tolist() for agent, each in measured.items()}
+        with self._path.open("a") as lines:
+            # The line break comes first, so that a line that a crash has torn spoils no other.
+            lines.write("\n" + json.dumps({"step": step, "measured": values}))
+
+    def read(self) -> dict[int, list[Vector]]:
+        steps = {}
+        for line in self._path.read_bytes().splitlines() if self._path.exists() else ():
+            with suppress(ValueError, KeyError, TypeError):
+                entry = json.loads(line)
+                by_agent = sorted((int(agent), each) for agent, each in entry["measured"].items())
+                steps[entry["step"]] = [np.array(each, np.float64) for _, each in by_agent]
+        return steps
 
 
 class Journal:

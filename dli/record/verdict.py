@@ -41,8 +41,8 @@ class Verdict:
         self._tolerance, self._convergence = plan.settings.tolerance, totals.convergence
         scenario = plan.scenario
         # Whether each step's decisions count, and not only the last.
-        self._acts = (
-            bool(scenario.plant or plan.settings.iterations)
+        self.acts = (
+            bool(scenario.closed_loop or plan.settings.iterations)
             or scenario.problem.fallback is not None
         )
         self._solves = plan.scenario.problem.source == "agents"
@@ -68,10 +68,11 @@ class Verdict:
             "violated_steps_in_a_row": applied.longest_stretch if judged else None,
             "fallback_steps": applied.fallback_steps,
             "troubled_steps": applied.troubled_steps,
+            "device_fault_steps": applied.unanswered_steps,
             "unsolved_steps": applied.unsolved_steps if iterated else None,
             "iterations_max": applied.iterations_max if iterated else None,
         }
-        return keys if self._acts else dict.fromkeys(keys)
+        return keys if self.acts else dict.fromkeys(keys)
 
     @property
     def findings(self) -> list[Finding]:
@@ -100,7 +101,7 @@ class Verdict:
     def _of_the_course(self) -> Iterator[Finding]:
         applied, scenario = self._totals.applied, self._plan.scenario
         steps, period = counted(self._totals.steps, "step"), scenario.spec.control.period
-        if self._acts and applied.violated_steps:
+        if self.acts and applied.violated_steps:
             stretch = counted(applied.longest_stretch, "step")
             stretch += f", {duration(applied.longest_stretch * period)}" if period else ""
             yield Finding(
@@ -112,6 +113,12 @@ class Verdict:
             yield Finding(
                 f"{applied.unsolved_steps:,} of {steps} ended without a solution",
                 "Raise control.iterations or control.period, if one of them cut the solve short.",
+            )
+        if silent := applied.unanswered_steps:
+            count = f"{'up to ' * (len(silent) > 1)}{counted(max(silent.values()), 'step')}"
+            yield Finding(
+                f"the device of {_agents(list(silent), 4)} did not answer in {count}",
+                "The agent's log has the cause. Until its device answers, it keeps its shares.",
             )
         if names := list(applied.troubles):
             count = counted(max(applied.troubled_steps.values()), "step")
@@ -146,7 +153,7 @@ class Verdict:
             yield trouble
         allowed = (self._tolerance or _NEGLIGIBLE) * max(self._totals.residual_scale, 1.0)
         # A solver that judges its own answer has checked each limit in its own units.
-        judged = self._acts or (self._totals.converged and last.residual is not None)
+        judged = self.acts or (self._totals.converged and last.residual is not None)
         if self._over and not judged and last.violation is not None and last.violation > allowed:
             advice = (
                 "A penalty always leaves some violation: raise it for less. If that does not help, "
@@ -167,6 +174,9 @@ class Verdict:
         absent = scenario.graph.names(
             sorted(collator.absent if collator else self._topology.absent)
         )
+        absent = [
+            name for name in absent if not scenario.agents[scenario.graph.index[name]].optional
+        ]
         if self._over and absent:
             advice = (
                 "An absent agent's block is held fixed, so u does not solve the stated problem."

@@ -16,7 +16,7 @@ from dli.numerics.arrays import Vector
 from dli.record import files
 from dli.record.collator import HELD_BYTES
 from dli.record.ledger import Ledger
-from dli.record.series import Journal, Measurements, StepTable, Trajectory
+from dli.record.series import Journal, Measurements, Readings, StepTable, Trajectory
 from dli.record.totals import Row
 
 # Held back from the start, so that a full disk still has room for the summary that says so.
@@ -84,7 +84,9 @@ class RunWriter:
             self._table = StepTable(folder, ledger.totals.steps, endless=settings.steps is None)
             if ledger.collator:
                 self._journal = Journal(folder, ledger.collator)
-            self._measurements = Measurements(folder, len(scenario.ids), settings.steps)
+            self._measurements = Measurements(
+                folder, len(scenario.ids), settings.steps, alike=bool(scenario.devices)
+            )
             if settings.telemetry == "full" or (mode == "simulated" and not scenario.asynchronous):
                 self._trajectory = Trajectory(
                     folder / files.TRAJECTORY, scenario.dimension, settings.steps
@@ -134,6 +136,8 @@ class RunWriter:
             self._trajectory.append(row.step + 1, u)
         if measured:
             self._measurements.append(row.step, measured)
+            if self._ledger.scenario.devices and not self._ledger.collator:
+                Readings(self.folder).append(row.step, measured)
         self._table.append(row)
 
     def failure(self, error: OSError, step: int) -> RunError:

@@ -14,6 +14,7 @@ from dli.inputs import read_yaml
 from dli.inputs.containers import Labels, snapshot
 from dli.inputs.sources import Sources
 from dli.methods import method_named
+from dli.plants.devices import DeviceSource
 from dli.plants.source import PlantSource
 from dli.problems import KINDS, BuildContext, Problem, ProblemSpec
 from dli.scenario.graphs import build_feeder, build_graph, refuse_repeats
@@ -77,10 +78,12 @@ def assemble(
         sizes,
         feeder,
         lambda: graph_of(ids),
-        spec.plant is not None,
+        bool(spec.plant or spec.devices),
         iterated=spec.control.iterations is not None,
     )
     problem = problem_spec.build(context)
+    spec = _with_optional_agents(spec, problem)
+    problem.acts_apart = spec.devices is not None
     spec = with_defaults(for_schedule(spec), last_resort(spec, problem).solver)
     check_schedule(spec)
     _check_reach(spec)
@@ -97,9 +100,12 @@ def assemble(
         shape = (len(agents), Packing(solver).partition.dimension)
         replicas = sources.array(replicas, "assembly.replicas", shape)
     require_orders(problem_spec, sources, graph.ids, problem.partition, feeder)
-    plant = _plant(spec, problem, replace(context, ids=graph.ids, graph=lambda: graph))
+    context = replace(context, ids=graph.ids, graph=lambda: graph)
+    plant, devices = _plant(spec, problem, context), _devices(spec, agents, problem, context)
     parts = agents, graph, problem, network, replicas, plant
-    return Scenario(path, spec, problem_spec, sources, *parts, picked_sum=picked_sum)
+    return Scenario(
+        path, spec, problem_spec, sources, *parts, picked_sum=picked_sum, devices=devices
+    )
 
 
 def _plant(spec: ScenarioSpec, problem: Problem, context: BuildContext) -> PlantSource | None:
@@ -111,6 +117,34 @@ def _plant(spec: ScenarioSpec, problem: Problem, context: BuildContext) -> Plant
             key="plant",
         )
     return PlantSource(spec.plant, context, may_misread=problem.fallback is not None)
+
+
+def _devices(
+    spec: ScenarioSpec, agents: tuple[AgentSpec, ...], problem: Problem, context: BuildContext
+) -> DeviceSource | None:
+    if spec.devices is None:
+        if any(agent.device for agent in agents):
+            raise InputError("is missing, and an agent gives its `device`; add it", key="devices")
+        return None
+    if problem.source != "agents":
+        raise InputError("need a problem that the agents solve; remove them", key="devices")
+    return DeviceSource(spec.devices, [agent.device or {} for agent in agents], context)
+
+
+def _with_optional_agents(spec: ScenarioSpec, problem: Problem) -> ScenarioSpec:
+    """Tells the problem who they are. Under a barrier, the run must go on without them."""
+    listed = spec.agents if isinstance(spec.agents, list) else []
+    founders = [number for number, agent in enumerate(listed) if not agent.optional]
+    if len(founders) == len(listed):
+        return spec
+    if len(founders) < 2:
+        raise InputError("at least two must not be `optional`", key="agents")
+    problem.founders, runtime = founders, spec.runtime
+    if runtime.barrier == "none":
+        return spec
+    if runtime.on_loss == "wait" and "on_loss" in runtime.model_fields_set:
+        raise InputError("must be `continue`, since an agent is optional", key="runtime.on_loss")
+    return spec.model_copy(update={"runtime": runtime.model_copy(update={"on_loss": "continue"})})
 
 
 def _refuse_other_versions(document: Mapping[str, object]) -> None:

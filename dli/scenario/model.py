@@ -15,6 +15,7 @@ from dli.graphs.links import Network
 from dli.graphs.topology import Topology
 from dli.inputs.sources import Sources
 from dli.numerics.arrays import Matrix
+from dli.plants.devices import DeviceSource
 from dli.plants.source import PlantSource
 from dli.problems import Problem, ProblemSpec
 from dli.problems.coupled import Coupled
@@ -57,6 +58,7 @@ class Scenario:
     given_choice: Choice | None = None
     # Whether it named no method and got `sum`. The last step then gives every agent the vector.
     picked_sum: bool = False
+    devices: DeviceSource | None = None
 
     @property
     def name(self) -> str:
@@ -123,7 +125,12 @@ class Scenario:
     @property
     def has_plant_process(self) -> bool:
         """Whether a run on a network needs `dli plant`."""
-        return bool(self.plant and not self.plant.is_outside)
+        return bool(self.plant and not (self.plant.is_outside or self.devices))
+
+    @property
+    def closed_loop(self) -> bool:
+        """Whether the decisions act on a plant or on devices."""
+        return bool(self.plant or self.devices)
 
     @property
     def runs_user_code(self) -> bool:

@@ -47,6 +47,11 @@ def save(
     return folder / FILE
 
 
+def saved_place(sources: Sources, key: str) -> str:
+    """Where the file that this key names lies, from the folder of a saved scenario."""
+    return _places(sources)[_normal(sources.files[key])].as_posix()
+
+
 def _places(sources: Sources) -> dict[Path, Path]:
     """Where each file goes. Code and its data keep their places relative to each other."""
     home = sources.folder

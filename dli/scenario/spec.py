@@ -28,7 +28,9 @@ from dli.inputs.fields import (
     Title,
 )
 from dli.methods import METHODS
+from dli.plants.devices import DevicesSpec
 from dli.plants.source import PlantSpec
+from dli.problems.entries import Params
 from dli.settings import BarrierMode, OnLoss, Telemetry
 from dli.solvers import SOLVERS
 
@@ -72,6 +74,8 @@ class AgentSpec(Section):
     bus: Name | None = Field(None, description="Its place on the feeder; by default its id.")
     site: Name | None = Field(None, description="Its row in `network.matrix`; by default its id.")
     address: str | None = Field(None, description="HOST:PORT, for deployment on plain hosts.")
+    device: Params | None = Field(None, description="Its own values of `devices.params`.")
+    optional: bool | None = Field(None, description="The run starts and goes on without it.")
 
     @model_validator(mode="before")
     @classmethod
@@ -224,6 +228,7 @@ class ScenarioSpec(Section):
     graph: GraphSpec
     problem: dict[str, Any]
     plant: PlantSpec | None = None
+    devices: DevicesSpec | None = None
     assembly: AssemblySpec = _section()
     control: ControlSpec = _section()
     runtime: RuntimeSpec = _section()

@@ -16,10 +16,12 @@ from dli.numerics.formatting import counted
 from dli.problems.state import State
 from dli.record import files
 from dli.record.run import Run, load_run
+from dli.record.series import Readings
 from dli.scenario import Scenario, load, saving
 from dli.schedules.asynchronous.entries import Entry, decode, digest_of, unframed
 from dli.schedules.asynchronous.schedule import Block, Schedule, first_blocks
 from dli.schedules.asynchronous.update import Inputs, Updater, assembled
+from dli.schedules.barrier.kernel import Group
 from dli.settings import Settings
 
 
@@ -70,7 +72,7 @@ def replay(
     if "schedule" not in run.description or list(scenario.ids) != run.ids:
         raise InputError("was not run with these agents and `barrier: none`", file=run.folder)
     if run.description["schedule"]["settings"]["telemetry"] != "full" and (
-        scenario.plant or scenario.has_controllers
+        scenario.closed_loop or scenario.has_controllers
     ):
         raise InputError(
             "cannot be computed again, because `telemetry: scalars` keeps measurements and "
@@ -138,7 +140,7 @@ def _can_step(agent: _Agent, agents: list[_Agent], scenario: Scenario) -> bool:
         return False
     if scenario.has_controllers and entry.block is None:
         return False
-    if scenario.plant and entry.measured is None:
+    if scenario.closed_loop and entry.measured is None:
         return False
     return all(v in each.blocks for v, each in zip(entry.versions.tolist(), agents, strict=True))
 
@@ -204,9 +206,39 @@ def _simulated_again(run: Run, scenario: Scenario) -> Replay:
             "and no external controllers",
             file=run.folder,
         )
+    if run.summary.get("unsolved_steps") and scenario.spec.control.period:
+        raise InputError("cannot be computed again: the period cut samples short", file=run.folder)
+    if scenario.devices and run.summary["mode"] != "simulated":
+        return _from_readings(run, scenario)
     control = scenario.spec.control.model_copy(update={"steps": steps})
     again = simulate(replace(scenario, spec=scenario.spec.model_copy(update={"control": control})))
     assert again.u is not None
     same, count = np.array_equal(again.u, run.u), steps * len(run.ids)
     reason = "" if same else f"the simulator ends at another u than {files.FINAL} holds"
     return Replay(same, reason, count, count, None, again.u.tolist())
+
+
+def _from_readings(run: Run, scenario: Scenario) -> Replay:
+    """The recorded readings stand in for the devices."""
+    assert run.folder
+    assert run.u is not None
+    readings, steps, agents = Readings(run.folder).read(), run.summary["steps"], len(run.ids)
+    if lacking := [step for step in range(steps) if len(readings.get(step, ())) != agents]:
+        return Replay(None, f"{files.READINGS} lacks step {lacking[0]:,}", 0, steps * agents)
+    settings = Settings(**run.summary["settings"])
+    group = Group(scenario, settings, scenario.topology, range(agents), simulated=True)
+    result = None
+    with one_thread():
+        for step in range(steps):
+            group.decisions(step)
+            group.measure(step, readings[step])
+            group.begin(step)
+            result = None
+            while result is None:
+                for _ in range(settings.rounds):
+                    group.advance()
+                result = group.finish()
+    u = scenario.packing.decisions(result[0].next_blocks) if result else run.u
+    same, count = np.array_equal(u, run.u), steps * agents
+    reason = "" if same else f"the readings lead to another u than {files.FINAL} holds"
+    return Replay(same, reason, count, count, None, u.tolist())

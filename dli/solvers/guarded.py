@@ -15,7 +15,7 @@ from dli.graphs.blocks import Partition
 from dli.numerics.arrays import Matrix, Vector
 from dli.problems.base import Problem
 from dli.problems.coupled import Coupled
-from dli.problems.fallback import unreadable
+from dli.problems.readings import unreadable
 from dli.problems.reserving import Reserving
 from dli.solvers.contract import (
     Context,
@@ -27,12 +27,10 @@ from dli.solvers.contract import (
     State,
     require_kind,
 )
-from dli.solvers.shares import Account, Room
+from dli.solvers.shares import NEARLY_ALL, Account, Room, are_heard
 
 # At most this part of a limit is held back for needs that are still changing.
 _MOST_RESERVE = 1e-3
-# A decision counts as drawn toward its fallback when it has lost this part of the way from there.
-_NOTICEABLE = 1e-2
 
 
 class _Status(IntEnum):
@@ -81,16 +79,14 @@ class Guarded(Solver):
         assert problem.fallback is not None
         own = problem.partition.blocks[agent]
         proposals, messages, status, heard = self._read(context.received)
-        active = context.present & (status[:, _Status.TROUBLED] == 0)
+        active = context.present & (status[:, _Status.TROUBLED] == 0) & are_heard(heard)
         inner, trouble = self._proposed(context, state, proposals, messages, active)
         proposals[own], active[agent] = inner.decision, not trouble
         progress = inner.progress or Progress(1.0)
 
         account = Account.opened(agent, context.step, state, heard, problem.founders)
-        if context.step + 1 != account.last_version:
-            account.confirm(context.applied_version)
+        account.confirm(context)
         account.take(heard)
-        active &= account.lives > 0
         room = self._room(context, account)
         uses = room.uses(proposals)
         residual = status[active, _Status.RESIDUAL].max(initial=0.0)
@@ -107,7 +103,7 @@ class Guarded(Solver):
             residual=max(progress.residual, 1 - fraction),
             cost=progress.cost if math.isclose(fraction, 1, rel_tol=1e-6) else math.nan,
             stalled=False,
-            fell_back=bool(trouble) or fraction < 1 - _NOTICEABLE,
+            fell_back=bool(trouble) or fraction < NEARLY_ALL,
             trouble=trouble,
         )
         return Outcome(

@@ -12,15 +12,16 @@ from numpy.typing import NDArray
 
 from dli.errors import InputError, Unsolvable
 from dli.methods.terms import Terms
-from dli.numerics.arrays import Indices, Vector
+from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.problems.base import Problem
 from dli.problems.conditions import Conditions
 from dli.problems.coupled import Coupled
 from dli.problems.coupling import Coupling
-from dli.problems.fallback import safe_fraction, unreadable
+from dli.problems.fallback import safe_fraction
 from dli.problems.own_constraints import nearest_feasible
 from dli.problems.own_usage import OwnUsage
 from dli.problems.parts import PlayerPart, bound_to
+from dli.problems.readings import unreadable
 from dli.sets.shared import SharedSet
 from dli.solvers.contract import (
     NO_VALUES,
@@ -36,6 +37,7 @@ from dli.solvers.contract import (
     Unsuited,
     require_kind,
 )
+from dli.solvers.shares import NEARLY_ALL, Account, Room
 from dli.solvers.stepping import Addend, Exchanges, IteratedSolver, Total
 
 
@@ -65,7 +67,11 @@ class Sampled(IteratedSolver):
 
     def __init__(self, problem: Problem, solvers: Sequence[Callable[[Problem], Solver]]) -> None:
         super().__init__(require_kind(problem, Coupled, "shared limits, or a consensus"))
-        self._solvers = solvers
+        self._solvers, self._room = solvers, None
+        if problem.acts_apart and problem.fallback is not None:
+            if isinstance(self.problem.limits, OwnUsage):
+                raise InputError("with devices and a `fallback`, the usage cannot change")
+            self._room = Room(self.problem)
 
     def exchanges(self, context: Context, state: State) -> Exchanges:
         sample = context.once(lambda: _Sample(self.problem, self._solvers))
@@ -78,12 +84,12 @@ class Sampled(IteratedSolver):
         agent = _Agent(sample, context)
         limits = yield from agent.agree_on_limits()
         progress = yield from agent.solve(limits)
-        outcome = yield from agent.settle(limits, progress)
+        outcome = yield from agent.settle(limits, progress, self._room, state)
         # The plant was given the fallbacks in a step that these decisions did not fit.
         withheld = bool(context.step) and not self.stands(state, context.step, context.present)
         assert outcome.progress
         fell_back = outcome.progress.fell_back or (withheld and self.problem.fallback is not None)
-        state = {"step": context.step, "company": context.present}
+        state = {**outcome.state, "step": context.step, "company": context.present}
         return outcome._replace(
             state=state, progress=outcome.progress._replace(fell_back=fell_back)
         )
@@ -249,8 +255,13 @@ class _Agent:
         else:
             self._trouble = str(error)
 
-    def settle(self, limits: SharedSet, progress: Progress) -> Generator[Addend, Total, Outcome]:
-        """Share the proposals, and draw them toward the fallbacks until the limits hold."""
+    def settle(
+        self, limits: SharedSet, progress: Progress, room: Room | None, state: State
+    ) -> Generator[Addend, Total, Outcome]:
+        """Share the proposals, and draw them toward the fallbacks until the limits hold.
+
+        With a `room`, they must also hold while only some agents have applied their decisions.
+        """
         problem, context = self._problem, self._context
         tolerance = context.settings.tolerance or 0.0
         solved = progress.residual <= tolerance
@@ -273,16 +284,49 @@ class _Agent:
             if fraction < 1:
                 u = problem.fallback + fraction * (u - problem.fallback)
             solved = solved and not unknown
+        covered = 1.0
+        kept: State = {}
+        if room:
+            u, covered, kept = yield from self._within_shares(u, room.under(limits), state)
         report = progress._replace(
             residual=progress.residual if solved else max(progress.residual, 2 * tolerance),
             cost=progress.cost if solved and not self._trouble else math.nan,
             prices=progress.prices if len(progress.prices) else NO_VALUES,
             iterations=self._iterations,
             violation=limits.violation(u),
-            fell_back=bool(self._trouble) or (not solved and fraction < 1),
+            fell_back=bool(self._trouble) or (not solved and fraction < 1) or covered < NEARLY_ALL,
             trouble=self._trouble,
         )
-        return Outcome(u[self._own], progress=report)
+        return Outcome(u[self._own], state=kept, progress=report)
+
+    def _within_shares(
+        self, u: Vector, room: Room, state: State
+    ) -> Generator[Addend, Total, tuple[Vector, float, dict[str, Any]]]:
+        """The decisions that the shares cover, our own fraction of the way, and our account."""
+        problem, context, count = self._problem, self._context, len(self._active)
+        assert problem.fallback is not None
+        size = Account.statement_size(count, len(room.amounts))
+        account = Account.opened(
+            context.agent, context.step, state, np.zeros((count, size)), problem.founders
+        )
+        account.confirm(context)
+        heard = yield from self._from_all(account.statement())
+        account.take(heard)
+        uses = room.uses(u)
+        targets = account.targets(heard, room.fractions(uses), self._active, 0.0)
+        account.give(heard, targets, room)
+        account.take((yield from self._from_all(account.statement())))
+        covered = account.fit(context.step, uses[context.agent], targets, room)
+        fractions = np.repeat(
+            (yield from self._from_all(np.array([covered]))), problem.partition.sizes
+        )
+        u = np.where(fractions < 1, problem.fallback + fractions * (u - problem.fallback), u)
+        return u, covered, account.state()
+
+    def _from_all(self, own: Vector) -> Generator[Addend, Total, Matrix]:
+        """Each agent's values as a row, which is zero for an absent one."""
+        count, places = len(self._active), len(own) * self._context.agent + np.arange(len(own))
+        return (yield _addend(count * len(own), (places, own))).values.reshape(count, -1)
 
     def _with_held(self, u: Vector, active: NDArray[np.bool_] | None = None) -> Vector:
         active = self._active if active is None else active

@@ -23,14 +23,18 @@ from scipy import sparse
 
 from dli.numerics.arrays import Matrix, Vector
 from dli.problems.coupled import Coupled
+from dli.problems.readings import NO_ANSWER, is_mark
 from dli.problems.state import State
 from dli.sets.shared import SharedLimits, SharedSet, fastest
+from dli.solvers.contract import Context
 
 # More than adding up a row or the counters can change, as a share of the size of the terms.
 _ROUNDING = 1e-13
 # A row with no room would turn a solver's own error into a fallback. This much is let through.
 _SOLVER_ERROR = 1e-7
 _PREFIX = "share_"
+# A decision counts as drawn toward its fallback if it gets less than this part of the way.
+NEARLY_ALL = 0.99
 
 
 class Room:
@@ -140,8 +144,11 @@ class Account:
         shares: Vector = np.maximum(self.base + taken - given - doubt, 0.0)
         return shares
 
-    def confirm(self, version: int | None) -> None:
-        """No decision before this version is in force. None: none but the last."""
+    def confirm(self, context: Context) -> None:
+        """Note which of our decisions can no longer be in force."""
+        version = context.applied_version
+        if self.last_version > context.step or is_mark(context.measured, NO_ANSWER):
+            return
         if version is None or version == self.last_version:
             self.since_mark = self.last_use
         elif not self.marked_version <= version < self.last_version:
@@ -213,6 +220,11 @@ class Account:
         holdings: Matrix = np.maximum(said.base + arriving - said.given.sum(axis=1), 0.0)
         holdings[self.agent] = np.maximum(holdings[self.agent], self.shares)
         return holdings
+
+
+def are_heard(heard: Matrix) -> NDArray[np.bool_]:
+    """For each agent, whether its statement has arrived."""
+    return heard.diagonal() > 0
 
 
 def _read(heard: Matrix) -> _Statements:

@@ -15,6 +15,7 @@ from dli.methods.layout import Layout
 from dli.methods.terms import Terms
 from dli.numerics.arrays import Indices, Matrix, Vector, is_repeated
 from dli.problems.conditions import Conditions
+from dli.problems.readings import unreadable
 from dli.problems.state import checked_state
 from dli.settings import Settings
 from dli.solvers.contract import (
@@ -254,10 +255,10 @@ class Stepper:
             return blocks
         blocks = blocks.copy()
         for agent, own in zip(self._layout.members, conditions, strict=True):
-            if own.measured is not None and not np.isfinite(own.measured).all():
+            readings = self._packing.unpacked(agent, blocks[self._layout.places[agent]])[2]
+            if unreadable(own.measured):
                 # Its last readings stand.
                 continue
-            readings = self._packing.unpacked(agent, blocks[self._layout.places[agent]])[2]
             try:
                 with no_exit():
                     readings[:] = self._problem.readings(agent, own)
@@ -309,6 +310,9 @@ class Stepper:
         try:
             with no_exit():
                 state = self._solver.init(agent) if state is None else state
+                if self._problem.fallback is None and unreadable(context.measured):
+                    # Its device has failed, and it keeps its decision.
+                    return Outcome(decision, message, state)
                 outcome = self._solver.step(context, state)
                 if self._solver.reads_blocks:
                     outcome = checked_outcome(self._solver, outcome, len(decision), len(message))

@@ -8,6 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from dli.scenario import Scenario
+from dli.scenario.saving import saved_place
 from dli_cli.bundled import bundled
 from dli_cli.deploy import bundle
 from dli_cli.deploy.members import (
@@ -103,7 +104,18 @@ def describe(
         layout=layout,
         tls=tls,
         endless=is_endless(scenario),
+        devices=bool(scenario.devices),
+        stand_ins=_stand_ins(scenario, layout),
     )
+
+
+def _stand_ins(scenario: Scenario, layout: ComposeLayout) -> str:
+    """The path in a container of the program that stands in for the devices, if there is one."""
+    if not (scenario.devices and scenario.devices.spec.stand_ins):
+        return ""
+    if layout.scenario != ComposeLayout.scenario:
+        return f"/scenario/{scenario.devices.spec.stand_ins}"
+    return f"/scenario/{saved_place(scenario.sources, 'devices.stand_ins')}"
 
 
 def _write_keys(scenario: Scenario, members: Sequence[DeployedGroup], folder: Path) -> None:

@@ -44,8 +44,10 @@ def write_source(folder: Path) -> Path:
 def optional_needs(scenario: Scenario) -> list[str]:
     """The packages among dli's extras that the scenario's code imports."""
     scenario.check_plant()
-    code = (path for path in scenario.sources.companions if path.suffix == ".py")
+    code = [path for path in scenario.sources.companions if path.suffix == ".py"]
     imported = {names[0] for path in code for _, names in imports_in(path) if names}
+    if any(b"Modbus" in path.read_bytes() for path in code if scenario.devices):
+        imported |= {"pymodbus", "serial"}
     return sorted(_OPTIONAL[name] for name in imported & _OPTIONAL.keys())
 
 

@@ -90,11 +90,17 @@ async def _serve(
         sys.stderr.write(f"{listing(options.ids, 3)}: {text}\n")
 
     async with AsyncExitStack() as stack:
+        quiet = quiet and not scenario.devices
         opening = AgentService.opened(scenario, options, (lambda _: None) if quiet else say, main)
         service = await stack.enter_async_context(opening)
         stack.enter_context(signals.calling(service.stop))
         if lifeline:
-            asyncio.get_running_loop().add_reader(0, service.stop)
+
+            def cut_off() -> None:
+                asyncio.get_running_loop().remove_reader(0)
+                service.stop(at_once=True)
+
+            asyncio.get_running_loop().add_reader(0, cut_off)
             stack.callback(asyncio.get_running_loop().remove_reader, 0)
         if scenario.has_controllers:
             from agent_service import sidecar

@@ -27,7 +27,8 @@ from orchestrator.service import OrchestratorService
 
 # A process is started again this many times in a row without a step being committed.
 RESTARTS = 3
-_EXIT_SECONDS = 3.0
+# An agent may need 3 s of this to write its device's fallback.
+_EXIT_SECONDS = 4.0
 _ADDRESS = struct.Struct("256p")
 # The user's own settings for `dli agent`, which are not meant for these.
 _FLAGS = {

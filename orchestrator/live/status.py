@@ -60,6 +60,11 @@ class Status:
     residual: float | None = None
     late_steps: int = 0
     prices: tuple[float | None, ...] | None = None
+    # Of a closed loop, as in the summary. Each trouble is an agent of the last step, and why.
+    violation_max: float | None = None
+    violated_steps: int | None = None
+    fallback_steps: int | None = None
+    troubles: tuple[tuple[str, ...], ...] = ()
 
     @property
     def ended(self) -> bool:
@@ -75,7 +80,7 @@ class Status:
 def status_of(ledger: Ledger, run_status: RunStatus) -> Status:
     scenario, totals, topology = ledger.scenario, ledger.totals, ledger.topology
     last, u, errors = totals.last, ledger.u, ledger.errors.tolist()
-    verdict = ledger.verdict
+    verdict, applied = ledger.verdict, totals.applied
     ages, missed = ledger.collator.latest_timing() if ledger.collator else ({}, {})
     return Status(
         format=FORMAT,
@@ -114,6 +119,10 @@ def status_of(ledger: Ledger, run_status: RunStatus) -> Status:
         residual=_known(last.residual if last else None),
         late_steps=totals.late_steps,
         prices=_listed(ledger.prices),
+        violation_max=_known(applied.violation_max) if verdict.acts else None,
+        violated_steps=applied.violated_steps if verdict.acts else None,
+        fallback_steps=None if scenario.problem.fallback is None else applied.fallback_steps,
+        troubles=tuple(ledger.troubled.items()),
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from dli.errors import listing
-from dli.numerics.formatting import at_most, duration, number, volume
+from dli.numerics.formatting import at_most, counted, duration, number, volume
 from orchestrator.live.status import Status
 
 
@@ -32,15 +32,25 @@ def facts(status: Status) -> Iterator[Fact]:
     if not status.ended:
         connected = len(status.who_is("connected")) + len(status.who_is("awaited"))
         yield Fact("agents", f"{connected:,} of {len(status.agents):,}", "connected")
+    if status.violation_max is not None:
+        steps = status.violated_steps or 0
+        worst = number(status.violation_max) if steps else "none"
+        yield Fact(
+            "worst violation", worst, f"in {counted(steps, 'step')}" if steps else "as applied"
+        )
+    if status.fallback_steps is not None:
+        yield Fact("fallback steps", f"{status.fallback_steps:,}")
     if status.residual is not None:
         yield Fact("residual", number(status.residual), "relative")
     elif status.solution_error_bound is not None:
         yield Fact("from the solution", f"≤ {at_most(status.solution_error_bound)}", "certified")
     elif status.solution_error_estimate is not None:
         yield Fact("estimated distance", f"{status.solution_error_estimate:.2g}", "an estimate")
-    if settings.telemetry == "scalars":
+    # Where a solver judges its own answer on exact values, this error can only be zero.
+    exact = status.residual is not None and status.error_bound == 0 and settings.barrier != "none"
+    if settings.telemetry == "scalars" and not exact:
         yield Fact("replica error bound", at_most(status.error_bound), "telemetry: scalars")
-    else:
+    elif not exact:
         bound = "" if status.error_bound is None else f"certified ≤ {at_most(status.error_bound)}"
         yield Fact("replica error", number(status.error), bound)
     for label, value in (("objective", status.objective), ("violation", status.violation)):
@@ -94,6 +104,8 @@ def alerts(status: Status) -> Iterator[tuple[str, str]]:
     for label, names in groups:
         if names:
             yield label.format(s="s" if len(names) > 1 else ""), listing(names, 20)
+    if not status.ended:
+        yield from ((f"agent {name}", why) for name, why in status.troubles[:20])
     # The reason of a run that has come to its end holds these already.
     if not any(warning in note for note in status.notes for warning in status.warnings):
         yield from (("warning", warning) for warning in status.warnings)

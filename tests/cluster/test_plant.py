@@ -228,3 +228,29 @@ def test_a_plain_grpc_program_serves_the_plant(spawn, tmp_path):
         levels = [[0.7, 0], [0.3, 0.5]] @ levels + u
         u = np.clip(u - 0.1 * (levels - 2), 0, 5)
         assert done.trajectory[step + 1] == pytest.approx(u, abs=1e-12)
+
+
+SLOW_START = """
+import time
+import dli
+
+def build():
+    def update(i, block, u, step, measured):
+        time.sleep(1.5 * (step == 0))
+        return measured[0] - step
+
+    return dli.problem(update=update)
+
+def plant():
+    return dli.plant(lambda step, blocks, state: ([step, step], state))
+"""
+
+
+def test_the_plant_keeps_step_with_agents_whose_first_step_is_slow(spawn, tmp_path):
+    (tmp_path / "slow.py").write_text(SLOW_START)
+    (tmp_path / "slow.yaml").write_text(
+        "agents: [a, b]\ngraph: {kind: path}\nproblem: {kind: python, entry: slow.py:build}\n"
+        "plant: slow.py:plant\ncontrol: {period: 200ms, steps: 10}\nruntime: {barrier: none}\n"
+    )
+    spawn("run", "slow.yaml", "--out", "run").wait()
+    assert np.median(np.abs(dli.load_run(tmp_path / "run").trajectory)) == 0

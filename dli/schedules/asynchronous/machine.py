@@ -196,7 +196,7 @@ class AsynchronousGroup:
     @property
     def due_at(self) -> float | None:
         """When the next step is due. Any event may change it."""
-        awaits_plant = self._scenario.plant and self._measurements is None
+        awaits_plant = self._scenario.closed_loop and self._measurements is None
         if awaits_plant or self._phases.state in (Phase.UPDATING, Phase.DONE):
             return None
         return self._origin + self.next_step * self._period

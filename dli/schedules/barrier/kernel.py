@@ -117,7 +117,9 @@ class Group:
         self._measured: Sequence[Vector] = ()
         self._cold = False
         self.iterated = isinstance(scenario.solver, IteratedSolver)
-        self.acts_on_commit = bool(settings.iterations) or self._problem.fallback is not None
+        self.acts_on_commit = (
+            bool(settings.iterations or scenario.devices) or self._problem.fallback is not None
+        )
         self._sums = Summation(layout, settings, scenario.solver) if self.iterated else None
         self.is_routed = bool(self._sums and isinstance(self._sums.carrier, Route))
         self._masked = settings.masked

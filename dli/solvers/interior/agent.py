@@ -6,12 +6,12 @@ import numpy as np
 
 from dli.errors import Unsolvable
 from dli.numerics.arrays import Vector
+from dli.problems.conic import Programme
 from dli.solvers.contract import NO_VALUES, Context
 from dli.solvers.interior import certificates, search, units
 from dli.solvers.interior.certificates import ACCURACY
 from dli.solvers.interior.memory import ANSWER, SIZES, Goal, Memory, Stage
 from dli.solvers.interior.messages import Layout, Message, Sums
-from dli.problems.conic import Programme
 from dli.solvers.interior.search import Search
 from dli.solvers.interior.share import Point, Share
 from dli.solvers.interior.ties import Ties

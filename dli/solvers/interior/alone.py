@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from dli.numerics.arrays import Vector
-from dli.solvers.interior import units
 from dli.problems.conic import Programme, Sparse
+from dli.solvers.interior import units
 from dli.solvers.interior.share import Link, Share
 
 # Whoever uses an answer can be no more accurate than it is, so first ask for all digits.

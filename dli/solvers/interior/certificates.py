@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from dli.numerics.arrays import Vector
+from dli.problems.conic import INFEASIBLE, RESIDUE, UNBOUNDED, Programme
 from dli.solvers.contract import SolverFailure
 from dli.solvers.interior.alone import Alone
 from dli.solvers.interior.messages import Message, Sums
-from dli.problems.conic import INFEASIBLE, RESIDUE, UNBOUNDED, Programme
 from dli.solvers.interior.share import Share
 from dli.solvers.interior.units import Units
 

@@ -76,7 +76,9 @@ class NonlinearAgent:
             require_one_kind(sums, context)
             unit = math.sqrt(sums.numbers[0]) or 1.0
             return self._start(context, memory.but(cost_unit=unit), self._smooth.first)
-        return (self._judge if memory.stage == Stage.PREDICT else self._advance)(context, memory, sums)
+        return (self._judge if memory.stage == Stage.PREDICT else self._advance)(
+            context, memory, sums
+        )
 
     def _start(self, context: Context, memory: Memory, z: Vector) -> Turn:
         smooth, first = self._smooth, self._smooth.equations
@@ -96,7 +98,9 @@ class NonlinearAgent:
             softness, lacking = s / y[first:], memory.mu / y[first:] - s
             curvature = at.hessian + (memory.shift + _PRIMAL_RIDGE) * sparse.eye_array(len(z))
             slack = -sparse.diags_array(np.append(none, softness) + _DUAL_RIDGE)
-            matrix = sparse.block_array([[curvature, at.jacobian.T], [at.jacobian, slack]], format="csc")
+            matrix = sparse.block_array(
+                [[curvature, at.jacobian.T], [at.jacobian, slack]], format="csc"
+            )
             primal = at.rows + np.append(none, s)
             system = _System(at, dual, primal, softness, lacking, matrix, splu(matrix).solve)
             self._last = key.tobytes(), system
@@ -104,7 +108,9 @@ class NonlinearAgent:
 
     def _step(self, system: _System, change: Vector) -> Vector:
         aim = np.append(np.zeros(self._smooth.equations), system.lacking)
-        return system.solve(-np.append(system.dual + self._smooth.B.T @ change, system.primal + aim))
+        return system.solve(
+            -np.append(system.dual + self._smooth.B.T @ change, system.primal + aim)
+        )
 
     def _newton(self, context: Context, memory: Memory) -> Turn:
         memory, smooth, size = memory.but(stage=Stage.PREDICT), self._smooth, self._size
@@ -122,7 +128,13 @@ class NonlinearAgent:
         sizes = abs(at.jacobian) @ np.abs(z) + np.abs(at.rows) + _FLOOR
         worst = np.append(np.abs(system.dual) / terms, np.abs(system.primal) / sizes).max()
         products, tolerance = memory.s @ y[smooth.equations :], context.settings.tolerance or 0.0
-        numbers = [worst, worst > tolerance, products, np.abs(at.gradient) @ np.abs(z), len(memory.s)]
+        numbers = [
+            worst,
+            worst > tolerance,
+            products,
+            np.abs(at.gradient) @ np.abs(z),
+            len(memory.s),
+        ]
         numbers += [_negative_eigenvalues(system.matrix, size)]
         numbers += [np.abs(system.primal).sum(), np.abs(system.dual).sum(), len(z)]
         spans = abs(B) @ (np.abs(z) + _FLOOR) + np.abs(smooth.offset)
@@ -132,17 +144,24 @@ class NonlinearAgent:
     def _judge(self, context: Context, memory: Memory, sums: Sums) -> Turn:
         worst, failing, products, terms, count, negatives, primal, dual, size = sums.numbers[:9]
         right, missed, spans = sums.vectors
-        change, allowed = context.once(lambda: self._layout.schur.solve_indefinite(sums.schur, right))
+        change, allowed = context.once(
+            lambda: self._layout.schur.solve_indefinite(sums.schur, right)
+        )
         tolerance, gap = context.settings.tolerance or 0.0, products / (terms + _FLOOR)
         shared = float((np.abs(missed) / (spans + 1e-300)).max(initial=0.0))
         met, minimum = failing < 0.5 and max(shared, gap) <= tolerance, round(negatives) == allowed
         if met and minimum and memory.shift:
             return self._newton(context, memory.but(shift=0.0))
         if met and minimum:
-            return rest(self._improved(memory, min(max(worst, shared, gap), tolerance), gap), Stage.CONVERGED)
+            return rest(
+                self._improved(memory, min(max(worst, shared, gap), tolerance), gap),
+                Stage.CONVERGED,
+            )
         if met and memory.saddles < _MOST_SADDLES:
             z = memory.v[: self._size]
-            moved = z + 1e-2 * (np.abs(z) + 1e-1) * np.cos(np.arange(len(z)) + memory.saddles + context.agent)
+            moved = z + 1e-2 * (np.abs(z) + 1e-1) * np.cos(
+                np.arange(len(z)) + memory.saddles + context.agent
+            )
             fresh = {"saddles": memory.saddles + 1, "residual_mark": 1e300, "idle": 0}
             return self._start(context, memory.but(**fresh), moved)
         if met or memory.idle >= _PATIENCE or memory.shift > 1e20:
@@ -157,9 +176,18 @@ class NonlinearAgent:
         violation, apart = primal + np.abs(missed).sum(), np.abs(missed).sum()
         # Whether the barrier problem is solved well enough for a smaller μ.
         solved = max(violation, dual) / size < 10 * memory.mu
-        memory = memory.but(idle=idle, residual_mark=mark, violation=violation, shared_violation=apart)
+        memory = memory.but(
+            idle=idle, residual_mark=mark, violation=violation, shared_violation=apart
+        )
         holds_mu = int(idle >= _FREE and not solved)
-        return self._measure(memory.but(holds_mu=holds_mu, slacks=count, least_products=max(tolerance, 1e-11) * (terms + _FLOOR) / 10), change)
+        return self._measure(
+            memory.but(
+                holds_mu=holds_mu,
+                slacks=count,
+                least_products=max(tolerance, 1e-11) * (terms + _FLOOR) / 10,
+            ),
+            change,
+        )
 
     def _improved(self, memory: Memory, residual: float, gap: float) -> Memory:
         z, cost = memory.v[: self._size], self._system(memory).at.cost
@@ -172,11 +200,15 @@ class NonlinearAgent:
         y, dy = memory.v[first:], dv[first:]
         ds = system.lacking - system.softness * dy
         fraction = max(_TO_BOUNDARY, 1 - memory.mu)
-        reaches = [fraction / max(np.max(-d / u, initial=0.0), 1e-300) for d, u in ((ds, s), (dy, y))]
-        lengths = LENGTHS[(LENGTHS < reaches[0]) | (LENGTHS == 0), np.newaxis]
+        reaches = [
+            fraction / max(np.max(-d / u, initial=0.0), 1e-300) for d, u in ((ds, s), (dy, y))
+        ]
+        lengths = LENGTHS[(reaches[0] > LENGTHS) | (LENGTHS == 0), np.newaxis]
         costs, rows = smooth.values(memory.v[: self._size] + lengths * dv[: self._size])
         rows[:, smooth.equations :] += s + lengths * ds
-        costs = (costs - costs[0]) / memory.cost_unit - memory.mu * np.log1p(lengths * ds / s).sum(axis=1)
+        costs = (costs - costs[0]) / memory.cost_unit - memory.mu * np.log1p(lengths * ds / s).sum(
+            axis=1
+        )
         trials = np.array([costs, np.abs(rows).sum(axis=1)])
         trials = np.where(np.abs(trials) < 1e100, trials, 1e100)
         trials = np.pad(trials, ((0, 0), (0, len(LENGTHS) - len(lengths))))
@@ -186,14 +218,17 @@ class NonlinearAgent:
 
     def _advance(self, context: Context, memory: Memory, sums: Sums) -> Turn:
         marks, dual_marks, changes, violations = sums.numbers[:-4].reshape(4, -1)
-        violations, costs = violations + (1 - LENGTHS) * memory.shared_violation, memory.barrier_cost + changes
+        violations, costs = (
+            violations + (1 - LENGTHS) * memory.shared_violation,
+            memory.barrier_cost + changes,
+        )
         pairs = np.append(memory.filter, [memory.violation, memory.barrier_cost]).reshape(-1, 2)
         better = violations[:, np.newaxis] <= (1 - _MARGIN) * pairs[:, 0]
         # Rounding hides a gain that is smaller than this.
         noise = 1e-13 * (1 + abs(memory.barrier_cost))
         better |= costs[:, np.newaxis] <= pairs[:, 1] - _MARGIN * pairs[:, 0] + noise
         bounded = (violations <= 1e4 * max(memory.violation, 1.0)) & (changes < 1e99)
-        good = better.all(axis=1) & bounded & (LENGTHS > 0) & (LENGTHS <= longest(marks))
+        good = better.all(axis=1) & bounded & (LENGTHS > 0) & (longest(marks) >= LENGTHS)
         if not good.any():
             return self._newton(context, _shifted(memory).but(filter=NO_VALUES))
         chosen = int(np.flatnonzero(good)[-1])
@@ -205,7 +240,9 @@ class NonlinearAgent:
         else:
             mu = max(_CENTRING * products, memory.least_products) / max(memory.slacks, 1.0)
             changed = {"filter": NO_VALUES, "barrier_cost": 0.0, "mu": mu}
-        shift = memory.shift / _SHIFT_FACTOR if memory.shift > _PRIMAL_RIDGE * _SHIFT_FACTOR else 0.0
+        shift = (
+            memory.shift / _SHIFT_FACTOR if memory.shift > _PRIMAL_RIDGE * _SHIFT_FACTOR else 0.0
+        )
         point = {"v": memory.v + lengths * memory.dv, "s": memory.s + primal * memory.ds}
         shared = memory.shared + dual * memory.dshared
         return self._newton(context, memory.but(shared=shared, shift=shift, **point, **changed))

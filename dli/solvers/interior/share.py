@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from dli.numerics.arrays import Indices, Vector
-from dli.solvers.interior.cones import Cones
 from dli.problems.conic import Programme, Sparse, resized
+from dli.solvers.interior.cones import Cones
 
 
 class Point(NamedTuple):

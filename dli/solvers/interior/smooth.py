@@ -42,8 +42,12 @@ class Smooth:
         symbols = ca.symvar(ca.vertcat(opti.f, opti.g, decision))
         given = opti.advanced.symvar(ca.veccat(*symbols), ca.OPTI_PAR)
         variables = ca.veccat(*opti.advanced.symvar(ca.veccat(*symbols), ca.OPTI_VAR))
-        values = [ca.DM(opti.debug.value(each, opti.value_parameters())) for each in given]
-        values = [ca.MX(ca.reshape(value, each.shape)) for value, each in zip(values, given, strict=True)]
+        values: list[Any] = [
+            ca.DM(opti.debug.value(each, opti.value_parameters())) for each in given
+        ]
+        values = [
+            ca.MX(ca.reshape(value, each.shape)) for value, each in zip(values, given, strict=True)
+        ]
         stated = [decision, ca.MX(opti.f), opti.g, opti.lbg, opti.ubg]
         decision, cost, g, *sides = ca.substitute(stated, given, values)
         lower, upper = (np.ravel(ca.evalf(side).full()) for side in sides)
@@ -74,7 +78,7 @@ class Smooth:
         outputs = [cost, weight * ca.gradient(cost, z), rows, ca.jacobian(rows, z), hessian]
         self._derivatives = _expanded(ca.Function("derivatives", [z, y, weight], outputs))
         self._values = _expanded(ca.Function("values", [z], [cost, rows]))
-        # The rows that must hold in every iteration: the bounds, if the model is not defined beyond.
+        # The rows that must hold in every iteration: the bounds, if the model ends there.
         defined = all(np.isfinite(each).all() for each in self.values(outside))
         self.strict = bounds & (not defined)
 
@@ -113,7 +117,9 @@ def _inside(z: Vector, slopes: Any, linear: Any, equations: int) -> tuple[Vector
     jacobian = sparse.csr_array(jacobian.sparse())
     jacobian.eliminate_zeros()
     bounds = linear & (np.diff(jacobian.indptr) == 1) & (np.arange(len(linear)) >= equations)
-    columns, factors = (each[jacobian.indptr[:-1][bounds]] for each in (jacobian.indices, jacobian.data))
+    columns, factors = (
+        each[jacobian.indptr[:-1][bounds]] for each in (jacobian.indices, jacobian.data)
+    )
     levels = z[columns] - np.ravel(rows.full())[bounds] / factors
     lower, upper = np.full(len(z), -1e300), np.full(len(z), 1e300)
     np.maximum.at(lower, columns[factors < 0], levels[factors < 0])

@@ -12,6 +12,7 @@ from dli.errors import InputError
 from dli.numerics.arrays import Vector
 from dli.problems.base import Problem
 from dli.problems.conditions import Conditions
+from dli.problems.conic import Programme, conic_form, plain_values, presolved
 from dli.problems.coupled import Coupled
 from dli.problems.models import is_nonlinear
 from dli.problems.parts import ModelPart
@@ -31,7 +32,6 @@ from dli.solvers.contract import (
 from dli.solvers.interior.agent import Agent
 from dli.solvers.interior.memory import UNKNOWN, Memory, Stage
 from dli.solvers.interior.messages import Layout, Message
-from dli.problems.conic import Programme, conic_form, plain_values, presolved
 from dli.solvers.interior.ties import Consensus, Limits, Ties
 
 if TYPE_CHECKING:

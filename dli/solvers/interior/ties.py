@@ -10,11 +10,11 @@ from scipy import sparse
 from dli.errors import Unsolvable
 from dli.graphs.blocks import Partition
 from dli.numerics.arrays import Indices, Vector
-from dli.sets.shared import SharedLimits
-from dli.solvers.contract import NO_VALUES
 from dli.problems.conditions import Conditions
 from dli.problems.conic import NO_LIMIT, ROUNDING, Programme, presolved, resized
 from dli.problems.total import TotalCost
+from dli.sets.shared import SharedLimits
+from dli.solvers.contract import NO_VALUES
 from dli.solvers.interior.share import Link, Share
 
 
@@ -78,9 +78,9 @@ class Limits(Ties):
         self._usage = [columns[:, block] for block in partition.blocks]
         self.size = len(limited)
         self.rows = [np.unique(each.indices[limited[each.indices]]) for each in self._usage]
-        self.total = total and presolved(total.programme(Conditions.neutral(0, len(self.rows))))
         self._in_total = np.isin(np.arange(self.size), total.rows if total else ())
         if total:
+            self.total = presolved(total.programme(Conditions.neutral(0, len(self.rows))))
             self.rows = [np.union1d(rows, total.rows) for rows in self.rows]
         self._keepers = b"", np.empty(0, np.intp)
 
@@ -126,7 +126,9 @@ class Limits(Ties):
     def describe(self, misses: Vector, spans: Vector, shared: Vector) -> str:
         weights = np.abs(shared) * spans
         if self._in_total[row := int((np.abs(misses) / spans).argmax())]:
-            return f"at best, value {row} of the total is {abs(misses[row]):.6g} from what is allowed"
+            return (
+                f"at best, value {row} of the total is {abs(misses[row]):.6g} from what is allowed"
+            )
         self._limits.refuse_contradiction(np.where(weights > 1e-6 * weights.max(), shared, 0.0))
         return f"at best, {self._limits.describe_excess(misses, spans)}"
 

@@ -8,11 +8,11 @@ from scipy import sparse
 
 from dli.numerics.arrays import Vector
 from dli.problems.conditions import Conditions
+from dli.problems.conic import INFEASIBLE, UNBOUNDED, conic_form, presolved
 from dli.problems.parts import ModelPart
 from dli.solvers.contract import SolverFailure
 from dli.solvers.interior.alone import Alone, Solution
 from dli.solvers.interior.certificates import check_own_model
-from dli.problems.conic import INFEASIBLE, UNBOUNDED, conic_form, presolved
 from dli.solvers.splitting.local import Answer, LocalProblem, Ray, Request
 
 

@@ -15,12 +15,13 @@ from itertools import combinations
 
 import numpy as np
 
-from dli.errors import InputError
+from dli.errors import InputError, SolverFailure
 from dli.graphs.graph import Graph
 from dli.methods.terms import Terms
 from dli.numerics.arrays import Indices
 from dli.problems.base import Problem
 from dli.problems.coupled import Coupled
+from dli.problems.readings import unreadable
 from dli.sets.shared import SharedLimits
 from dli.solvers.contract import (
     Context,
@@ -77,6 +78,8 @@ class Neighbourly(Splitting, IteratedSolver):
             x, t = context.decision, scale.first_steps(local.steps_per_value)
             state = {"copies": x, "parts": usage.totals(x), "prices": np.zeros(len(rows)), "t": t}
             state = {**state, "level": 1.0, "tuned_x": x, "tuned_forces": 0 * x, "error": math.inf}
+        if trouble := unreadable(context.measured):
+            raise SolverFailure(f"{trouble}, and between neighbours no one can solve around it")
         copies, prices, t = state["copies"], state["prices"], state["t"]
         v = copies - t * usage.forces(prices)
         accuracy = min(ACCURACY * state["error"], 1e-4 * float((scale.length / np.sqrt(t)).min()))

@@ -1,14 +1,14 @@
 """The shared limits together with a cost on their total, as the splitting uses them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from dli.errors import SolverFailure, Unsolvable
+from dli.errors import Unsolvable
 from dli.numerics.arrays import Vector
 from dli.problems.conditions import Conditions
-from dli.problems.conic import plain_values, presolved, resized
+from dli.problems.conic import plain_values, resized
 from dli.problems.total import TotalCost
 from dli.sets.shared import SharedLimits, SharedSet
 from dli.solvers.interior.alone import Alone
@@ -30,7 +30,9 @@ class WithTotal(SharedSet):
         limits, own, size = self.limits, self.total.programme(self.conditions), len(point)
         moves = replace(plain_values(size), P=sparse.eye_array(size, format="csr"))
         both = moves.beside(own)
-        usage = resized(sparse.csr_array(limits.matrix * np.sqrt(steps)), len(limits.lower), len(both.q))
+        usage = resized(
+            sparse.csr_array(limits.matrix * np.sqrt(steps)), len(limits.lower), len(both.q)
+        )
         used, rows = np.asarray(limits.matrix @ point), self.total.rows
         copies = sparse.hstack([sparse.csr_array((len(rows), size)), own.C])
         equal = limits.lower == limits.upper
@@ -44,7 +46,7 @@ class WithTotal(SharedSet):
         if not found.solved:
             raise Unsolvable(f"Clarabel ends with {found.status} on the total and the limits")
         move, y, prices = found.z[:size], found.v[alone.share.y], np.zeros(len(used))
-        self.cost = alone.share.cost(found.z)[0] - move @ move / 2
+        self.cost = alone.share.cost(found.z)[0] - float(move @ move) / 2
         places = [rows, *map(np.flatnonzero, (equal, tops, bottoms))]
         pulls = np.append(y[: len(levels)], y[len(y) - len(room) :])
         pulls[len(pulls) - len(places[3]) :] *= -1

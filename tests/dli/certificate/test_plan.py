@@ -25,7 +25,9 @@ def said(plan):
 def test_the_rounds_for_six_digits_match_independent_figures(graph, sigma, rounds):
     plan = dli.plan(scenario_of(graph, given(1)))
     assert round(plan.sigma, 6) == sigma
-    assert plan.rounds_needed == dict(zip((m for m in METHODS if m != "sum"), (*rounds, None), strict=True))
+    assert plan.rounds_needed == dict(
+        zip((m for m in METHODS if m != "sum"), (*rounds, None), strict=True)
+    )
 
 
 def test_a_path_and_a_tolerance_are_taken():

@@ -28,7 +28,7 @@ class Programme:
     def definition(self, form="prox"):
         units, money = self.units, self.money
         q, c, most = money * self.q / units**2, money * self.c / units, self.most * units
-        usage = self.row_units[:, None] * self.usage / units.repeat(len(self.q.T))
+        usage = self.row_units[:, None] * self.usage / np.broadcast_to(units, q.shape).ravel()
         limits = {
             "usage": np.hsplit(usage, len(q)),
             "at_least": self.lower * self.row_units,
@@ -74,7 +74,7 @@ class Programme:
         return problem.value, x.value, top.dual_value - bottom.dual_value
 
     def decisions(self, run):
-        return run.u / self.units.repeat(len(self.q.T))
+        return run.u / np.broadcast_to(self.units, self.q.shape).ravel()
 
     def errors(self, run):
         """The cost's gap and the largest violation, both relative, in the programme's own units."""
