@@ -71,7 +71,7 @@ def homes(samples=40):
 
 
 def tanks(samples=30, count=4, ahead=8, supply=2.0):
-    """Pairs of tanks, one draining into the other, share a pump. Gives the costs of dli and IPOPT."""
+    """Pairs of tanks in series share a pump. Gives the costs of dli and of IPOPT."""
     import casadi as ca
 
     targets = np.linspace(1, 2.5, count)
@@ -139,5 +139,6 @@ def seeded_shares(bench: Bench) -> None:
     for work, results in (("1,000 schedules with a fallback", guarded), ("100 without", plain)):
         settled = [each.settling for each in results if each.settling is not None]
         broken = sum(each.excess > 0 for each in results)
-        ours = f"{broken} broke a limit, {len(settled)} settled, median {statistics.median(settled):g} steps"
+        median = statistics.median(settled)
+        ours = f"{broken} broke a limit, {len(settled)} settled, median {median:g} steps"
         row(work, ours, target=verdict("none breaks", not broken) if results is guarded else "")
