@@ -5,21 +5,28 @@ import dli
 
 def controllers(targets, horizon):
     """Each room plans its heating from its own thermometer, with a rough model of itself."""
+    # Heating raises the temperatures ahead by `gain @ heat`.
+    ahead = np.arange(horizon)
+    gain = np.tril(0.5 * 0.95 ** np.subtract.outer(ahead, ahead))
 
-    def discomfort(i, heat, measured):
-        temperature, outside = measured[:2]
-        cost = 0.05 * heat @ heat
-        for power in heat:
-            temperature += 0.05 * (outside - temperature) + 0.5 * power
-            cost += (temperature - targets[i]) ** 2
-        return cost
+    def too_warm(i, heat, measured):
+        inside, outside = measured[:2]
+        return outside + (inside - outside) * 0.95 ** (ahead + 1) + gain @ heat - targets[i]
+
+    def cost(i, heat, measured):
+        return 0.05 * heat @ heat + np.sum(too_warm(i, heat, measured) ** 2)
+
+    def gradient(i, heat, measured):
+        return 0.1 * heat + 2 * too_warm(i, heat, measured) @ gain
 
     def supply(measured):
         """Only the first room has a meter on the heat supply."""
         return measured[2] if len(measured) > 2 else None
 
     heaters = dli.sets.Box(0, 3)
-    return dli.coupled(discomfort, sets=heaters, sizes=horizon, at_most=supply, fallback=0)
+    return dli.coupled(
+        cost, gradient=gradient, sets=heaters, sizes=horizon, at_most=supply, fallback=0
+    )
 
 
 def building(losses):

@@ -33,6 +33,8 @@ _FIRST_SHIFT, _SHIFT_FACTOR = 1e-4, 10.0
 _CENTRING, _TO_BOUNDARY = 0.1, 0.995
 # What the filter asks a step to gain, as a share of the violation.
 _MARGIN = 1e-5
+# IPOPT's θ_min, and the share of the promised gain that Armijo's rule asks for.
+_NEARLY_FEASIBLE, _ARMIJO = 1e-4, 1e-4
 # A condition's terms count as at least this, where the largest gradient at the start is 1.
 _FLOOR = 1e-3
 # After so many iterations that have not halved the residual, μ waits for the barrier problem to be
@@ -125,7 +127,10 @@ class NonlinearAgent:
         right = missed + B @ self._step(system, np.zeros(len(missed)))[:size]
         terms = np.abs(at.gradient) + abs(at.jacobian).T @ np.abs(y) + _FLOOR
         terms += abs(B).T @ np.abs(memory.shared[self._rows])
-        sizes = abs(at.jacobian) @ np.abs(z) + np.abs(at.rows) + _FLOOR
+        # In a closed loop, the last sample's error can leave a state just beyond a bound of zero.
+        # At the default tolerance, this allows IPOPT's 1e-8 for that.
+        least = np.clip(0.1 * np.abs(z).max(), _FLOOR, 0.1)
+        sizes = abs(at.jacobian) @ np.abs(z) + np.abs(at.rows) + least
         worst = np.append(np.abs(system.dual) / terms, np.abs(system.primal) / sizes).max()
         products, tolerance = memory.s @ y[smooth.equations :], context.settings.tolerance or 0.0
         numbers = [
@@ -229,6 +234,11 @@ class NonlinearAgent:
         better |= costs[:, np.newaxis] <= pairs[:, 1] - _MARGIN * pairs[:, 0] + noise
         bounded = (violations <= 1e4 * max(memory.violation, 1.0)) & (changes < 1e99)
         good = better.all(axis=1) & bounded & (LENGTHS > 0) & (longest(marks) >= LENGTHS)
+        # Near a feasible point, a step that promises a lower cost must give one (their eq. 19).
+        slope = min(changes[1] / LENGTHS[1], 0.0)
+        if memory.violation <= _NEARLY_FEASIBLE:
+            promises = LENGTHS * (-slope) ** 2.3 > memory.violation**1.1
+            good &= ~promises | (changes <= _ARMIJO * LENGTHS * slope + noise)
         if not good.any():
             return self._newton(context, _shifted(memory).but(filter=NO_VALUES))
         chosen = int(np.flatnonzero(good)[-1])

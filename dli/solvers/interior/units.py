@@ -45,6 +45,8 @@ def suggested(share: Share, others: Vector) -> Units:
     rows = np.repeat(np.arange(len(entries)), entries)
     columns = np.concatenate([A.indices, B.indices, curved], dtype=np.int64)
     factors = np.abs(np.concatenate([A.data, B.data, curvature[curved]]))
+    # A sparse matrix may store zeros, which have no logarithm.
+    rows, columns, factors = (each[factors > 0] for each in (rows, columns, factors))
     largest = np.zeros(len(entries))
     np.maximum.at(largest, rows, factors)
     levels = np.concatenate([np.abs(share.b), np.abs(share.link.offset) + others])

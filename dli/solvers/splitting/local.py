@@ -27,6 +27,8 @@ class Request(NamedTuple):
     accuracy: float = 0.0
     # In a game: all players' decisions. None in the first step.
     others: Vector | None = None
+    # Whether only the answer for this very t is of use.
+    probing: bool = False
 
 
 class Answer(NamedTuple):

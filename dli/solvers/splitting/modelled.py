@@ -30,7 +30,7 @@ class Modelled(LocalProblem):
         alone, near = self._alone(request.conditions), request.near
         programme = alone.share.programme
         # Where one step size defeats the solver, another still gives a point and its gradient.
-        for factor in (1.0, 1e-3, 1e3):
+        for factor in (1.0,) if request.probing else (1.0, 1e-3, 1e3):
             v = request.v if factor == 1 else near + (request.v - near) * factor
             if (found := _pulled(alone, v, 1 / (request.t * factor), with_cost=True)).solved:
                 x = programme.decision(found.z)

@@ -177,6 +177,11 @@ class Replicated(Splitting):
         looks = due or context.delay_steps or not self.steady or not context.present.all()
         looks = looks and residual > (context.settings.tolerance or 0.0)
         doubts = self._doubts(replica) if looks and not replica.limits.caps_prices else (None, None)
+        if doubts[0] and not rows:
+            # The proof rests on the copies that have weight. The others could agree.
+            weights = np.abs(doubts[0][0])
+            nearest = replica.limits.project(now.x, now.t)[0]
+            kept["doubted"] = np.where(weights > 0.01 * weights.max(), now.x, nearest)
         reshapes = due or (not self.steady and context.step % pace == 0)
         return _Coordination(replica, residual, size, v, factor, reshapes, others, *doubts, kept)
 

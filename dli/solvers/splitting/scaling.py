@@ -131,7 +131,7 @@ def _follow(
         moves[power] = moves[min(moves, key=lambda p: abs(p - power))] if moves else np.zeros(size)
         try:
             accuracy = 1e-3 * float(np.min(np.where(tried, unit / np.sqrt(t), math.inf)))
-            x, v, _ = local.prox(Request(origin, t.copy(), at, origin, accuracy))
+            x, v, _ = local.prox(Request(origin, t.copy(), at, origin, accuracy, probing=True))
         except NotConvex:
             raise
         except Exception:

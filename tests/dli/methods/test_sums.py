@@ -47,7 +47,7 @@ def test_the_plan_floods_where_that_is_faster():
 def test_an_edges_bytes_do_not_grow_with_the_agents_and_the_plan_bounds_them():
     def per_step(cars):
         scenario = problems.vehicles(cars=cars).scenario(**SUM, control={"steps": 4})
-        most = dli.simulate(scenario).edges["sent_bytes"].max() / 4
+        most = dli.simulate(scenario).edges["bytes_sent"].max() / 4
         assert most <= dli.plan(scenario).step_cost.bytes_per_edge
         return most
 
@@ -182,7 +182,7 @@ def test_neighbours_alone_reach_the_central_answer_and_prices():
     assert near.u == pytest.approx(whole.u, abs=1e-5)
     assert near.prices == pytest.approx(whole.prices, abs=1e-4)
     longer = dli.simulate(chain(40, steady, assembly={"reach": 1}, control={"steps": 5}))
-    per_step = [run.edges["sent_bytes"].max() / run.summary["steps"] for run in (near, longer)]
+    per_step = [run.edges["bytes_sent"].max() / run.summary["steps"] for run in (near, longer)]
     assert per_step[0] == pytest.approx(per_step[1], rel=0.1)
 
 
