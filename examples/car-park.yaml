@@ -15,3 +15,7 @@ devices:
 plant: {entry: car_park.py:model, params: {site_limit: 48}}
 control: {period: 500ms, steps: 240}
 runtime: {barrier: none, timeout: 3s}
+labels:
+  decision: setpoint (A)
+  total: site current (A)
+  measured: [asked for (A), drawn (A), site limit (A)]

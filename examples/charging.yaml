@@ -8,3 +8,4 @@ problem:
     needs: [18, 30, 12, 25, 8, 22]  # kWh
     charger: 7.4  # kW
     supply: 20  # kW
+labels: {decision: charging power (kW), total: load (kW), price: cost per kWh, slot: 60min}

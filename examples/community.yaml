@@ -5,3 +5,4 @@ problem:
   kind: python
   entry: community.py:build
   params: {peak_price: 0.3}
+labels: {decision: power drawn (kW), total: transformer load (kW), price: € per kW, slot: 15min}

@@ -8,3 +8,4 @@ problem:
   params: {radius: 2, speed: 0.1, parks_at_step: 50}
 assembly: {method: chebyshev, rounds: 5}
 control: {steps: 100, eta: 0.4}
+labels: {paths: decisions}

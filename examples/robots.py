@@ -14,14 +14,14 @@ FIRST, SECOND = np.array(list(combinations(range(COUNT), 2))).T
 
 
 def controllers():
-    """A decision is a robot's next move. Each robot measures where all of them are."""
+    """A decision is a robot's next move. Each measures its own place, and then all places."""
 
     def gaps(measured):
-        places = measured.reshape(COUNT, 2)
+        places = measured[2:].reshape(COUNT, 2)
         return places[FIRST] - places[SECOND]
 
     def lag(i, move, measured):
-        way = -STARTS[i] - measured.reshape(COUNT, 2)[i]
+        way = -STARTS[i] - measured[:2]
         # Keeping to the right lets robots that meet pass each other.
         wanted = way + 0.3 * min(np.linalg.norm(way), 1) * np.array([way[1], -way[0]])
         return np.sum((move - wanted) ** 2)
@@ -41,6 +41,6 @@ def controllers():
 def floor():
     def respond(step, moves, places):
         places = places + np.array(moves)
-        return [places.ravel()] * COUNT, places
+        return [np.append(own, places) for own in places], places
 
     return dli.plant(respond, state=STARTS)

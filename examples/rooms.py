@@ -23,10 +23,8 @@ def controllers(targets, horizon):
         """Only the first room has a meter on the heat supply."""
         return measured[2] if len(measured) > 2 else None
 
-    heaters = dli.sets.Box(0, 3)
-    return dli.coupled(
-        cost, gradient=gradient, sets=heaters, sizes=horizon, at_most=supply, fallback=0
-    )
+    heaters = dli.sets.Box(0, np.full(horizon, 3))
+    return dli.coupled(cost, gradient=gradient, sets=heaters, at_most=supply, fallback=0)
 
 
 def building(losses):

@@ -9,3 +9,8 @@ plant:
   entry: rooms.py:building
   params: {losses: [0.055, 0.045, 0.05, 0.06]}
 control: {steps: 120, iterations: auto}
+labels:
+  decision: heating (kW)
+  total: heat supply (kW)
+  measured: [inside (°C), outside (°C), supply (kW)]
+  slot: 15min

@@ -47,6 +47,7 @@ def collect(ledger: Ledger, run_status: RunStatus) -> Iterator[Metric]:
     yield prices
     yield from _measured(scenario.problem, ledger.measured)
     yield from _applied(ledger)
+    yield from _loads(ledger)
 
     gauges = (
         ("dli_residual", "The relative residual of a coupled problem.", last and last.residual),
@@ -89,6 +90,21 @@ def collect(ledger: Ledger, run_status: RunStatus) -> Iterator[Metric]:
     yield CounterMetricFamily(
         "dli_recoveries", "Attempts started after a fault.", totals.recoveries
     )
+
+
+def _loads(ledger: Ledger) -> Iterator[Metric]:
+    totals = GaugeMetricFamily(
+        "dli_limit_load", "What the last decisions use of a shared limit.", labels=["limit"]
+    )
+    bounds = GaugeMetricFamily("dli_limit_bound", "That limit's bound.", labels=["limit", "side"])
+    loads = ledger.loads(_MOST_PRICES)
+    for row, (lower, upper, *parts) in enumerate([] if loads is None else loads.tolist()):
+        totals.add_metric([str(row)], sum(parts))
+        for side, bound in (("lower", lower), ("upper", upper)):
+            if math.isfinite(bound):
+                bounds.add_metric([str(row), side], bound)
+    yield totals
+    yield bounds
 
 
 def _applied(ledger: Ledger) -> Iterator[Metric]:

@@ -122,22 +122,30 @@ def accuracy() -> Iterator[timeseries.Panel]:
 
 def shared_limits() -> Iterator[timeseries.Panel]:
     logarithmic = common.ScaleDistributionConfig().type(kinds.ScaleDistribution.LOG).log(10)
+    first = '{limit=~"[012]"}'
+    yield chart(
+        "Load on the shared limits",
+        "What the decisions use of the first three limits. Dashed: their bounds.",
+        "none",
+        {
+            "limit {{limit}}": f"max by (limit) (dli_limit_load{first})",
+            "limit {{limit}}, {{side}}": f"max by (limit, side) (dli_limit_bound{first})",
+        },
+    ).override_by_query("B", styled(lineStyle={"fill": "dash", "dash": [8, 6]}))
     yield (
         chart(
             "Residual",
             "The relative residual of a problem with shared limits. It is zero at the solution.",
             "sci",
             {"residual": "max(dli_residual)"},
-        )
-        .scale_distribution(logarithmic)
-        .span(12)
+        ).scale_distribution(logarithmic)
     )
     yield chart(
         "Prices",
         "The largest multipliers of the shared limits. Positive at an upper limit.",
         "none",
         {"limit {{limit}}": f"dli_price and topk({MOST}, abs(dli_price))"},
-    ).span(12)
+    )
 
 
 def feeder() -> Iterator[timeseries.Panel]:
@@ -279,7 +287,7 @@ def build() -> str:
         .refresh("5s")
         .tooltip(parts.DashboardCursorSync.CROSSHAIR)
     )
-    charts = [*accuracy(), *timing(), *network(), *health(), *shared_limits(), *asynchronous_mode()]
+    charts = [*shared_limits(), *accuracy(), *timing(), *network(), *health(), *asynchronous_mode()]
     charts += feeder()
     panels: list[stat.Panel | timeseries.Panel] = [*figures(), *charts]
     for number, panel in enumerate(panels, start=1):

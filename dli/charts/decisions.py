@@ -46,31 +46,17 @@ def decision_charts(
     courses: Sequence[Course], decisions: Sequence[Decisions], points: int
 ) -> dict[str, Chart | None]:
     return {
-        "decisions": _history_chart(
-            courses, decisions, points, "Decisions", "u", "The agents' own blocks."
-        ),
+        "decisions": _history_chart(courses, decisions, points),
         "vector": _vector_chart(courses, decisions, points),
     }
 
 
-def measured_chart(
-    courses: Sequence[Course], measured: Sequence[Decisions | None], points: int
-) -> Chart | None:
-    words = "Measurements", "measured", "The first value that each agent measures."
-    return _history_chart(courses, measured, points, *words)
-
-
 def _history_chart(
-    courses: Sequence[Course],
-    decisions: Sequence[Decisions | None],
-    points: int,
-    title: str,
-    y_title: str,
-    about: str,
+    courses: Sequence[Course], decisions: Sequence[Decisions], points: int
 ) -> Chart | None:
     traces, note = [], ""
     for number, (course, run) in enumerate(zip(courses, decisions, strict=True)):
-        if run is None or not np.isfinite(run.values).any():
+        if not np.isfinite(run.values).any():
             continue
         names = run.followed.names
         if len(names) < run.followed.dimension:
@@ -88,7 +74,7 @@ def _history_chart(
             traces.append(trace)
     if not traces:
         return None
-    chart = figure(traces, title, "step", y_title, note=about + note)
+    chart = figure(traces, "Decisions", "step", "u", note="The agents' own blocks." + note)
     return over_steps(chart, courses)
 
 

@@ -1,7 +1,7 @@
 """What all charts have in common: colours, layout, lines, and names that stay text."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -109,6 +109,17 @@ def figure(
         "meta": {"note": note},
     }
     return {"data": list(traces), "layout": layout}
+
+
+def idle(chart: Chart | None, is_idle: bool) -> Chart | None:
+    """Marks a chart that has only zeros. Pages leave it out, and programs still find it."""
+    if chart and is_idle:
+        chart["layout"]["meta"]["idle"] = True
+    return chart
+
+
+def worth_showing(charts: Mapping[str, Chart | None]) -> dict[str, Chart]:
+    return {name: c for name, c in charts.items() if c and "idle" not in c["layout"]["meta"]}
 
 
 def log_scale(traces: Sequence[Trace], axis: str) -> dict[str, Any]:

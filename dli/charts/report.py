@@ -4,14 +4,22 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from dli.charts.look import Chart
+from dli.charts.look import Chart, worth_showing
 from dli.charts.page import PageSection, PageTable, side_by_side
-from dli.charts.runs import added_sections, clock_of, labels, own_charts, settings_of, shared_charts
+from dli.charts.runs import (
+    added_sections,
+    answer_charts,
+    clock_of,
+    labels,
+    own_charts,
+    settings_of,
+    shared_charts,
+)
 from dli.errors import listing
 from dli.numerics.arrays import Vector
 from dli.numerics.formatting import at_most, duration, volume
 from dli.record.run import Run
-from dli.record.wording import headline
+from dli.record.wording import headline, useful_bound
 
 _CLOCKS = {
     "": "measured, with no emulation",
@@ -36,7 +44,10 @@ def report_title(runs: Sequence[Run]) -> str:
 
 def report_sections(runs: Sequence[Run]) -> list[PageSection]:
     named = dict(zip(labels(runs), runs, strict=True))
-    shared, own = shared_charts(runs), own_charts(runs)
+    shared, own = worth_showing(shared_charts(runs)), own_charts(runs)
+    # Under the paper's method, the replica error comes first.
+    answer = worth_showing(answer_charts(runs))
+    solves = any(_last(run, "residual") is not None for run in runs) or "error" not in shared
     remarks = [
         f"{label}: {remark}" if len(runs) > 1 else remark
         for label, run in named.items()
@@ -52,8 +63,9 @@ def report_sections(runs: Sequence[Run]) -> list[PageSection]:
     added = added_sections(runs)
     return [
         *(section for section in added if not section.appendix),
-        PageSection("Result", remarks, [results]),
+        PageSection("Result", remarks, [results], figures=answer if solves else {}),
         PageSection("Steps", () if shared else "No step was committed.", figures=shared),
+        *([PageSection("The system", figures=answer)] if answer and not solves else []),
         *_deadlines(named),
         _costs(named, own),
         *(section for section in added if section.appendix),
@@ -93,19 +105,32 @@ def _remarks(run: Run) -> Iterator[str]:
 
 
 def _results(run: Run) -> dict[str, object]:
-    return {
-        "status": run.status,
-        "steps": run.summary["steps"],
-        "tolerance met": run.summary.get("tolerance_met"),
-        "distance to the solution, at most": _rounded_up(run.summary.get("solution_error_bound")),
-        "distance to the solution, estimated": run.summary.get("solution_error_estimate"),
-        "relative residual": _last(run, "residual"),
+    summary, residual = run.summary, _last(run, "residual")
+    errors = {
         "final replica error": _last(run, "error"),
         "its certified bound": _rounded_up(_last(run, "error_bound")),
-        "largest replica error": run.summary.get("error_max"),
+        "largest replica error": summary.get("error_max"),
+    }
+    violation: dict[str, object] = {"violation": _last(run, "violation")}
+    if summary.get("violation_max") is not None:
+        violated = summary["violated_steps"]
+        violation = {
+            "worst violation applied": summary["violation_max"] if violated else "none",
+            "steps with a violation": violated or None,
+            "the most in a row": summary.get("violated_steps_in_a_row") or None,
+            "steps held back": summary.get("fallback_steps") or None,
+        }
+    return {
+        "status": run.status,
+        "steps": summary["steps"],
+        "tolerance met": summary.get("tolerance_met"),
+        "distance to the solution, at most": _rounded_up(useful_bound(summary)),
+        "distance to the solution, estimated": summary.get("solution_error_estimate"),
+        **(errors if residual is None or any(errors.values()) else {}),
         "objective": _last(run, "objective"),
-        "violation": _last(run, "violation"),
-        "u": None if run.u is None else _beginning(run.u),
+        **violation,
+        "relative residual": residual,
+        "u": None if run.u is None or residual is not None else _beginning(run.u),
         "recoveries": run.summary.get("recoveries") or None,
         "late steps": run.summary.get("late_steps") or None,
     }

@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dli.charts.costs import time_chart
-from dli.charts.decisions import Decisions, Followed, decision_charts, measured_chart
-from dli.charts.look import POINTS, Chart, plain
+from dli.charts.decisions import Decisions, Followed, decision_charts
+from dli.charts.look import POINTS, Chart, colour, plain
 from dli.charts.network import NetworkChart
 from dli.charts.page import PageSection
-from dli.charts.prices import price_chart
 from dli.charts.steps import Course, error_chart, step_charts
+from dli.charts.system import MEASUREMENTS, Series, System, first_values, shown, system_charts
 from dli.graphs.graph import Graph
 from dli.plugins import Registry
+from dli.record.loads import BOUNDS, part_names
 from dli.record.run import Run
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ def run_figures(runs: Sequence[Run]) -> dict[str, "Figure"]:
     """
     from plotly.graph_objects import Figure
 
-    charts = shared_charts(runs) | own_charts(runs)
+    charts = answer_charts(runs) | shared_charts(runs) | own_charts(runs)
     for section in added_sections(runs):
         charts |= section.figures
     return {name: Figure(chart, skip_invalid=True) for name, chart in charts.items()}
@@ -50,12 +51,24 @@ def added_sections(runs: Sequence[Run]) -> list[PageSection]:
     return [section for sections in REPORTS.values() for section in sections(named)]
 
 
+def answer_charts(runs: Sequence[Run]) -> dict[str, Chart]:
+    """Prices and first measurements of several runs are overlaid. The others stand side by side."""
+    charts = one_per_run(runs, lambda run: system_charts(_system(run), POINTS))
+    for name in ("prices", "measured") if len(runs) > 1 else ():
+        for number, label in enumerate(labels(runs)):
+            if own := charts.pop(f"{name}-{number + 1}", None):
+                own["layout"]["title"].pop("subtitle")
+                style: Chart = {"name": plain(label), "legendgroup": str(number)}
+                style |= {"marker" if name == "prices" else "line": {"color": colour(number)}}
+                traces = [t | style | {"showlegend": not at} for at, t in enumerate(own["data"])]
+                charts.setdefault(name, own | {"data": []})["data"] += traces
+    return charts
+
+
 def shared_charts(runs: Sequence[Run]) -> dict[str, Chart]:
     courses = [_course(run, label) for run, label in zip(runs, labels(runs), strict=True)]
     charts = step_charts(courses, POINTS)
     charts |= decision_charts(courses, [_decisions(run) for run in runs], POINTS)
-    charts["prices"] = price_chart(labels(runs), [run.prices for run in runs], POINTS)
-    charts["measured"] = measured_chart(courses, [_measured(run) for run in runs], POINTS)
     if len(runs) > 1:
         charts |= dict(_cost_comparisons(courses))
     return {name: chart for name, chart in charts.items() if chart}
@@ -134,16 +147,22 @@ def _decisions(run: Run) -> Decisions:
     return Decisions(followed, run.trajectory_steps.astype(float), values, last)
 
 
-def _measured(run: Run) -> Decisions | None:
-    if not (run.measured and run.measured_steps is not None):
-        return None
-    # Each agent's first value, since the others are usually of another kind.
-    firsts = {name: rows[:, 0] for name, rows in run.measured.items() if rows.shape[1]}
-    if not firsts:
-        return None
-    followed = Followed.among(list(firsts), [1] * len(firsts))
-    values = np.column_stack(list(firsts.values()))[:, followed.coordinates]
-    return Decisions(followed, run.measured_steps.astype(float), values, None)
+def _system(run: Run) -> System:
+    agents, loads = shown(len(run.ids)), run._loads
+    past_loads = decisions = measured = None
+    if loads is not None and len(loads):
+        width = BOUNDS + len(part_names(run.ids))
+        past_loads = Series(loads[:, 0], loads[:, 1:].reshape(len(loads), -1, width))
+    if run.trajectory is not None and run.trajectory_steps is not None and len(run.trajectory):
+        blocks = np.hsplit(run.trajectory, np.cumsum(run.description["sizes"])[:-1])
+        values = first_values([blocks[agent] for agent in agents], 2)
+        decisions = Series(run.trajectory_steps.astype(float), values)
+    if run.measured and run.measured_steps is not None and len(run.measured_steps):
+        values = first_values([run.measured[run.ids[agent]] for agent in agents], MEASUREMENTS)
+        measured = Series(run.measured_steps.astype(float), values)
+    last = list((run.blocks or {}).values()), run._final.get("loads"), run.prices
+    labels = run.description.get("labels", {})
+    return System(_course(run, ""), run.ids, labels, *last, past_loads, decisions, measured)
 
 
 def _cost_comparisons(courses: Sequence[Course]) -> Iterator[tuple[str, Chart]]:

@@ -14,15 +14,18 @@ from dli.charts.look import (
     Trace,
     colour,
     figure,
+    idle,
     line,
     log_scale,
     plain,
     run_line,
 )
 from dli.numerics.arrays import Vector
+from dli.numerics.formatting import duration
 
 # Each band or mark is a shape, and a browser slows down on hundreds.
 _MARKS = 40
+_FALLING = ("objective", "violation", "delta_u")
 
 
 @dataclass(frozen=True)
@@ -88,16 +91,22 @@ def step_charts(courses: Sequence[Course], points: int) -> dict[str, Chart | Non
     """None stands for a chart that no run has data for."""
     asynchronous = all(course.knows("missed_deadlines") for course in courses)
     return {
-        "error": error_chart(courses, points),
+        "residual": _residual_chart(courses, points),
+        "error": idle(error_chart(courses, points), all(map(_is_exact, courses))),
         # In the asynchronous mode every step takes one period.
         "latency": None if asynchronous else _latency_chart(courses, points),
         "age": _age_chart(courses, points),
         "deadlines": _deadline_chart(courses, points),
         "objective": _column_chart(courses, points, "objective", "Objective"),
         "violation": _column_chart(courses, points, "violation", "Constraint violation"),
-        "residual": _residual_chart(courses, points),
         "movement": _column_chart(courses, points, "delta_u", "Step length", "‖Δu‖₂"),
     }
+
+
+def _is_exact(course: Course) -> bool:
+    """Whether a solver judges its own answer on exact values, so that the error can only be 0."""
+    errors = (course.columns.get(column, ()) for column in ("error", "error_bound"))
+    return course.knows("residual") and not any(np.nan_to_num(each).any() for each in errors)
 
 
 def _column_chart(
@@ -114,7 +123,23 @@ def _column_chart(
     chart["layout"]["showlegend"] = len(courses) > 1
     if column != "objective":
         chart["layout"]["yaxis"]["rangemode"] = "tozero"
-    return over_steps(chart, courses)
+    values = np.concatenate([trace["y"] for trace in traces])
+    values = values[np.isfinite(values)]
+    if column in _FALLING and values.any():
+        _show_the_later_steps(chart, values)
+    is_zero = column == "violation" and not values.any()
+    return idle(over_steps(chart, courses), is_zero and all(c.knows("residual") for c in courses))
+
+
+def _show_the_later_steps(chart: Chart, values: Vector) -> None:
+    """The first steps can be so large that they hide the rest."""
+    usual, axis = np.median(np.abs(values[values != 0])), chart["layout"]["yaxis"]
+    if np.abs(values).max() > 30 * usual and values.min() >= 0:
+        axis |= log_scale(chart["data"], "y")
+    elif np.abs(values).max() > 30 * usual:
+        near = values[np.abs(values) <= 3 * usual]
+        axis["range"] = [near.min() - usual / 10, near.max() + usual / 10]
+        chart["layout"]["meta"]["note"] = "Some steps lie beyond the axis."
 
 
 def _residual_chart(courses: Sequence[Course], points: int) -> Chart | None:
@@ -173,7 +198,14 @@ def _latency_chart(courses: Sequence[Course], points: int) -> Chart | None:
     seconds = np.concatenate([trace["y"] for trace in chart["data"]])
     # One stall of half a minute would flatten all the other steps.
     if np.nanmax(seconds) > 30 * np.nanmin(seconds) > 0:
-        layout["yaxis"] |= log_scale(chart["data"], "y") | {"tickformat": ".3~s"}
+        low, high = np.log10([np.nanmin(seconds), np.nanmax(seconds)])
+        factors = (1, 3) if high - low < 3 else (1,)
+        ticks = [f * 10.0**power for power in range(int(low) - 1, int(high) + 1) for f in factors]
+        layout["yaxis"] |= {
+            "type": "log",
+            "tickvals": ticks,
+            "ticktext": list(map(duration, ticks)),
+        }
     layout["meta"]["note"] = "From commit to commit, with any pause that control.period adds."
     return chart
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from dli.problems.conditions import Conditions
 from dli.problems.gauges import Gauge
 from dli.sets import FeasibleSet
 from dli.sets.product import Product
+
+if TYPE_CHECKING:
+    from dli.sets.shared import SharedLimits
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ class Problem:
     takes_fallback = False
     # Whether each agent applies its own decision, so that not all change at one moment.
     acts_apart = False
+    # Whether its limit is by design only a penalty, so that a violation is no fault.
+    has_soft_limit = False
     gauges: tuple[Gauge, ...] = ()
     # For the plan: how dli has divided the problem among the agents, if it has.
     structure = ""
@@ -105,6 +110,10 @@ class Problem:
 
     def measured_violation(self, u: Vector, readings: Vector, step: int) -> float | None:
         """As `violation`, for limits that come from all agents' `readings`."""
+        return None
+
+    def linear_limits(self, readings: Vector, step: int) -> "SharedLimits | None":
+        """The step's shared limits, if there are any and the record can know them."""
         return None
 
     def read_gauges(self, measured: Mapping[int, Vector]) -> Matrix:

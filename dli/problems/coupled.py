@@ -79,5 +79,9 @@ class Coupled(Problem):
     def measured_violation(self, u: Vector, readings: Vector, step: int) -> float | None:
         return self.limits.measured_violation(u, readings, step)
 
+    def linear_limits(self, readings: Vector, step: int) -> SharedLimits | None:
+        limits = self.limits.recorded(readings, Conditions.neutral(step, len(self.parts)))
+        return limits if isinstance(limits, SharedLimits) else None
+
     def constants(self) -> Constants:
         return Constants(why_not="its solver needs no constants")

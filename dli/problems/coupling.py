@@ -47,6 +47,10 @@ class Coupling:
         """
         return False
 
+    def recorded(self, readings: Vector, conditions: Conditions) -> SharedSet | None:
+        """For the record: the step's limits, if they follow from these alone."""
+        return None if self.reading_sizes else self.known(conditions)
+
     def measured_violation(self, u: Vector, readings: Vector, step: int) -> float | None:
         """For the record: by how much the next decisions violate limits built from readings."""
         return None

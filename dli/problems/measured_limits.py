@@ -40,6 +40,9 @@ class MeasuredLimits(Coupling):
     def at(self, conditions: Conditions, readings: Vector, u: Vector) -> SharedLimits:
         return self._read(readings, conditions.step)
 
+    def recorded(self, readings: Vector, conditions: Conditions) -> SharedLimits:
+        return self._read(readings, conditions.step)
+
     def measured_violation(self, u: Vector, readings: Vector, step: int) -> float:
         return self._read(readings, step).violation(u)
 

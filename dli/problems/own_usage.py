@@ -52,5 +52,8 @@ class OwnUsage(Coupling):
             raise Unsolvable(f"{failed}: {error}") from None
         return limits.at(conditions, np.concatenate(readings), np.empty(0))
 
+    def recorded(self, readings: Vector, conditions: Conditions) -> None:
+        """Only the agents know the usage."""
+
     def is_unsure(self, limits: SharedSet, held: Vector) -> bool:
         return bool(held.any()) or has_unstated_row(limits)

@@ -80,6 +80,8 @@ class VoltageModelSpec(ProblemSpec):
 class Voltage(MapProblem):
     """g = ∇J, where J(u) = ½ Σ γ_i u_i² + λ ‖[c(u)]₊‖²."""
 
+    has_soft_limit = True
+
     def __init__(self, model: VoltageModel, penalty: float) -> None:
         partition = Partition((1,) * len(model.costs))
         super().__init__(partition, boxes(partition, model.lower, model.upper), model.start)

@@ -27,8 +27,10 @@ TRAJECTORY = "trajectory.npy"
 MEASURED, MEASURED_SIZES = "measured.npy", "measured.json"
 AGENTS = "agents.csv"
 EDGES = "edges.csv"
-# Under `barrier: none`: what each step of each agent used.
+# In a closed loop: the loads on the first shared limits, in the form of the trajectory.
+LOADS = "loads.npy"
 READINGS = "readings.jsonl"
+# Under `barrier: none`: what each step of each agent used.
 JOURNAL = "journal.bin"
 # Under `dli run`: each group's saved state, and with `telemetry: scalars` its result.
 AGENTS_STATE = "agents"

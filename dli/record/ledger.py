@@ -22,6 +22,7 @@ from dli.problems.readings import unreadable
 from dli.record import final_replicas
 from dli.record.collator import Collated, Collator
 from dli.record.convergence import StoppingRule
+from dli.record.loads import loads
 from dli.record.reports import Observation, Report, Vectors
 from dli.record.totals import Row, Totals
 from dli.record.verdict import Verdict
@@ -60,6 +61,8 @@ class Ledger:
         self.measured: dict[int, Vector] = {}
         # By id, the agents that could not solve in the last step, and why.
         self.troubled: dict[str, str] = {}
+        # The last observation that has u.
+        self._latest = Observation()
         self._reaches: dict[bytes, Reach] = {}
         self.errors = np.full(len(scenario.ids), np.nan)
         self._reports: Sequence[Report] = ()
@@ -126,6 +129,7 @@ class Ledger:
         observed = observed or self.observe(reports)
         if observed.errors is not None:
             self.u, self._reports, self.errors = observed.u, reports, observed.errors
+            self._latest = observed
         if observed.errors is not None and self.scenario.closed_loop:
             self.measured = {
                 agent: values
@@ -184,6 +188,13 @@ class Ledger:
         if row.error is not None:
             totals.error_max = max(totals.error_max or 0.0, row.error)
         return row
+
+    def loads(self, most: int) -> Matrix | None:
+        """Those of the last decisions, on the first `most` shared limits."""
+        latest = self._latest
+        if latest.u is None or latest.limits is None:
+            return None
+        return loads(latest.limits, latest.u, self.scenario.problem.partition, most)
 
     def final_arrays(self) -> dict[str, Any]:
         """The replicas after the last step entered, for final.npz. An absent agent's row is NaN.
@@ -253,6 +264,7 @@ class Ledger:
             else packing.decisions(target)
         )
         first_violation = None if first is None else self._evaluate(first)[1]
+        readings = np.empty(0)
         if problem.reading_sizes:
             readings = packing.readings(u)
             violation = problem.measured_violation(decisions, readings, self.totals.steps)
@@ -270,9 +282,9 @@ class Ledger:
             errors[list(self.absent)] = np.nan
         # A replica holds NaN where an asynchronous record lacks the version that it used.
         known = None if self.collator and math.isnan(error) else error
-        return Observation(
-            known, objective, violation, lyapunov, decisions, errors, first, first_violation
-        )
+        limits = problem.linear_limits(readings, self.totals.steps)
+        values = known, objective, violation, lyapunov, decisions, errors
+        return Observation(*values, first, first_violation, limits)
 
     @np.errstate(all="ignore")
     def _evaluate(self, u: Vector) -> tuple[float | None, float | None, float | None]:
@@ -407,7 +419,7 @@ class Ledger:
             "status": status,
             "reason": reason,
             "warnings": [finding.warning for finding in findings],
-            "advice": [*filter(None, (f.advice for f in findings)), *advice_on_settings(self.plan)],
+            "advice": [*verdict.advice, *advice_on_settings(self.plan)],
             "tolerance_met": verdict.tolerance_met,
             "solution_error_bound": verdict.bound,
             "solution_error_estimate": verdict.estimate,

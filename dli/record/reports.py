@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dli.numerics.arrays import Indices, Matrix, Vector
+from dli.sets.shared import SharedLimits
 from dli.solvers.stepping import GroupProgress
 
 
@@ -43,3 +44,4 @@ class Observation(NamedTuple):
     # In step 0 of a closed loop: what the plant was given, and its violation.
     first: Vector | None = None
     first_violation: float | None = None
+    limits: SharedLimits | None = None

@@ -54,6 +54,8 @@ class Run:
     trajectory_steps: Indices | None
     measured: dict[str, Matrix] | None = None
     measured_steps: Indices | None = None
+    # The rows of loads.npy.
+    _loads: Matrix | None = None
 
     @cached_property
     def replicas(self) -> Matrix | None:
@@ -162,6 +164,7 @@ def _read(folder: Path, description: dict[str, Any]) -> Run:
         None if points is None else points[:, 0].astype(np.int64),
         measured,
         measured_steps,
+        _points(folder / files.LOADS, 1, done),
     )
 
 

@@ -78,6 +78,16 @@ class Verdict:
     def findings(self) -> list[Finding]:
         return [*self._of_the_course(), *self._of_the_result(), *self._of_the_run()]
 
+    @property
+    def advice(self) -> list[str]:
+        advice = [finding.advice for finding in self.findings if finding.advice]
+        if self._plan.scenario.problem.has_soft_limit and (violation := self._last_violation()):
+            advice.append(
+                f"The limit is a penalty, so some violation is expected: here {violation:.4g}. "
+                "A higher problem.penalty leaves less."
+            )
+        return advice
+
     def ending(self) -> tuple[str, str]:
         """The status and reason of a run that is over."""
         last, status = self._totals.last, "converged"
@@ -151,22 +161,32 @@ class Verdict:
             yield Finding(warning, "" if trouble else self._way_to_tolerance())
         if trouble:
             yield trouble
-        allowed = (self._tolerance or _NEGLIGIBLE) * max(self._totals.residual_scale, 1.0)
-        # A solver that judges its own answer has checked each limit in its own units.
-        judged = self.acts or (self._totals.converged and last.residual is not None)
-        if self._over and not judged and last.violation is not None and last.violation > allowed:
+        if (violation := self._last_violation()) and not self._plan.scenario.problem.has_soft_limit:
             advice = (
                 "A penalty always leaves some violation: raise it for less. If that does not help, "
                 "the constraints cannot all be met."
             )
             yield Finding(
-                f"a constraint is violated by {last.violation:.4g}",
+                f"a constraint is violated by {violation:.4g}",
                 advice if self._totals.converged else "",
             )
         if disproof := self._convergence.disproof:
             blame = disproof.rpartition(", so ")[2]
             advice = f"The run disproves the stated constants: {disproof}. Correct that."
             yield Finding(f"the certificate is withdrawn ({blame})", advice)
+
+    def _last_violation(self) -> float:
+        """At the end of a run, if it is too large to be ignored; otherwise zero."""
+        totals, last = self._totals, self._totals.last
+        # A solver that judges its own answer has checked each limit in its own units.
+        if (
+            not (self._over and last)
+            or self.acts
+            or (totals.converged and last.residual is not None)
+        ):
+            return 0.0
+        allowed = (self._tolerance or _NEGLIGIBLE) * max(totals.residual_scale, 1.0)
+        return last.violation if last.violation and last.violation > allowed else 0.0
 
     def _of_the_run(self) -> Iterator[Finding]:
         totals, scenario = self._totals, self._plan.scenario

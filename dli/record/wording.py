@@ -1,5 +1,6 @@
 """A verdict's phrases, for those who show a summary and need no numerical library for that."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,13 @@ def headline(summary: Mapping[str, Any]) -> str:
 
 def with_warnings(text: str, warnings: list[str]) -> str:
     return f"{text}, but {'; '.join(warnings)}" if warnings else text
+
+
+def useful_bound(summary: Mapping[str, Any]) -> float | None:
+    """The bound on the distance to the solution, unless it is longer than u and so says nothing."""
+    bound: float | None = summary.get("solution_error_bound")
+    length = math.hypot(*(value or 0.0 for value in summary.get("u") or [math.inf]))
+    return bound if bound is None or bound < length or summary.get("tolerance_met") else None
 
 
 def distance_in_words(bound: float | None, estimate: float | None) -> str:

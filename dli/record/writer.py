@@ -12,10 +12,11 @@ import numpy as np
 
 import dli
 from dli.errors import InputError, RunError
-from dli.numerics.arrays import Vector
+from dli.numerics.arrays import Matrix, Vector
 from dli.record import files
 from dli.record.collator import HELD_BYTES
 from dli.record.ledger import Ledger
+from dli.record.loads import FOLLOWED_LIMITS, MOST_LIMITS
 from dli.record.series import Journal, Measurements, Readings, StepTable, Trajectory
 from dli.record.totals import Row
 
@@ -48,6 +49,8 @@ def begin_folder(
     }
     if scenario.graph.arcs:
         description["arcs"] = sorted(scenario.graph.arcs)
+    if scenario.spec.labels:
+        description["labels"] = scenario.spec.labels.model_dump()
     if ledger.collator:
         description["schedule"] = asdict(ledger.collator.schedule)
     try:
@@ -74,7 +77,9 @@ class RunWriter:
         self._mode = mode
         settings, scenario = ledger.settings, ledger.scenario
         self._trajectory = self._journal = None
-        self._waiting: deque[tuple[Row, Vector | None, Mapping[int, Vector]]] = deque()
+        self._loads: Trajectory | None = None
+        self._waiting: deque[tuple[Row, Vector | None, Mapping[int, Vector], Matrix | None]]
+        self._waiting = deque()
         self.steps_written = ledger.totals.steps
         self._final_is_written = False
         # That of a run that was stopped holds only until the next step.
@@ -104,7 +109,9 @@ class RunWriter:
         if row.step == self.steps_written + len(waiting):
             vectors = (*measured.values(), *([] if u is None else [u])) if waiting else ()
             if len(waiting) * (_ROW_BYTES + sum(each.nbytes for each in vectors)) < HELD_BYTES:
-                waiting.append((row, u, measured))
+                acts = self._ledger.verdict.acts
+                loads = self._ledger.loads(FOLLOWED_LIMITS) if acts else None
+                waiting.append((row, u, measured, loads))
         self.flush()
 
     def flush(self) -> None:
@@ -126,7 +133,9 @@ class RunWriter:
             except OSError as error:
                 raise self.failure(error, self.steps_written - 1) from error
 
-    def _write_row(self, row: Row, u: Vector | None, measured: Mapping[int, Vector]) -> None:
+    def _write_row(
+        self, row: Row, u: Vector | None, measured: Mapping[int, Vector], loads: Matrix | None
+    ) -> None:
         if self._final_is_old:
             (self.folder / files.FINAL).unlink(missing_ok=True)
             self._final_is_old = False
@@ -134,6 +143,10 @@ class RunWriter:
             self._trajectory.append(0, self._ledger.first_input)
         if self._trajectory and u is not None:
             self._trajectory.append(row.step + 1, u)
+        if loads is not None:
+            path, steps = self.folder / files.LOADS, self._ledger.settings.steps
+            self._loads = self._loads or Trajectory(path, loads.size, steps)
+            self._loads.append(row.step + 1, loads.ravel())
         if measured:
             self._measurements.append(row.step, measured)
             if self._ledger.scenario.devices and not self._ledger.collator:
@@ -151,10 +164,9 @@ class RunWriter:
         with suppress(OSError):
             self._table.close()
             self._measurements.close()
-            if self._journal:
-                self._journal.close()
-            if self._trajectory:
-                self._trajectory.close()
+            for series in (self._journal, self._trajectory, self._loads):
+                if series:
+                    series.close()
             (self.folder / _RESERVE).unlink()
         summary = {
             "format": files.FORMAT,
@@ -186,6 +198,8 @@ class RunWriter:
         # A checkpoint holds u but not the replicas.
         u, arrays = self._ledger.u, self._ledger.final_arrays()
         if u is not None and (arrays or not (self.folder / files.FINAL).exists()):
+            if (loads := self._ledger.loads(MOST_LIMITS)) is not None:
+                arrays["loads"] = loads
             with files.replacing(self.folder / files.FINAL) as file:
                 np.savez(file, u=u, **arrays)
         self._final_is_written = True

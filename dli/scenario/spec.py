@@ -31,6 +31,7 @@ from dli.methods import METHODS
 from dli.plants.devices import DevicesSpec
 from dli.plants.source import PlantSpec
 from dli.problems.entries import Params
+from dli.scenario.labels import Labels
 from dli.settings import BarrierMode, OnLoss, Telemetry
 from dli.solvers import SOLVERS
 
@@ -234,3 +235,4 @@ class ScenarioSpec(Section):
     runtime: RuntimeSpec = _section()
     network: NetworkSpec = _section()
     certificate: CertificateSpec = _section()
+    labels: Labels | None = None

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from dli_cli.bundled import bundled
+
 Value: TypeAlias = float | list[float]
 # How near a whole number or a square root must be met, since these are exact and not rounded.
 _EXACT = 1e-9
@@ -57,6 +59,20 @@ class Published:
             for part, figures in self.printed.items()
             for name, text in figures.items()
         ]
+
+
+def agreement_with_the_paper(summary: Mapping[str, Any]) -> str:
+    """Words for a run of one of the paper's experiments that ends at the published values."""
+    experiment = {"paper-a": "A", "paper-b": "B", "paper-c": "C"}.get(summary["name"])
+    if experiment is None:
+        return ""
+    printed = Published.read(bundled("examples")).printed[experiment]
+    keys = [key for key in ("objective", "violation") if key in printed]
+    ours = [summary[key] for key in keys]
+    if not keys or None in ours or not all(map(agrees, map(printed.__getitem__, keys), ours)):
+        return ""
+    values = " and ".join(f"{key} {printed[key]}" for key in keys)
+    return f"prints the same for Experiment {experiment}: {values}"
 
 
 def agrees(printed: str, ours: Value) -> bool:

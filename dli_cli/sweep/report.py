@@ -8,6 +8,7 @@ import numpy as np
 
 from dli.charts import Chart, PageSection, PageTable, colour, figure, line, plain, write_page
 from dli.charts.look import Trace
+from dli.errors import listing
 from dli.record.run import load_run
 from dli_cli.sweep.design import Design
 from dli_cli.sweep.table import Outcome, by_combination, medians
@@ -30,11 +31,13 @@ def write_report(path: Path, design: Design, outcomes: Sequence[Outcome]) -> Non
     sections = [PageSection("Result", _remarks(design, outcomes), [PageTable(header, rows)])]
     if good := [o for o in outcomes if not o.failed and o.error is not None]:
         sections += _comparisons(design, good)
-    if warned := [outcome for outcome in outcomes if outcome.warnings and not outcome.failed]:
-        told = [[o.trial.number, o.trial.combination.label, "; ".join(o.warnings)] for o in warned]
-        sections.insert(
-            1, PageSection("Warnings", tables=[PageTable(["run", "with", "warning"], told)])
-        )
+    warned: dict[str, list[str]] = {}
+    for outcome in outcomes:
+        for warning in () if outcome.failed else outcome.warnings:
+            warned.setdefault(warning, []).append(str(outcome.trial.number))
+    if warned:
+        rows = [[listing(runs, 20), warning] for warning, runs in warned.items()]
+        sections.insert(1, PageSection("Warnings", tables=[PageTable(["runs", "warning"], rows)]))
     if failures := [outcome for outcome in outcomes if outcome.failed]:
         told = [[o.trial.number, o.trial.combination.label, o.summary["reason"]] for o in failures]
         sections.append(

@@ -93,11 +93,12 @@ def by_combination(outcomes: Sequence[Outcome]) -> dict[Combination, list[Outcom
 def medians(design: Design, outcomes: Sequence[Outcome]) -> list[list[str]]:
     """For people: a header, then each combination's medians over the runs that did not fail."""
     varied = (axis.key for axis in design.axes)
-    table = [[*varied, "runs", "replica error", "time", "range", "a round", "traffic", "clock"]]
+    titles = ["runs", "objective", "replica error", "time", "range", "a round", "traffic", "clock"]
+    table = [[*varied, *titles]]
     for combination, all_ in by_combination(outcomes).items():
         good = [outcome for outcome in all_ if not outcome.failed]
         count = str(len(good)) if len(good) == len(all_) else f"{len(good)} of {len(all_)}"
-        figures = _figures(good) if good else [UNKNOWN] * 5
+        figures = _figures(good) if good else [UNKNOWN] * 6
         table.append([*combination.values, count, *figures, all_[0].clock])
     return table
 
@@ -108,7 +109,9 @@ def _figures(good: Sequence[Outcome]) -> list[str]:
         for key in ("seconds", "seconds_per_round", "bytes_sent")
     )
     errors = [outcome.error for outcome in good if outcome.error is not None]
+    objectives = [o.summary["objective"] for o in good if o.summary["objective"] is not None]
     return [
+        f"{statistics.median(objectives):.6g}" if objectives else UNKNOWN,
         good[0].shown_error(statistics.median(errors)) if errors else UNKNOWN,
         duration(statistics.median(seconds)),
         f"{duration(min(seconds))} to {duration(max(seconds))}" if len(good) > 1 else UNKNOWN,

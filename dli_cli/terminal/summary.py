@@ -10,8 +10,9 @@ import typer
 
 from dli.errors import listing
 from dli.numerics.formatting import at_most, counted, duration, number, volume
-from dli.record.wording import distance_in_words, headline
+from dli.record.wording import distance_in_words, headline, useful_bound
 from dli_cli.main import FAILED, INTERRUPTED
+from dli_cli.paper.published import agreement_with_the_paper
 
 
 def conclude(summary: Mapping[str, Any], as_json: bool, go_on: str = "") -> None:
@@ -42,17 +43,22 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     period = summary.get("period_seconds")
     pace = f"asynchronous, a step every {duration(period)}" if period else f"{rounds} per step"
     yield "method", f"{settings['method']}, {pace}"
+    if summary.get("residual") is not None and settings.get("solver"):
+        yield "solver", settings["solver"]
     if summary["u"] is not None:
         yield "u", f"[{listing(f'{value:.4g}' for value in summary['u'])}]"
     for key in ("objective", "violation"):
         if summary[key] is not None:
             yield key, f"{summary[key]:.4g}"
+    if summary.get("violation_max") is not None and not summary["violated_steps"]:
+        yield "applied", "within the limits in every step"
     if summary.get("residual") is not None:
         yield "residual", f"{summary['residual']:.4g} (relative)"
     if summary.get("prices"):
         yield "prices", f"[{listing(f'{value + 0:.4g}' for value in summary['prices'])}]"
-    distances = (summary.get(f"solution_error_{kind}") for kind in ("bound", "estimate"))
-    if distance := distance_in_words(*distances):
+    if agreement := agreement_with_the_paper(summary):
+        yield "the paper", agreement
+    if distance := distance_in_words(useful_bound(summary), summary.get("solution_error_estimate")):
         yield "accuracy", f"u is {distance}"
     errors = (
         ("error_final", "{} at the end", number),
@@ -60,7 +66,7 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         ("error_max", "largest {}", number),
     )
     known = [text.format(show(summary[k])) for k, text, show in errors if summary[k] is not None]
-    if known:
+    if known and (summary.get("residual") is None or any(summary[key] for key, _, _ in errors)):
         yield "replica error", ", ".join(known)
     if summary["seconds"] is not None:
         yield "time", _time(summary)

@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from dli.charts.decisions import Decisions, Followed
+from dli.charts.system import MEASUREMENTS, Series, first_values, shown
 from dli.numerics.arrays import Matrix, Vector
 from dli.record import files
 from dli.record.ledger import Ledger
+from dli.record.loads import BOUNDS, FOLLOWED_LIMITS, part_names
 from dli.record.totals import Row
 
 # An endless run shows this many of its latest steps; any other, up to twice as many of them all.
@@ -26,6 +28,16 @@ class History:
         self._ledger = ledger
         self._followed = Followed.among(scenario.ids, scenario.problem.partition.sizes)
         self._first_gauge = _FIRST_U + len(self._followed.names)
+        self._shown = shown(len(scenario.ids))
+        # After the gauges come the series of a `System`, where its charts use them.
+        labels, acts = scenario.spec.labels, ledger.verdict.acts
+        self._shapes = [
+            (FOLLOWED_LIMITS * acts, BOUNDS + len(part_names(scenario.ids))),
+            (len(self._shown) * (acts or bool(labels and labels.paths)), 2),
+            (len(self._shown) * bool(scenario.closed_loop), MEASUREMENTS),
+        ]
+        widths = [2 * len(scenario.problem.gauges), *map(math.prod, self._shapes)]
+        self._ends = self._first_gauge + np.cumsum(widths)
         self._endless = ledger.settings.steps is None
         # Rows of a step's columns, followed coordinates and gauges, and how many are in use.
         self._table = (self._blank(), 0)
@@ -45,15 +57,24 @@ class History:
             self._recoveries_seen = self._ledger.totals.recoveries
             self.recoveries.append(row.step)
 
-    def read(self) -> tuple[dict[str, Vector], Decisions, Matrix]:
-        """The last has each gauge's lowest and highest reading, side by side."""
+    def read(self) -> tuple[dict[str, Vector], Decisions, Matrix, list[Series | None]]:
+        """The matrix has each gauge's lowest and highest reading, side by side."""
         rows, used = self._table
         rows = rows[max(used - SHOWN, 0) if self._endless else 0 : used].copy()
         columns = dict(zip(_COLUMNS, rows.T, strict=False))
         # A step's update gives the u of the next one.
         steps = columns["step"] + 1
-        _, followed, gauges = np.hsplit(rows, [_FIRST_U, self._first_gauge])
-        return columns, Decisions(self._followed, steps, followed, self._ledger.u), gauges
+        cuts = [_FIRST_U, self._first_gauge, *self._ends[:-1]]
+        _, followed, gauges, *flat = np.hsplit(rows, cuts)
+        series: list[Series | None] = []
+        for values, shape, x in zip(flat, self._shapes, (steps, steps, steps - 1), strict=True):
+            known = ~np.isnan(values).all(axis=1)
+            series.append(
+                Series(x[known], values[known].reshape(-1, *shape)) if known.any() else None
+            )
+        if loads := series[0]:
+            series[0] = Series(loads.steps, loads.values[:, ~np.isnan(loads.values[-1, :, 0])])
+        return columns, Decisions(self._followed, steps, followed, self._ledger.u), gauges, series
 
     def _active_seconds(self) -> float:
         """What the step took the average agent. Agents leave the pause out of what they report."""
@@ -61,8 +82,7 @@ class History:
         return (self._spent_seconds - before) / len(self._ledger.topology.present) or math.nan
 
     def _blank(self) -> Matrix:
-        gauges = self._ledger.scenario.problem.gauges
-        return np.full((2 * SHOWN, self._first_gauge + 2 * len(gauges)), np.nan)
+        return np.full((2 * SHOWN, self._ends[-1]), np.nan)
 
     def _keep(self, row: tuple[float | None, ...], active_seconds: float, u: Vector | None) -> None:
         rows, used = self._table
@@ -79,8 +99,23 @@ class History:
         if u is not None:
             rows[used, _FIRST_U : self._first_gauge] = u[self._followed.coordinates]
             gauges = self._ledger.scenario.problem.read_gauges(self._ledger.measured)
-            rows[used, self._first_gauge :] = gauges.ravel()
+            starts = [self._first_gauge, *self._ends[:-1]]
+            for start, values in zip(starts, (gauges, *self._of_the_system(u)), strict=True):
+                rows[used, start : start + values.size] = values.ravel()
         self._table, self._newest = (rows, used + 1), step
+
+    def _of_the_system(self, u: Vector) -> list[Matrix]:
+        ledger, none = self._ledger, np.empty((0, 0))
+        loads, decisions, measured = (count for count, _ in self._shapes)
+        blocks = ledger.scenario.problem.partition.blocks
+        known = ledger.loads(loads) if loads else None
+        firsts = [u[np.newaxis, blocks[agent]] for agent in self._shown[:decisions]]
+        readings = [ledger.measured.get(a, none).reshape(1, -1) for a in self._shown[:measured]]
+        return [
+            none if known is None else known,
+            first_values(firsts, 2) if firsts else none,
+            first_values(readings, MEASUREMENTS) if readings else none,
+        ]
 
     def _recall(self, path: Path) -> None:
         """Take up a resumed run's earlier steps. The page can do without any that are damaged."""

@@ -113,7 +113,7 @@ def status_of(ledger: Ledger, run_status: RunStatus) -> Status:
         ),
         settings=ledger.plan.settings,
         warnings=tuple(finding.warning for finding in verdict.findings),
-        advice=tuple(finding.advice for finding in verdict.findings if finding.advice),
+        advice=tuple(verdict.advice),
         solution_error_bound=_known(verdict.bound),
         solution_error_estimate=_known(verdict.estimate),
         residual=_known(last.residual if last else None),

@@ -6,10 +6,10 @@ from typing import Any
 from dli.charts.costs import time_chart
 from dli.charts.decisions import decision_charts
 from dli.charts.gauges import gauge_chart
-from dli.charts.look import Chart
+from dli.charts.look import Chart, worth_showing
 from dli.charts.network import NetworkChart
-from dli.charts.prices import price_chart
 from dli.charts.steps import Course, step_charts
+from dli.charts.system import System, system_charts
 from dli.record.ledger import Ledger
 from orchestrator.live import wording
 from orchestrator.live.history import History
@@ -45,7 +45,7 @@ class LiveView:
             "alerts": list(wording.alerts(status)),
             "notes": status.notes,
             "facts": list(wording.facts(status)),
-            "charts": {name: chart for name, chart in self._charts(status).items() if chart},
+            "charts": worth_showing(self._charts(status)),
         }
 
     @cached_property
@@ -54,7 +54,8 @@ class LiveView:
         return NetworkChart(self._ledger.scenario.graph)
 
     def _charts(self, status: Status) -> dict[str, Chart | None]:
-        ledger, (columns, decisions, readings) = self._ledger, self._history.read()
+        ledger, scenario = self._ledger, self._ledger.scenario
+        columns, decisions, readings, series = self._history.read()
         course = Course(
             status.name,
             columns,
@@ -63,14 +64,21 @@ class LiveView:
             list(self._history.recoveries),
         )
         charts = step_charts([course], _POINTS) | decision_charts([course], [decisions], _POINTS)
+        u, labels = ledger.u, scenario.spec.labels.model_dump() if scenario.spec.labels else {}
+        blocks = None if u is None else [u[block] for block in scenario.problem.partition.blocks]
+        last = blocks, ledger.loads(_POINTS), ledger.prices
+        answer = system_charts(System(course, scenario.ids, labels, *last, *series), _POINTS)
+        # Under the paper's method, the replica error comes first.
+        solves = course.knows("residual")
         return {
             **{
                 gauge.name: gauge_chart(course, gauge, readings[:, 2 * at : 2 * at + 2], _POINTS)
                 for at, gauge in enumerate(ledger.scenario.problem.gauges)
             },
+            **(answer if solves else {}),
             "graph": self._graph(status),
             **{name: charts[name] for name in _ORDER},
-            "prices": price_chart([status.name], [ledger.prices], _POINTS),
+            **({} if solves else answer),
             "time": time_chart(ledger.scenario.ids, ledger.usage.seconds.copy(), course.clock),
         }
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from dli.errors import listing
 from dli.numerics.formatting import at_most, counted, duration, number, volume
+from dli.record.wording import useful_bound
 from orchestrator.live.status import Status
 
 
@@ -42,8 +43,8 @@ def facts(status: Status) -> Iterator[Fact]:
         yield Fact("fallback steps", f"{status.fallback_steps:,}")
     if status.residual is not None:
         yield Fact("residual", number(status.residual), "relative")
-    elif status.solution_error_bound is not None:
-        yield Fact("from the solution", f"≤ {at_most(status.solution_error_bound)}", "certified")
+    elif (distance := useful_bound(vars(status))) is not None:
+        yield Fact("from the solution", f"≤ {at_most(distance)}", "certified")
     elif status.solution_error_estimate is not None:
         yield Fact("estimated distance", f"{status.solution_error_estimate:.2g}", "an estimate")
     # Where a solver judges its own answer on exact values, this error can only be zero.

@@ -72,7 +72,7 @@ def test_an_agent_that_is_cut_off_keeps_its_share_and_no_more():
 
 
 def test_the_robots_swap_places_and_keep_their_distance():
-    places = dli.simulate(EXAMPLES / "robots.yaml").measured["0"].reshape(-1, 6, 2)
+    places = dli.simulate(EXAMPLES / "robots.yaml").measured["0"][:, 2:].reshape(-1, 6, 2)
     apart = np.linalg.norm(places[:, :, None] - places[:, None], axis=3) + np.eye(6)
     assert 0.5 <= apart.min() < 0.51
     assert places[-1] == pytest.approx(-places[0], abs=1e-3)
