@@ -53,20 +53,18 @@ class FailurePolicy:
         """
         self._time_links()
         losses = [*self._missing(current), *self._broken()]
-        needed = self._scenario.problem.founders
-        spared = [loss for loss in losses if loss.agents and not set(loss.agents) & set(needed)]
-        away = [agent for loss in spared for agent in loss.agents]
+        optional = [loss for loss in losses if self._is_optional(loss)]
+        away = [agent for loss in optional for agent in loss.agents]
+        # No one waits for an optional agent, unless it is needed to pass messages on.
         if away and len(self._scenario.topology.without(away, ()).survivors.parts()) == 1:
-            # No one waits for an optional agent, unless it is needed to pass messages on.
-            losses = [
-                loss._replace(waited_seconds=math.inf) if loss in spared else loss
-                for loss in losses
-            ]
-        waits = self._scenario.spec.runtime.on_loss == "wait" and len(spared) < len(losses)
+            losses = [loss for loss in losses if loss not in optional]
+            optional = [loss._replace(waited_seconds=math.inf) for loss in optional]
+            losses += optional
+        waits = self._scenario.spec.runtime.on_loss == "wait" and len(optional) < len(losses)
         fresh = [loss for loss in losses if waits or not _left_out(loss, current)]
         overdue = [loss for loss in fresh if loss.waited_seconds > loss.limit_seconds]
         gave_up = "; ".join(f"{o.description} for {o.limit_seconds:g} s" for o in overdue[:4])
-        if waits and any(loss not in spared for loss in overdue):
+        if waits and any(loss not in optional for loss in overdue):
             return Decision(failure=f"gave up waiting: {gave_up}")
         if len(overdue) < len(fresh):
             return Decision(awaited=tuple(fresh))
@@ -88,6 +86,9 @@ class FailurePolicy:
                 failure=f"gave up waiting: {gave_up}, and the rest is disconnected: {named}"
             )
         return Decision(self._with_returners(survivors, without))
+
+    def _is_optional(self, loss: Loss) -> bool:
+        return bool(loss.agents) and set(loss.agents).isdisjoint(self._scenario.problem.founders)
 
     def _missing(self, current: Topology) -> list[Loss]:
         membership, timeouts = self._membership, self._timeouts
