@@ -34,6 +34,7 @@ nav:
       - coupled.md
       - python.md
       - plants.md
+      - devices.md
       - asynchronous.md
       - controllers.md
       - feeders.md
@@ -54,6 +55,9 @@ nav:
       - interface.md
       - glossary.md
   - Explanation:
+      - solvers.md
+      - safety.md
+      - privacy.md
       - methods.md
       - guarantees.md
       - performance.md

@@ -18,7 +18,8 @@ These are the [public](interface.md#python) names. Get a `Definition`, `Scenario
 agent from the functions below: their constructors are not public."""
 
 SECTIONS = {
-    "Problems": ("dli", "coupled consensus game penalised problem plant Definition"),
+    "Problems": ("dli", "coupled consensus split game penalised problem Definition"),
+    "Plants and devices": ("dli", "plant devices.Modbus"),
     "Scenarios": ("dli", "load build Scenario Scenario.save plan Plan Plan.to_dict"),
     "Runs": (
         "dli",

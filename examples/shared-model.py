@@ -4,7 +4,7 @@ import dli
 
 
 def build(features):
-    """Logistic regression on samples that never leave the agent that holds them."""
+    """Logistic regression. Each agent reads only its own samples; masks hide its messages too."""
 
     def loss(i, weights):
         random = np.random.default_rng(i)  # stands in for agent i's own data

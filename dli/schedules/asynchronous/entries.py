@@ -17,6 +17,9 @@ from dli.graphs.blocks import Partition
 from dli.numerics.arrays import Indices, Vector
 from dli.solvers.stepping import GroupProgress
 
+# The agent; the step; its previous step, or −1; the deadlines missed since then; the CRC-32 of the
+# new block; the flags; the bytes of an age; seconds late and computing, and a `Report`'s five
+# squared norms; the lengths of the three arrays, or −1 for none.
 _HEAD = struct.Struct("<HqqqIBB7d3i")
 # In a file, each entry follows its length and its CRC-32.
 _FRAMING = struct.Struct("<II")
