@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from dli.graphs.blocks import Partition
 from dli.numerics.arrays import Indices, Matrix, Vector
@@ -19,6 +18,8 @@ BOUNDS = 2
 
 def loads(limits: SharedLimits, u: Vector, partition: Partition, most: int) -> Matrix:
     """A row for each of the first `most` limits."""
+    from scipy import sparse
+
     count = len(partition.sizes)
     part = np.repeat(_parts(count), partition.sizes)
     split = sparse.csr_array((u, part, np.arange(len(u) + 1)), shape=(len(u), min(count, _PARTS)))

@@ -77,7 +77,9 @@ def test_the_site_keeps_its_limit_through_faults_and_ends_at_the_fallbacks(
 ):
     outages = [{"between": ["bay3", b], "from": 2, "until": 5} for b in BAYS if b != "bay3"]
     network = {"outages": outages} if schedule == "asynchronous" else None
-    site, metrics = CarPark(spawn, tmp_path, schedule, network=network), free_address()
+    # A car comes or goes every ten steps or so, which is time enough to fill the limit.
+    site = CarPark(spawn, tmp_path, schedule, visit_seconds=18, network=network)
+    metrics = free_address()
     orchestrator = site.orchestrator()
     agents = {name: site.agent(name) for name in BAYS[1:3]}
     agents["bay1"] = site.agent("bay1", f"--http={metrics}")

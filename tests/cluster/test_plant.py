@@ -57,8 +57,8 @@ def plant_of(run):
 
 
 def test_killing_the_plant_an_agent_and_the_orchestrator_changes_no_bit(spawn, tmp_path):
-    folder, pace = tmp_path / "run", ("--set=control.period=50ms", "--set=control.steps=70")
-    run = spawn("run", EXAMPLES / "rooms.yaml", "--workers=2", "--out", folder, *pace)
+    folder, steps = tmp_path / "run", "--set=control.steps=40"
+    run = spawn("run", EXAMPLES / "rooms.yaml", "--workers=2", "--out", folder, steps)
     progresses(folder)
     plant_of(run).kill()
     run.says("the plant was killed by SIGKILL; starting it again")

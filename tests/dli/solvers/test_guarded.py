@@ -22,7 +22,7 @@ def loop(measure, steps, fallback=0, **sections):
     problem = dli.coupled(
         lambda i, x, measured: (x - measured) ** 2, sets=Box(0, 10), at_most=6, fallback=fallback
     )
-    control = {"steps": steps, "period": 0.05}
+    control = {"steps": steps, "period": 0.05 if "runtime" in sections else 0}
     scenario = dli.build(
         nx.path_graph(3), problem, plant=dli.plant(respond), control=control, **sections
     )

@@ -31,8 +31,8 @@ def test_it_prints_who_is_missing_and_who_is_awaited(run, capsys):
         "steps 2 (4 planned)",
         "agents 2 of 3 (connected)",
     ]
-    assert lines[6].startswith("from the solution ≤ ")
-    assert lines[7].startswith(f"replica error {run.rows[-1].error:.4g} (certified ≤ ")
+    # The bound on the distance to the solution is still longer than u, so it is left out.
+    assert lines[6].startswith(f"replica error {run.rows[-1].error:.4g} (certified ≤ ")
 
 
 def test_json_is_what_the_orchestrator_serves(run, capsys):

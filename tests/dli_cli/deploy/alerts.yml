@@ -149,3 +149,42 @@ tests:
             exp_annotations:
               summary: Agent a is stepping on a stale block.
               action: Look for an agent that is down, or a link that is cut.
+
+  - name: a broken limit is an alert for five minutes
+    interval: 1m
+    input_series:
+      - {series: dli_applied_violation_max, values: 0 0 2.5+0x10}
+      - {series: dli_violated_steps_total, values: 0 0 3+0x10}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: DliLimitBroken}
+      - eval_time: 3m
+        alertname: DliLimitBroken
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: What was applied has broken a shared limit, at worst by 2.5.
+              action: The live page says for how long. Give the problem a `fallback`, or see whether a limit has fallen.
+      - {eval_time: 10m, alertname: DliLimitBroken}
+
+  - name: trouble and a dead device are alerts once they last
+    interval: 15s
+    input_series:
+      - {series: 'dli_agent_troubled{agent="a"}', values: 0 1 0 0 1+0x8}
+      - {series: 'dli_device_up{agent="b"}', values: 1 0 1 1 0+0x8}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: DliAgentInTrouble}
+      - {eval_time: 1m, alertname: DliDeviceDown}
+      - eval_time: 3m
+        alertname: DliAgentInTrouble
+        exp_alerts:
+          - exp_labels: {severity: warning, agent: a}
+            exp_annotations:
+              summary: Agent a cannot solve, and is at its fallback.
+              action: The live page has the cause, such as a bad reading or an infeasible model.
+      - eval_time: 3m
+        alertname: DliDeviceDown
+        exp_alerts:
+          - exp_labels: {severity: critical, agent: b}
+            exp_annotations:
+              summary: The device of agent b does not answer.
+              action: Read the agent's log, and check the device and its cable. It is tried again each second.
