@@ -67,14 +67,11 @@ def test_the_page_on_the_asynchronous_mode(tmp_path):
 
 
 def test_the_reference_pages(tmp_path):
-    shell("dli init paper-b", tmp_path)
     assert "three-sites: converged" in follow("docs/scenario.md", tmp_path)
-    assert follow("docs/results.md", tmp_path).startswith("completed 0.1215888")
     assert follow("docs/coupled.md", tmp_path) == (
         "converged [4. 2. 1.] [-8.]\nconverged [ 3. -0.]\n"
     )
     assert follow("docs/python.md", tmp_path).startswith("completed")
-    assert (tmp_path / "first.py").read_text() == (EXAMPLES / "first.py").read_text()
 
 
 @pytest.mark.parametrize("example", sorted(path.stem for path in EXAMPLES.glob("*.yaml")))

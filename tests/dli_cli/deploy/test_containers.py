@@ -72,7 +72,7 @@ def mentions(target, metrics):
 
 
 # Metrics that the root stack's scenario does not have. Another stack tries their panels.
-OF_SHARED_LIMITS = ("dli_residual", "dli_price")
+OF_SHARED_LIMITS = ("dli_limit", "dli_residual", "dli_price")
 # test_monitoring.py tries the panels of these.
 OF_THE_ASYNCHRONOUS_MODE = ("dli_block_age", "dli_missed_deadlines")
 OF_A_FEEDER = ("dli_measured",)
@@ -233,7 +233,7 @@ def test_a_plant_runs_under_tls_and_prometheus_sees_it_and_the_prices(images, im
         run("docker", "restart", "--time=0", stack.container("plant"))
         stack.wait_for_steps(3)
         queries = [each["expr"] for each in dashboard_queries() if mentions(each, OF_SHARED_LIMITS)]
-        assert len(queries) == 2
+        assert len(queries) == 4
         for query in (*queries, "dli_plant_step"):
             wait_for(lambda q=query: series(stack, q), query)
 
