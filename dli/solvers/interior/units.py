@@ -45,10 +45,12 @@ def suggested(share: Share, others: Vector) -> Units:
     rows = np.repeat(np.arange(len(entries)), entries)
     columns = np.concatenate([A.indices, B.indices, curved], dtype=np.int64)
     factors = np.abs(np.concatenate([A.data, B.data, curvature[curved]]))
-    # A sparse matrix may store zeros, which have no logarithm.
-    rows, columns, factors = (each[factors > 0] for each in (rows, columns, factors))
-    largest = np.zeros(len(entries))
+    largest, in_column = np.zeros(len(entries)), np.zeros(len(curvature))
     np.maximum.at(largest, rows, factors)
+    np.maximum.at(in_column, columns, factors)
+    # A stored zero says nothing of sizes, and nor does what rounding leaves of one, as in cos 90°.
+    telling = factors > ROUNDING * np.minimum(largest[rows], in_column[columns])
+    rows, columns, factors = (each[telling] for each in (rows, columns, factors))
     levels = np.concatenate([np.abs(share.b), np.abs(share.link.offset) + others])
     levels[levels < RESIDUE * np.minimum(largest[: len(levels)], 1)] = 0
     levels = np.append(levels, np.abs(share.programme.q[curved]))

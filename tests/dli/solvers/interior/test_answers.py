@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import dli
+from benchmarks import hard
 from tests.dli.solvers.interior.cases import KINDS, planted, solve
 
 
@@ -77,3 +78,9 @@ def test_a_cost_of_lost_load_does_not_hide_the_other_costs():
 
     for demand, right in ((11, [5, 5, 1]), (7, [5, 2, 0])):
         assert solve(dli.coupled(model=model, equal_to=demand)).u == pytest.approx(right, abs=1e-5)
+
+
+def test_cones_on_the_total_whose_phasors_hold_a_rounded_zero():
+    stated = hard.three_phase_chargers(count=30, periods=20)
+    run = hard.simulated(stated, steps=100, control={"solver": "interior"})
+    assert hard.error(run, hard.central(stated)) < 1e-6
