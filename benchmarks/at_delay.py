@@ -45,8 +45,10 @@ def emulated(bench: Bench) -> None:
     entry = bench.path(".py")
     entry.write_text(_ENTRY)
 
-    def seconds(scenario: Path, steps: int, barrier: str) -> float:
-        folder = bench.path()
+    def seconds(scenario: Path, barrier: str) -> float:
+        # The plan's choice of the method depends on the delay and the barrier.
+        sections = {"network": {"delay": DELAY_SECONDS}, "runtime": {"barrier": barrier}}
+        folder, steps = bench.path(), solved(case, _GRAPH, **sections)[0].steps
         bench.run(scenario, f"runtime.barrier={barrier}", out=folder)
         run = dli.load_run(folder)
         if case.distance(run.trajectory[steps]) >= 1e-6:
@@ -64,7 +66,7 @@ def emulated(bench: Bench) -> None:
             "runtime": {"join_timeout": 600},
         }
         scenario.write_text(yaml.safe_dump(document))
-        measure = partial(seconds, scenario, solved(case, _GRAPH)[0].steps)
+        measure = partial(seconds, scenario)
         seen = bench.interleave({each: partial(measure, each) for each in ("round", "step")})
         for barrier, sample in seen.items():
             work = f"{name}, degree 4, to 1e-6 at 20 ms, `barrier: {barrier}`"

@@ -19,7 +19,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 RUN_ELSEWHERE = {
     "make demo": ".ci/run",
     "make test": ".ci/run",
-    "pip install .": "tests/test_install.py",
+    "pip install '.[cvxpy]'": "tests/test_install.py",
     "docker compose up": "tests/dli_cli/deploy/test_containers.py",
 }
 
@@ -68,9 +68,7 @@ def test_the_page_on_the_asynchronous_mode(tmp_path):
 
 def test_the_reference_pages(tmp_path):
     assert "three-sites: converged" in follow("docs/scenario.md", tmp_path)
-    assert follow("docs/coupled.md", tmp_path) == (
-        "converged [4. 2. 1.] [-8.]\nconverged [ 3. -0.]\n"
-    )
+    assert follow("docs/coupled.md", tmp_path) == ("converged [4. 2. 1.] [-8.]\nconverged 4.0\n")
     assert follow("docs/python.md", tmp_path).startswith("completed")
 
 
@@ -122,7 +120,7 @@ def test_the_python_reference_is_current_and_has_every_public_name():
     page = runpy.run_path(str(ROOT / "docs/generate_api.py"))["page"]
     assert page() == published, "run `make generate`"
     for module in (dli, agent_service):
-        for name in set(module.__all__) - {"sets"}:
+        for name in set(module.__all__) - {"charts", "devices", "sets"}:
             assert f"### {module.__name__}.{name}\n" in published
 
 

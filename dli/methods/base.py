@@ -50,6 +50,7 @@ class Method(ABC):
     """One group's replicas and the rule that advances them."""
 
     # Whether a step's error operator is a symmetric matrix, as the paper's proofs assume.
+    # The running bound and the KL margins rely on it.
     symmetric: ClassVar[bool] = False
     # What happens from `alpha_limit` on, as in "α = 0.7 diverges".
     past_alpha_limit: ClassVar[str] = "diverges"
