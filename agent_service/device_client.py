@@ -23,9 +23,9 @@ _ANSWER_SECONDS = 1.0
 # In the asynchronous mode, an answer counts for this many periods.
 _FRESH_PERIODS = 3
 # A stopping agent takes this many steps to hand its shares back, but no longer than these seconds.
-_LEAVING_STEPS, LEAVING_SECONDS = 5, 4.0
+_LEAVING_STEPS, _LEAVING_SECONDS = 5, 4.0
 # A device has this long to take its fallback.
-REST_SECONDS = 3.0
+_REST_SECONDS = 3.0
 
 
 class DeviceClient:
@@ -109,14 +109,14 @@ class DeviceClient:
         was_leaving, self._leaving = self._leaving, True
         if was_leaving or not self._in_use or self._fallbacks[0] is None:
             return 0.0
-        return min(_LEAVING_STEPS * self._period, LEAVING_SECONDS)
+        return min(_LEAVING_STEPS * self._period, _LEAVING_SECONDS)
 
     async def rest(self) -> None:
         """At the end of a run: write the fallbacks."""
         if self._in_use:
             self._in_use = False
             resting = map(Port.rest, self._ports, self._fallbacks)
-            await asyncio.wait(list(resting), timeout=REST_SECONDS)
+            await asyncio.wait(list(resting), timeout=_REST_SECONDS)
 
     async def close(self) -> None:
         await self.rest()

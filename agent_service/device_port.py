@@ -23,7 +23,7 @@ _Job: TypeAlias = tuple[Future[Vector], Callable[[], Vector]]
 
 
 class Port:
-    """Jobs are done in order. `fault` is why the last one failed, or empty."""
+    """Jobs are done in order. A fault is told once, and so is its end."""
 
     def __init__(self, open_: Callable[[], Device], say: Callable[[str], None]) -> None:
         self._open, self._say = open_, say
@@ -31,7 +31,7 @@ class Port:
         self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
         self._last: Future[Vector] | None = None
         self._retry_at, self._size = 0.0, 0
-        self.fault = ""
+        self._fault = ""
         threading.Thread(target=self._work, name="dli device", daemon=True).start()
 
     @property
@@ -78,13 +78,13 @@ class Port:
             measured = self._checked(self._device.read()) if reads else np.empty(0)
         except BaseException as error:
             fault, self._retry_at = describe(error), time.monotonic() + _RETRY_SECONDS
-            if fault != self.fault:
+            if fault != self._fault:
                 self._say(f"warning: its device failed, and is tried again: {fault}")
-            self.fault = fault
+            self._fault = fault
             return NO_ANSWER
-        if self.fault:
+        if self._fault:
             self._say("its device answers again")
-        self.fault = ""
+        self._fault = ""
         return measured
 
     def _checked(self, given: object) -> Vector:

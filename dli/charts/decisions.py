@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dli.charts.look import PALETTE, Chart, colour, figure, line, plain, run_line
+from dli.charts.look import Chart, colour, figure, line, plain, run_line, shown
 from dli.charts.steps import Course, over_steps
 from dli.numerics.arrays import Indices, Matrix, Vector
 
@@ -22,13 +22,13 @@ class Followed:
     def among(cls, ids: Sequence[str], sizes: Sequence[int]) -> "Followed":
         ends = np.cumsum(sizes)
         dimension = int(ends[-1])
-        coordinates = np.linspace(0, dimension - 1, min(dimension, len(PALETTE))).round()
+        coordinates = np.array(shown(dimension), np.int64)
         owners = np.searchsorted(ends, coordinates, side="right")
         names = tuple(
             ids[i] if sizes[i] == 1 else f"{ids[i]}[{int(coordinate - ends[i] + sizes[i])}]"
             for i, coordinate in zip(owners, coordinates, strict=True)
         )
-        return cls(coordinates.astype(np.int64), names, dimension)
+        return cls(coordinates, names, dimension)
 
 
 @dataclass(frozen=True)

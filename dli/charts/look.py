@@ -111,6 +111,11 @@ def figure(
     return {"data": list(traces), "layout": layout}
 
 
+def shown(count: int) -> list[int]:
+    """Which of so many series get a line: all, or as many as have colours, spread evenly."""
+    return list(map(round, np.linspace(0, count - 1, min(count, len(PALETTE)))))
+
+
 def idle(chart: Chart | None, is_idle: bool) -> Chart | None:
     """Marks a chart that has only zeros. Pages leave it out, and programs still find it."""
     if chart and is_idle:

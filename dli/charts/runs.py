@@ -8,11 +8,11 @@ import numpy as np
 
 from dli.charts.costs import time_chart
 from dli.charts.decisions import Decisions, Followed, decision_charts
-from dli.charts.look import POINTS, Chart, colour, plain
+from dli.charts.look import POINTS, Chart, colour, plain, shown
 from dli.charts.network import NetworkChart
 from dli.charts.page import PageSection
 from dli.charts.steps import Course, error_chart, step_charts
-from dli.charts.system import MEASUREMENTS, Series, System, first_values, shown, system_charts
+from dli.charts.system import MEASUREMENTS, Series, System, first_values, system_charts
 from dli.graphs.graph import Graph
 from dli.plugins import Registry
 from dli.record.loads import BOUNDS, part_names

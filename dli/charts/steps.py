@@ -134,9 +134,11 @@ def _column_chart(
 def _show_the_later_steps(chart: Chart, values: Vector) -> None:
     """The first steps can be so large that they hide the rest."""
     usual, axis = np.median(np.abs(values[values != 0])), chart["layout"]["yaxis"]
-    if np.abs(values).max() > 30 * usual and values.min() >= 0:
+    if np.abs(values).max() <= 30 * usual:
+        return
+    if values.min() >= 0:
         axis |= log_scale(chart["data"], "y")
-    elif np.abs(values).max() > 30 * usual:
+    else:
         near = values[np.abs(values) <= 3 * usual]
         axis["range"] = [near.min() - usual / 10, near.max() + usual / 10]
         chart["layout"]["meta"]["note"] = "Some steps lie beyond the axis."

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dli.charts.look import DANGER, PALETTE, Chart, Trace, colour, figure, idle, line, plain
+from dli.charts.look import DANGER, PALETTE, Chart, Trace, colour, figure, idle, line, plain, shown
 from dli.charts.steps import Course, over_steps
 from dli.numerics.arrays import Matrix, Vector
 from dli.record.loads import BOUNDS, part_names
@@ -52,11 +52,6 @@ class System:
     @property
     def names(self) -> list[str]:
         return [plain(self.ids[agent], 24) for agent in shown(len(self.ids))]
-
-
-def shown(agents: int) -> list[int]:
-    """All agents, or as many as have colours, spread evenly."""
-    return list(map(round, np.linspace(0, agents - 1, min(agents, len(PALETTE)))))
 
 
 def first_values(rows: Sequence[Matrix], count: int) -> Any:

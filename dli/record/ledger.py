@@ -14,16 +14,14 @@ from dli.certificate.statements import advice_on_settings
 from dli.certificate.tuning import for_survivors
 from dli.errors import RunError, describe
 from dli.forecast.usage import Usage
-from dli.graphs.reach import Reach
 from dli.graphs.topology import Topology
-from dli.numerics.arrays import Indices, Matrix, Vector, is_repeated
-from dli.numerics.norms import squared_distances
+from dli.numerics.arrays import Indices, Matrix, Vector
 from dli.problems.readings import unreadable
-from dli.record import final_replicas
 from dli.record.collator import Collated, Collator
 from dli.record.convergence import StoppingRule
 from dli.record.loads import loads
-from dli.record.reports import Observation, Report, Vectors
+from dli.record.replicas import Replicas, Shown
+from dli.record.reports import Observation, Report
 from dli.record.totals import Row, Totals
 from dli.record.verdict import Verdict
 from dli.scenario import Scenario
@@ -63,7 +61,7 @@ class Ledger:
         self.troubled: dict[str, str] = {}
         # The last observation that has u.
         self._latest = Observation()
-        self._reaches: dict[bytes, Reach] = {}
+        self._replicas = Replicas(scenario, plan.reach)
         self.errors = np.full(len(scenario.ids), np.nan)
         self._reports: Sequence[Report] = ()
         self.topology = scenario.topology
@@ -197,49 +195,8 @@ class Ledger:
         return loads(latest.limits, latest.u, self.scenario.problem.partition, most)
 
     def final_arrays(self) -> dict[str, Any]:
-        """The replicas after the last step entered, for final.npz. An absent agent's row is NaN.
-
-        A large array that a reach leaves mostly unknown is given by its known entries.
-        """
-        shown = [(report.members, report.vectors) for report in self._reports if report.vectors]
-        if not (shown and shown[0][1].replicas.size):
-            return {}
-        scenario = self.scenario
-        shape = len(scenario.ids), scenario.partition.dimension
-        if self.plan.reach:
-            return self._final_in_reach(shown)
-        if len(shown) == 1 and len(shown[0][0]) == shape[0]:
-            replicas = shown[0][1].replicas
-        else:
-            replicas = np.full(shape, np.nan)
-            for members, vectors in shown:
-                replicas[members] = vectors.replicas
-        if is_repeated(replicas):
-            u = scenario.packing.decisions(replicas[0])
-            return {"replicas": np.broadcast_to(u, (shape[0], len(u)))}
-        return {"replicas": scenario.packing.decisions(replicas)}
-
-    def _final_in_reach(self, shown: list[tuple[Indices, Vectors]]) -> dict[str, Any]:
-        scenario = self.scenario
-        places = np.full(scenario.partition.dimension, -1)
-        places[scenario.packing.decision_places] = np.arange(scenario.dimension)
-        entries = []
-        for members, vectors in shown:
-            reach = self._reach_of(members)
-            entries.append(
-                (members[reach.rows], places[reach.columns], reach.values(vectors.replicas))
-            )
-        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-        order = np.lexsort((columns, rows))
-        order = order[columns[order] >= 0]
-        shape = len(scenario.ids), scenario.dimension
-        return final_replicas.packed(shape, rows[order], columns[order], values[order])
-
-    def _reach_of(self, members: Indices) -> Reach:
-        assert self.plan.reach
-        if (key := members.tobytes()) not in self._reaches:
-            self._reaches[key] = Reach(self.scenario.topology, members.tolist(), self.plan.reach)
-        return self._reaches[key]
+        """The replicas after the last step entered, for final.npz."""
+        return self._replicas.final([(r.members, r.vectors) for r in self._reports if r.vectors])
 
     def observe(self, reports: Sequence[Report]) -> Observation:
         """Measure the next step. This runs the problem's code, and changes nothing."""
@@ -295,14 +252,9 @@ class Ledger:
         except Exception as error:
             raise RunError(f"the objective failed at step {step}: {describe(error)}") from error
 
-    def _squared_distances(self, shown: list[tuple[Indices, Vectors]], point: Vector) -> Vector:
-        parts = []
-        for members, vectors in shown:
-            measure = (
-                self._reach_of(members).squared_distances if self.plan.reach else squared_distances
-            )
-            parts.append((members, measure(vectors.replicas, point)))
-        return self._by_agent(parts)
+    def _squared_distances(self, shown: Shown, point: Vector) -> Vector:
+        measure = self._replicas.squared_distances
+        return self._by_agent([(who, measure(who, each.replicas, point)) for who, each in shown])
 
     def _by_agent(self, parts: list[tuple[Indices, Matrix]]) -> Matrix:
         """The groups' values as one array with a row per agent, zero for an absent one.
@@ -360,12 +312,13 @@ class Ledger:
             applied.count(row.step, *applied.pending)
         told = [(report.members, report.progress) for report in reports if report.progress]
         applied.fallback_steps += any(progress.fell_back for _, progress in told)
-        troubles: dict[int, str] = {}
-        for members, progress in told:
-            for agent, trouble in zip(members.tolist(), progress.troubles, strict=False):
-                troubles[agent] = trouble
+        troubles = {
+            agent: trouble
+            for members, progress in told
+            for agent, trouble in zip(members.tolist(), progress.troubles, strict=False)
+        }
         if self.scenario.devices:
-            troubles |= {a: unreadable(m) for a, m in self.measured.items() if unreadable(m)}
+            troubles |= {a: why for a, m in self.measured.items() if (why := unreadable(m))}
         self.troubled = {ids[agent]: trouble for agent, trouble in troubles.items() if trouble}
         for name, trouble in self.troubled.items():
             applied.note_trouble(name, row.step, trouble)

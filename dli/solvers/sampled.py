@@ -37,8 +37,8 @@ from dli.solvers.contract import (
     Unsuited,
     require_kind,
 )
+from dli.solvers.iterated import Addend, Exchanges, IteratedSolver, Total
 from dli.solvers.shares import NEARLY_ALL, Account, Room
-from dli.solvers.stepping import Addend, Exchanges, IteratedSolver, Total
 
 
 class _Vote(IntEnum):

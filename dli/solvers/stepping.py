@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from dli.errors import RunError, Unsolvable, describe, no_exit
 from dli.methods.layout import Layout
-from dli.methods.terms import Terms
-from dli.numerics.arrays import Indices, Matrix, Vector, is_repeated
+from dli.numerics.arrays import Matrix, Vector, is_repeated
 from dli.problems.conditions import Conditions
 from dli.problems.readings import unreadable
 from dli.problems.state import checked_state
@@ -28,6 +27,7 @@ from dli.solvers.contract import (
     SolverFailure,
     State,
 )
+from dli.solvers.iterated import Addend, IteratedSolver, Total
 from dli.solvers.packing import Packing
 
 
@@ -133,42 +133,8 @@ class BatchedSolver(Solver):
         """The next decisions, bitwise as `step` gives them. Raises `AgentFailure`."""
 
 
-class Addend(NamedTuple):
-    """An agent's terms of a sum, and that sum's size or else the places of it that it wants."""
-
-    terms: Terms
-    size: int | Indices
-
-
-class Total(NamedTuple):
-    values: Vector
-    # Whether this process finds that the period leaves no time for more exchanges.
-    late: bool
-    # As in `Context`.
-    shared_result: list[Any]
-
-
-Exchanges: TypeAlias = Generator[Addend, Total, Outcome]
 # The same for all members of a group, each by its agent.
 Sums: TypeAlias = Generator[dict[int, Addend], Mapping[int, Total], StepResult]
-
-
-class IteratedSolver(Solver):
-    """A solver whose step takes several exchanges, of which all agents take the same number."""
-
-    @abstractmethod
-    def exchanges(self, context: Context, state: State) -> Exchanges:
-        """One agent's step. It yields its terms of each sum, and is sent that sum.
-
-        The outcome's message is u, if the agents have gathered it.
-        """
-
-    def stands(self, state: State, step: int, present: NDArray[np.bool_]) -> bool:
-        """Whether the decision that came with `state` may be applied in this step."""
-        return True
-
-    def step(self, context: Context, state: State) -> Outcome:
-        raise NotImplementedError
 
 
 class _Received(NamedTuple):
@@ -255,10 +221,10 @@ class Stepper:
             return blocks
         blocks = blocks.copy()
         for agent, own in zip(self._layout.members, conditions, strict=True):
-            readings = self._packing.unpacked(agent, blocks[self._layout.places[agent]])[2]
             if unreadable(own.measured):
                 # Its last readings stand.
                 continue
+            readings = self._packing.unpacked(agent, blocks[self._layout.places[agent]])[2]
             try:
                 with no_exit():
                     readings[:] = self._problem.readings(agent, own)

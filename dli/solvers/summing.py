@@ -23,7 +23,8 @@ from dli.solvers.contract import (
     Solver,
     State,
 )
-from dli.solvers.stepping import Addend, Exchanges, IteratedSolver, Total, checked_outcome
+from dli.solvers.iterated import Addend, Exchanges, IteratedSolver, Total
+from dli.solvers.stepping import checked_outcome
 
 _PREFIX = "sum_"
 

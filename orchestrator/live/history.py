@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from dli.charts.decisions import Decisions, Followed
-from dli.charts.system import MEASUREMENTS, Series, first_values, shown
+from dli.charts.look import shown
+from dli.charts.system import MEASUREMENTS, Series, first_values
 from dli.numerics.arrays import Matrix, Vector
 from dli.record import files
 from dli.record.ledger import Ledger
@@ -37,7 +38,7 @@ class History:
             (len(self._shown) * bool(scenario.closed_loop), MEASUREMENTS),
         ]
         widths = [2 * len(scenario.problem.gauges), *map(math.prod, self._shapes)]
-        self._ends = self._first_gauge + np.cumsum(widths)
+        *self._starts, self._width = np.cumsum([self._first_gauge, *widths]).tolist()
         self._endless = ledger.settings.steps is None
         # Rows of a step's columns, followed coordinates and gauges, and how many are in use.
         self._table = (self._blank(), 0)
@@ -64,8 +65,7 @@ class History:
         columns = dict(zip(_COLUMNS, rows.T, strict=False))
         # A step's update gives the u of the next one.
         steps = columns["step"] + 1
-        cuts = [_FIRST_U, self._first_gauge, *self._ends[:-1]]
-        _, followed, gauges, *flat = np.hsplit(rows, cuts)
+        _, followed, gauges, *flat = np.hsplit(rows, [_FIRST_U, *self._starts])
         series: list[Series | None] = []
         for values, shape, x in zip(flat, self._shapes, (steps, steps, steps - 1), strict=True):
             known = ~np.isnan(values).all(axis=1)
@@ -82,7 +82,7 @@ class History:
         return (self._spent_seconds - before) / len(self._ledger.topology.present) or math.nan
 
     def _blank(self) -> Matrix:
-        return np.full((2 * SHOWN, self._ends[-1]), np.nan)
+        return np.full((2 * SHOWN, self._width), np.nan)
 
     def _keep(self, row: tuple[float | None, ...], active_seconds: float, u: Vector | None) -> None:
         rows, used = self._table
@@ -99,8 +99,7 @@ class History:
         if u is not None:
             rows[used, _FIRST_U : self._first_gauge] = u[self._followed.coordinates]
             gauges = self._ledger.scenario.problem.read_gauges(self._ledger.measured)
-            starts = [self._first_gauge, *self._ends[:-1]]
-            for start, values in zip(starts, (gauges, *self._of_the_system(u)), strict=True):
+            for start, values in zip(self._starts, (gauges, *self._of_the_system(u)), strict=True):
                 rows[used, start : start + values.size] = values.ravel()
         self._table, self._newest = (rows, used + 1), step
 

@@ -26,9 +26,9 @@ from dli.problems.state import same_states
 from dli.scenario import Scenario
 from dli.schedules.barrier.summation import Summation
 from dli.settings import Settings
+from dli.solvers.iterated import IteratedSolver
 from dli.solvers.stepping import (
     GroupProgress,
-    IteratedSolver,
     Norm,
     StepInputs,
     Stepper,

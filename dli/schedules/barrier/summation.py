@@ -12,7 +12,8 @@ from dli.methods.terms import FloodedTerms, Sum, Terms
 from dli.numerics.arrays import Indices, Vector
 from dli.settings import Settings
 from dli.solvers.contract import Solver
-from dli.solvers.stepping import Addend, StepResult, Sums, Total
+from dli.solvers.iterated import Addend, Total
+from dli.solvers.stepping import StepResult, Sums
 
 
 class Summation:

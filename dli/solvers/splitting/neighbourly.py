@@ -32,13 +32,13 @@ from dli.solvers.contract import (
     State,
     require_kind,
 )
+from dli.solvers.iterated import Addend, Exchanges, IteratedSolver
 from dli.solvers.splitting.base import ACCURACY, Splitting
 from dli.solvers.splitting.iteration import Iterate
 from dli.solvers.splitting.judging import Judge, Rows
 from dli.solvers.splitting.local import Request
 from dli.solvers.splitting.scaling import rescaling, tuning_is_due
 from dli.solvers.splitting.usage import Usage
-from dli.solvers.stepping import Addend, Exchanges, IteratedSolver
 
 # For each row an agent sends A z̃ + g λ, g, and A x.
 _PER_ROW = 3
