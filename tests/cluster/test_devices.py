@@ -195,7 +195,8 @@ def logged(tmp_path, schedule):
         "problem": {"kind": "python", "entry": "own.py:build"},
         "devices": "own.py:Device",
         "plant": "own.py:plant",
-        "control": {"steps": 8, "period": 0.25} | control,
+        # On a busy machine a period would cut a solve short, and that cannot be replayed.
+        "control": {"steps": 8, "period": 0 if schedule == "samples" else 0.25} | control,
         "runtime": runtime,
     }
     (tmp_path / "own.yaml").write_text(yaml.safe_dump(document))
